@@ -1,0 +1,1 @@
+"""Pure JAX kernels of the Link Transmission Model. Private to unsim-torch."""

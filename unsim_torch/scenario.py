@@ -1,0 +1,358 @@
+"""The network, its demand and the clock: everything a simulation starts from."""
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from unsim_torch._errors import number, unknown
+from unsim_torch._records import Demand, Link, Node, Turn
+from unsim_torch._timestep import count_steps, pick_step
+
+Name = str | int
+
+
+class Scenario:
+    """A road network with time-dependent demand. SI units: m, s, veh.
+
+    Names are stored as text, so `1` and `"1"` name the same thing. Links, nodes, OD pairs,
+    origins and destinations keep the order of their first mention.
+
+    Args:
+        duration: Simulated time (s).
+        dt: Time step (s). `None` picks one from the links, and the layer says which.
+    """
+
+    def __init__(self, duration: float, dt: float | None = None) -> None:
+        self._duration = number("duration", duration, positive=True)
+        self._dt = None if dt is None else number("dt", dt, positive=True)
+        if self._dt is not None and self._dt > self._duration:
+            raise ValueError(f"dt ({dt} s) is longer than the duration ({duration} s). Lower dt.")
+        self._nodes: dict[str, Node] = {}
+        self._links: dict[str, Link] = {}
+        self._demands: list[Demand] = []
+        self._demand_times: tuple[float, ...] | None = None
+        self._banned: dict[Turn, None] = {}
+        self._fractions: dict[Turn, float] = {}
+        self._index: dict[str, dict[Any, int]] = {
+            kind: {} for kind in ("node", "link", "OD pair", "origin", "destination")
+        }
+
+    def add_node(
+        self,
+        name: Name,
+        x: float = 0.0,
+        y: float = 0.0,
+        *,
+        through: bool = True,
+        capacity: float | None = None,
+    ) -> None:
+        """Add a node. `x` and `y` serve plots only.
+
+        With `through=False` trips may start or end here but not pass. `capacity` (veh/s)
+        limits the total flow through the node.
+        """
+        name = self._new_name("node", name)
+        what = f"Node {name!r}:"
+        x, y = number(f"{what} x", x), number(f"{what} y", y)
+        self._nodes[name] = Node(name, x, y, bool(through), _limit(f"{what} capacity", capacity))
+        self._mention("node", name)
+
+    def add_link(
+        self,
+        name: Name,
+        from_node: Name,
+        to_node: Name,
+        length: float,
+        free_flow_speed: float = 20.0,
+        capacity: float = 0.8,
+        jam_density: float = 0.2,
+        merge_priority: float = 1.0,
+        *,
+        lanes: float = 1,
+        toll: float = 0.0,
+        outflow_capacity: float | None = None,
+        inflow_capacity: float | None = None,
+    ) -> None:
+        """Add a one-way link with a triangular fundamental diagram.
+
+        Args:
+            length: m. Zero makes a connector, which takes one step.
+            free_flow_speed: m/s.
+            capacity: veh/s, all lanes together.
+            jam_density: veh/m, all lanes together.
+            merge_priority: Weight of the link's claim on scarce space downstream.
+            lanes: A label for files and link features. It scales nothing.
+            toll: Seconds of travel time that route choice adds.
+            outflow_capacity: A further limit at the link's exit (veh/s).
+            inflow_capacity: A further limit at its entrance (veh/s).
+        """
+        name = self._new_name("link", name)
+        what = f"Link {name!r}:"
+        link = Link(
+            name,
+            self._known_node(from_node, f"link {name!r}"),
+            self._known_node(to_node, f"link {name!r}"),
+            number(f"{what} length", length, least=0),
+            number(f"{what} free_flow_speed", free_flow_speed, positive=True),
+            number(f"{what} capacity", capacity, positive=True),
+            number(f"{what} jam_density", jam_density, positive=True),
+            number(f"{what} merge_priority", merge_priority, positive=True),
+            number(f"{what} lanes", lanes, positive=True),
+            number(f"{what} toll", toll),
+            _limit(f"{what} outflow_capacity", outflow_capacity),
+            _limit(f"{what} inflow_capacity", inflow_capacity),
+        )
+        if link.capacity >= link.free_flow_speed * link.jam_density:
+            raise ValueError(
+                f"{what} capacity ({link.capacity:g} veh/s) must be below free_flow_speed times "
+                f"jam_density ({link.free_flow_speed * link.jam_density:g} veh/s). Lower the "
+                "capacity or raise the jam density, and check that the units are m, s and veh."
+            )
+        self._links[name] = link
+        self._mention("link", name)
+
+    def add_demand(
+        self,
+        origin: Name,
+        destination: Name | None,
+        start: float,
+        end: float,
+        flow: float | None = None,
+        *,
+        volume: float | None = None,
+    ) -> None:
+        """Add trips at a steady rate from `start` to `end` (s). Overlapping demand adds up.
+
+        Give either `flow` (veh/s) or `volume` (veh). Zero is allowed, and declares a pair to be
+        estimated. `destination=None` suits `FixedTurns`, whose traffic has no destination.
+        """
+        origin = self._known_node(origin, "a demand")
+        if destination is not None:
+            destination = self._known_node(destination, "a demand")
+        what = f"Demand from {origin!r} to {destination!r}:"
+        if origin == destination:
+            raise ValueError(f"{what} a trip within one node uses no link. Leave it out.")
+        start, end = number(f"{what} start", start, least=0), number(f"{what} end", end)
+        if end <= start:
+            raise ValueError(f"{what} end ({end:g} s) must be after start ({start:g} s).")
+        if (flow is None) == (volume is None):
+            raise ValueError(f"{what} give exactly one of flow (veh/s) and volume (veh).")
+        if flow is None:
+            flow = number(f"{what} volume", volume, least=0) / (end - start)
+        demand = Demand(origin, destination, start, end, number(f"{what} flow", flow, least=0))
+        if self._demand_times is not None:
+            _check_covered(self._demand_times, [demand])
+        self._demands.append(demand)
+        self._mention("OD pair", (origin, destination))
+        self._mention("origin", origin)
+        if destination is not None:
+            self._mention("destination", destination)
+
+    def ban_turn(self, inlink: Name, outlink: Name) -> None:
+        """Forbid the movement from `inlink` to `outlink`."""
+        turn = self._turn(inlink, outlink)
+        if self._fractions.get(turn):
+            raise ValueError(f"{turn} has a turning fraction. Set it to 0 before banning the turn.")
+        self._banned[turn] = None
+
+    def set_turning_fraction(
+        self, inlink: Name | None, outlink: Name | None, fraction: float
+    ) -> None:
+        """For `FixedTurns`: the share of `inlink`'s traffic that goes to `outlink`.
+
+        `inlink=None` stands for the trips that start at `outlink`'s tail. `outlink=None` is
+        traffic that leaves the network at `inlink`'s head, which becomes a destination.
+        """
+        turn = self._turn(inlink, outlink)
+        fraction = number(f"The fraction of {turn}", fraction, least=0)
+        if fraction > 1:
+            raise ValueError(f"The fraction of {turn} must be at most 1, got {fraction:g}.")
+        passes = inlink is not None and outlink is not None
+        if fraction and (turn in self._banned or (passes and not self._nodes[turn.node].through)):
+            raise ValueError(f"{turn} is banned or passes a node with through=False. Use 0.")
+        self._fractions[turn] = fraction
+        if outlink is None:
+            self._mention("destination", turn.node)
+
+    @property
+    def duration(self) -> float:
+        """Simulated time (s)."""
+        return self._duration
+
+    @property
+    def dt(self) -> float:
+        """The time step (s): as given, or picked from the links added so far."""
+        if self._dt is not None:
+            return self._dt
+        times = [link.length / link.free_flow_speed for link in self._links.values()]
+        return pick_step(self._duration, times)
+
+    @property
+    def steps(self) -> int:
+        """The number of time steps."""
+        return count_steps(self._duration, self.dt)
+
+    @property
+    def nodes(self) -> list[str]:
+        """Node names."""
+        return list(self._nodes)
+
+    @property
+    def links(self) -> list[str]:
+        """Link names."""
+        return list(self._links)
+
+    @property
+    def od_pairs(self) -> list[tuple[str, str | None]]:
+        """(origin, destination) of each row of the demand."""
+        return list(self._index["OD pair"])
+
+    @property
+    def origins(self) -> list[str]:
+        """Nodes where trips start."""
+        return list(self._index["origin"])
+
+    @property
+    def destinations(self) -> list[str]:
+        """Nodes where trips end."""
+        return list(self._index["destination"])
+
+    @property
+    def demands(self) -> list[Demand]:
+        """Every demand as it was added."""
+        return list(self._demands)
+
+    @property
+    def banned_turns(self) -> list[Turn]:
+        """The turns given to `ban_turn`."""
+        return list(self._banned)
+
+    @property
+    def turning_fractions(self) -> dict[Turn, float]:
+        """The fractions given to `set_turning_fraction`."""
+        return dict(self._fractions)
+
+    @property
+    def demand_times(self) -> list[float]:
+        """Edges (s) of the demand periods: by default every start and end that was added.
+
+        Assign other edges to get other periods. Each period keeps its volume.
+        """
+        if self._demand_times is not None:
+            return list(self._demand_times)
+        edges = {time for demand in self._demands for time in (demand.start, demand.end)}
+        return sorted(edges) or [0.0, self._duration]
+
+    @demand_times.setter
+    def demand_times(self, times: Iterable[float]) -> None:
+        edges = tuple(number("demand_times", time, least=0) for time in times)
+        if len(edges) < 2 or np.any(np.diff(edges) <= 0):
+            raise ValueError(f"demand_times needs two or more increasing times, got {edges}.")
+        _check_covered(edges, self._demands)
+        self._demand_times = edges
+
+    def demand_matrix(self) -> np.ndarray:
+        """Mean demand in each period: (OD pairs, periods), veh/s."""
+        edges = np.array(self.demand_times)
+        flows = np.zeros((len(self._index["OD pair"]), len(edges) - 1))
+        shares: dict[tuple[float, float], np.ndarray] = {}
+        for origin, destination, start, end, flow in self._demands:
+            if (start, end) not in shares:
+                shares[start, end] = np.diff(edges.clip(start, end)) / np.diff(edges)
+            flows[self._index["OD pair"][origin, destination]] += flow * shares[start, end]
+        return flows
+
+    def node(self, name: Name) -> Node:
+        """The record of a node."""
+        self.node_index(name)
+        return self._nodes[str(name)]
+
+    def link(self, name: Name) -> Link:
+        """The record of a link."""
+        self.link_index(name)
+        return self._links[str(name)]
+
+    def node_index(self, name: Name) -> int:
+        """Position of a node in `nodes`."""
+        return self._find("node", str(name))
+
+    def link_index(self, name: Name) -> int:
+        """Position of a link in `links`."""
+        return self._find("link", str(name))
+
+    def origin_index(self, name: Name) -> int:
+        """Position of a node in `origins`."""
+        return self._find("origin", str(name))
+
+    def destination_index(self, name: Name) -> int:
+        """Position of a node in `destinations`."""
+        return self._find("destination", str(name))
+
+    def od_index(self, origin: Name, destination: Name | None) -> int:
+        """Position of a pair in `od_pairs`."""
+        pair = (str(origin), None if destination is None else str(destination))
+        return self._find("OD pair", pair)
+
+    def copy(self) -> "Scenario":
+        """An independent copy."""
+        other = copy.copy(self)
+        other.__dict__.update({key: copy.copy(value) for key, value in vars(self).items()})
+        other._index = {kind: dict(index) for kind, index in self._index.items()}
+        return other
+
+    def __repr__(self) -> str:
+        return (
+            f"Scenario({len(self._nodes):,} nodes, {len(self._links):,} links, "
+            f"{len(self._index['OD pair']):,} OD pairs, duration={self._duration:g}, "
+            f"dt={self.dt:g})"
+        )
+
+    def _find(self, kind: str, key: object) -> int:
+        if key not in self._index[kind]:
+            raise unknown(kind, key, self._index[kind])
+        return self._index[kind][key]
+
+    def _mention(self, kind: str, key: object) -> None:
+        self._index[kind].setdefault(key, len(self._index[kind]))
+
+    def _new_name(self, kind: str, name: Name) -> str:
+        if name is None or not str(name):
+            raise ValueError(f"A {kind} needs a name, got {name!r}.")
+        if str(name) in self._index[kind]:
+            raise ValueError(f"Duplicate {kind} name {str(name)!r}. Give each {kind} its own name.")
+        return str(name)
+
+    def _known_node(self, name: Name, user: str) -> str:
+        if str(name) not in self._nodes:
+            raise unknown("node", str(name), self._nodes, f"Add it before {user} uses it.")
+        return str(name)
+
+    def _turn(self, inlink: Name | None, outlink: Name | None) -> Turn:
+        before = None if inlink is None else self.link(inlink)
+        after = None if outlink is None else self.link(outlink)
+        if before is None:
+            if after is None:
+                raise ValueError("A turn needs an inlink, an outlink or both.")
+            return Turn(after.from_node, None, after.name)
+        if after is not None and before.to_node != after.from_node:
+            raise ValueError(
+                f"No turn leads from link {before.name!r} to link {after.name!r}: the first ends "
+                f"at node {before.to_node!r} and the second starts at {after.from_node!r}."
+            )
+        return Turn(before.to_node, before.name, None if after is None else after.name)
+
+
+def _limit(what: str, value: float | None) -> float | None:
+    return None if value is None else number(what, value, least=0)
+
+
+def _check_covered(edges: tuple[float, ...], demands: Iterable[Demand]) -> None:
+    for demand in demands:
+        if demand.start < edges[0] or demand.end > edges[-1]:
+            raise ValueError(
+                f"Demand from {demand.origin!r} to {demand.destination!r} over {demand.start:g}-"
+                f"{demand.end:g} s lies outside demand_times ({edges[0]:g}-{edges[-1]:g} s). "
+                "Widen demand_times."
+            )
