@@ -1,0 +1,66 @@
+"""Writing files: whole or not at all, and safe to open in a spreadsheet."""
+
+import csv
+import math
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+FilePath = str | os.PathLike[str]
+
+# Text that already starts with apostrophes gets one more, so that reading undoes exactly one.
+_FORMULA = re.compile(r"'*[=+\-@\s]")
+_NEGATIVE = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+@contextmanager
+def atomic(path: FilePath) -> Iterator[Path]:
+    """Yield a temporary path to write to, which replaces `path` if the block succeeds.
+
+    It has the suffix of `path`. Missing folders are made.
+    """
+    target = Path(path).resolve()
+    if target.is_dir():
+        raise ValueError(f"{path} is a folder. Give the name of a file.")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write a UTF-8 table atomically. `None` and NaN become empty cells."""
+    with (
+        atomic(path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
+
+
+def unprotect(text: str) -> str:
+    """Undo the protection that `write_csv` gives to text."""
+    return text[1:] if text[:1] == "'" and _FORMULA.match(text) else text
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, float | np.floating):
+        return "" if math.isnan(value) else str(value).removesuffix(".0")
+    text = str(value)
+    return f"'{text}" if _FORMULA.match(text) and not _NEGATIVE.fullmatch(text) else text

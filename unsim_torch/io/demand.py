@@ -1,0 +1,280 @@
+"""Demand tables: one row for each pair of zones, or for each pair and period."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from unsim_torch._errors import warn
+from unsim_torch.io import _clock
+from unsim_torch.io._clock import END, ClockTime
+from unsim_torch.io._output import FilePath, write_csv
+from unsim_torch.io._table import Table
+from unsim_torch.io._text import key, plain_id
+from unsim_torch.io._trips import (
+    Layout,
+    Pair,
+    Period,
+    Profile,
+    Trips,
+    add_trips,
+    layout_of,
+    periods_of,
+    remember,
+)
+from unsim_torch.scenario import Scenario
+
+ORIGIN = "o_zone_id orig_taz from_zone_id origin_zone_id o_zone origin o_node_id from_node_id"
+DESTINATION = (
+    "d_zone_id dest_taz to_zone_id destination_zone_id d_zone destination d_node_id to_node_id"
+)
+_VOLUME = "volume total trips demand number_of_trips number_of_trips_demand_type1"
+_START = "start start_time begin from_time"
+_PERIOD = "time_period"
+_HEADER = ("o_zone_id", "d_zone_id", "start", "end", "volume")
+
+
+def load_demand(
+    scenario: Scenario,
+    table: Table,
+    zones: dict[str, list[str]],
+    scale: float = 1.0,
+    profile: Profile | None = None,
+    start_time: ClockTime | None = None,
+) -> None:
+    """Add the trips of a demand table to a scenario."""
+    if profile is not None and _is_timed(table):
+        raise ValueError(f"{table.name} has its own times, so profile does not apply. Omit it.")
+    periods = periods_of(profile, scenario.duration)
+    trips, origin = _trips(table, scenario, zones, periods, start_time)
+    if origin is None and start_time is not None:
+        origin = _clock.clock_time("start_time", start_time)[1]
+    add_trips(scenario, table.name, trips, zones, scale)
+    remember(scenario, Layout(zones, periods, origin))
+
+
+def demand_table(source: Any) -> Table:
+    return Table(source, [ORIGIN, DESTINATION, _VOLUME], "demand")
+
+
+def zones_of(
+    table: Table, names: list[str], zones: Mapping[str, list[str]], zone_ids: str | None
+) -> dict[str, list[str]]:
+    """The nodes that each id in a demand table stands for."""
+    if zone_ids not in (None, "zone_id", "node_id"):
+        raise ValueError(f"zone_ids must be 'zone_id', 'node_id' or None, got {zone_ids!r}.")
+    nodes = {node: [node] for node in names}
+    if zone_ids is not None:
+        return nodes if zone_ids == "node_id" else dict(zones)
+    if not zones or "node" in key(table.title(ORIGIN)):
+        return nodes
+    used = {plain_id(cell) for cell in table.text(ORIGIN) + table.text(DESTINATION) if cell}
+    strangers = used - set(map(plain_id, zones))
+    if strangers and used <= set(map(plain_id, nodes)):
+        warn(
+            f"{table.name}: {len(strangers):,} of its zones, such as {min(strangers)!r}, are no "
+            "node's zone_id, but all are node ids, so each zone is taken to be the node of that "
+            "id. Pass zone_ids='node_id' to confirm."
+        )
+        return nodes
+    return dict(zones)
+
+
+def write_demand(
+    path: FilePath, scenario: Scenario, demand: Any = None, *, like: FilePath | None = None
+) -> None:
+    """Write demand as a CSV file that `read_gmns` reads back.
+
+    Args:
+        demand: (OD pairs, periods), veh/s, as an array or tensor. By default the scenario's.
+        like: The demand file that the scenario was read from. Its columns, zones and rows are
+            kept, with new volumes. Rows that were not simulated stay as they are. A pair whose
+            rows cannot express the new demand gets one row per period.
+    """
+    volumes = checked_demand(scenario, demand) * np.diff(scenario.demand_times)
+    layout = layout_of(scenario) or Layout(
+        {node: [node] for node in scenario.nodes}, periods_of(None, scenario.duration), None
+    )
+    by_zone = _sum_by_zone(scenario, layout, volumes)
+    edges = scenario.demand_times
+    if like is None:
+        rows = (
+            (*pair, start, end, volume)
+            for pair, row in by_zone.items()
+            for start, end, volume in zip(edges, edges[1:], map(_tidy, row), strict=False)
+        )
+        write_csv(path, _HEADER, rows)
+    else:
+        write_csv(path, *_Rewrite(demand_table(like), scenario, layout).rows(by_zone))
+
+
+def checked_demand(scenario: Scenario, demand: Any) -> np.ndarray:
+    """`demand` as a float64 array of shape (OD pairs, periods); the scenario's for `None`."""
+    if demand is None:
+        return scenario.demand_matrix()
+    if hasattr(demand, "detach"):
+        demand = demand.detach().cpu().double()
+    flows = np.asarray(demand).astype(float)
+    shape = (len(scenario.od_pairs), len(scenario.demand_times) - 1)
+    if flows.shape != shape:
+        raise ValueError(
+            f"demand must have shape (OD pairs, periods) = {shape}, got {flows.shape}."
+        )
+    bad = np.argwhere(~(np.isfinite(flows) & (flows >= 0)))
+    if len(bad):
+        raise ValueError(
+            f"demand must be finite and not negative, got {flows[tuple(bad[0])]} for OD pair "
+            f"{scenario.od_pairs[bad[0][0]]} in period {bad[0][1]}."
+        )
+    return flows
+
+
+def _sum_by_zone(scenario: Scenario, layout: Layout, volumes: np.ndarray) -> dict[Pair, np.ndarray]:
+    zone = {node: name for name, nodes in layout.zones.items() for node in nodes}
+    sums: dict[Pair, np.ndarray] = {}
+    for (origin, destination), row in zip(scenario.od_pairs, volumes, strict=True):
+        pair = (zone.get(origin, origin), destination and zone.get(destination, destination))
+        sums[pair] = sums[pair] + row if pair in sums else row
+    return sums
+
+
+def _tidy(volume: float) -> float:
+    """Without the last digits, which the trip through veh/s has disturbed."""
+    return float(f"{volume:.14g}")
+
+
+def _is_timed(table: Table) -> bool:
+    return any(map(table.has, (_START, END, _PERIOD)))
+
+
+def _trips(
+    table: Table,
+    scenario: Scenario,
+    zones: Mapping[str, list[str]],
+    periods: list[Period],
+    start_time: ClockTime | None,
+) -> tuple[list[Trips], float | None]:
+    """One entry for each row, and the clock time of the start if the table has clock times."""
+    origins = table.names(ORIGIN, "zone", zones)
+    routed = any(table.text(DESTINATION)) and not scenario.turning_fractions
+    destinations = table.names(DESTINATION, "zone", zones, required=routed)
+    volumes = table.numbers(_VOLUME, required=True).tolist()
+    spans, origin = [periods] * len(table), None
+    if _is_timed(table) and len(table):
+        times, ends = _spans(table)
+        placed = _clock.place(table, times, start_time, scenario.duration)
+        if len(set(placed.days)) > 1:
+            row = next(row for row, day in enumerate(placed.days) if day != placed.days[0])
+            raise table.error(row, "a second day starts here. Keep one day's demand in a file.")
+        if placed.seconds.min() < 0:
+            raise table.error(int(placed.seconds.argmin()), "it starts before the simulation.")
+        ends = ends + (placed.seconds - times.seconds)
+        spans = [[(a, b, 1.0)] for a, b in zip(placed.seconds.tolist(), ends.tolist(), strict=True)]
+        origin = placed.start_time
+    rows = zip(origins, destinations, volumes, spans, strict=True)
+    return [Trips(o, d or None, volume, span) for o, d, volume, span in rows], origin
+
+
+def _spans(table: Table) -> tuple[_clock.Times, np.ndarray]:
+    """Each row's start, and its end on the same clock."""
+    if table.has(_START) or table.has(END):
+        times = _clock.read_times(table, _START)
+        ends = times.seconds + _clock.read_lengths(table, times)
+        return times, ends if times.clock else table.numbers(END)
+    edges = np.empty((len(table), 2))
+    for row, cell in enumerate(table.text(_PERIOD)):
+        match = re.fullmatch(r"(\d\d):?([0-5]\d)[_-](\d\d):?([0-5]\d)", cell)
+        if match is None or match[1] + match[2] >= match[3] + match[4]:
+            raise table.error(row, f"time_period must be like 0700_0800, got {cell!r}.")
+        edges[row] = [int(match[i]) * 3600 + int(match[i + 1]) * 60 for i in (1, 3)]
+    return _clock.Times(edges[:, 0], np.zeros(len(table), dtype=int), True), edges[:, 1]
+
+
+class _Rewrite:
+    """A demand table with new volumes."""
+
+    def __init__(self, table: Table, scenario: Scenario, layout: Layout) -> None:
+        self.table = table
+        self.edges = np.array(scenario.demand_times)
+        self.trips, self.start_time = _trips(
+            table, scenario, layout.zones, layout.periods, layout.start_time
+        )
+        self.header = list(table.header)
+        self.volume = self.header.index(table.title(_VOLUME))
+        self._shapes: dict[tuple[Period, ...], np.ndarray] = {}
+
+    def rows(self, volumes: dict[Pair, np.ndarray]) -> tuple[list[str], list[list[Any]]]:
+        members = defaultdict(list)
+        for row, trip in enumerate(self.trips):
+            members[trip.origin, trip.destination].append(row)
+        new = dict(enumerate(self.table.numbers(_VOLUME).tolist()))
+        split: dict[Pair, np.ndarray] = {}
+        for pair, wanted in volumes.items():
+            fitted = self._fit(members[pair], wanted)
+            if fitted is None:
+                split[pair] = wanted
+            else:
+                new.update(zip(members[pair], map(_tidy, fitted), strict=True))
+        # Rows without seconds or clock times of their own get them once any row needs them.
+        retime = bool(split) and (not self.table.has(_START) or self.start_time is not None)
+        if split and not self.table.has(_START):
+            self.header += ["start", "end"]
+        out: list[list[Any]] = []
+        for row, trip in enumerate(self.trips):
+            pair, cells = (trip.origin, trip.destination), self._cells(row)
+            if pair in split:
+                out += self._per_period(cells, split[pair]) if row == members[pair][0] else []
+            elif retime:
+                out += [self._timed(cells, a, b, new[row] * share) for a, b, share in trip.periods]
+            else:
+                cells[self.volume] = new[row]
+                out.append(cells)
+        for pair in (pair for pair in split if not members[pair]):
+            ends = dict(zip(map(self.table.title, (ORIGIN, DESTINATION)), pair, strict=True))
+            out += self._per_period([ends.get(name) for name in self.header], split[pair])
+        # A date or period label would contradict the new times.
+        stale = {self.table.find(name) for name in (_PERIOD, "date day")} if retime else set()
+        kept = [column for column in range(len(self.header)) if column not in stale]
+        return [self.header[i] for i in kept], [[cells[i] for i in kept] for cells in out]
+
+    def _fit(self, rows: list[int], wanted: np.ndarray) -> np.ndarray | None:
+        """Volumes for `rows` that add up to `wanted` in each period, if sharing finds some."""
+        if not rows:
+            return None if wanted.any() else np.empty(0)
+        shapes = np.array([self._shape(tuple(self.trips[row].periods)) for row in rows])
+        claims = shapes * np.array([[self.trips[row].volume] for row in rows])
+        claims = np.where(claims.any(axis=0), claims, shapes)
+        fitted = claims / np.maximum(claims.sum(axis=0), 1e-300) @ wanted
+        exact = (np.abs(fitted @ shapes - wanted) <= 1e-6 * wanted).all()
+        return fitted if exact else None
+
+    def _shape(self, periods: tuple[Period, ...]) -> np.ndarray:
+        if periods not in self._shapes:
+            parts = [share * np.diff(self.edges.clip(a, b)) / (b - a) for a, b, share in periods]
+            self._shapes[periods] = np.sum(parts, axis=0)
+        return self._shapes[periods]
+
+    def _cells(self, row: int) -> list[Any]:
+        cells: list[Any] = self.table.rows[row] + [""] * (len(self.header) - len(self.table.header))
+        if self.table.has(_START) and self.start_time is None:
+            cells[self._column(_START)], cells[self._column(END)], _ = self.trips[row].periods[0]
+        return cells
+
+    def _column(self, column: str) -> int:
+        return self.header.index(self.table.title(column))
+
+    def _per_period(self, cells: list[Any], volumes: np.ndarray) -> Iterator[list[Any]]:
+        for start, end, volume in zip(self.edges, self.edges[1:], volumes, strict=False):
+            yield self._timed(cells, start, end, volume)
+
+    def _timed(self, cells: list[Any], start: float, end: float, volume: float) -> list[Any]:
+        cells = list(cells)
+        cells[self.volume] = _tidy(volume)
+        for column, time in ((_START, start), (END, end)):
+            origin = self.start_time
+            cells[self._column(column)] = (
+                time if origin is None else _clock.clock_text(origin + time)
+            )
+        return cells
