@@ -1,9 +1,22 @@
 """A differentiable network traffic simulator as a PyTorch layer."""
 
 from unsim_torch._errors import TrafficWarning
+from unsim_torch.diagram import Diagram
+from unsim_torch.layer import TrafficLayer
+from unsim_torch.result import Result
+from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO
 from unsim_torch.scenario import Scenario
+from unsim_torch.state import State
 
 __all__ = [
+    "DUO",
+    "Diagram",
+    "FixedTurns",
+    "FreeFlowRoutes",
+    "LogitDUO",
+    "Result",
     "Scenario",
+    "State",
+    "TrafficLayer",
     "TrafficWarning",
 ]

@@ -1,0 +1,94 @@
+"""The rules of a run, and everything about its time grid that is known in advance."""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from unsim_kernels.network import Table
+
+_ON_STEP = 1e-6  # a time this close to a step, in steps, falls on it
+
+
+class Rules(NamedTuple):
+    """Settings that shape the compiled code."""
+
+    dt: float
+    steps: int
+    duration: float
+    routing: str = "logit"  # or "shortest", "free_flow", "fixed"
+    interval: float = math.inf
+    segments: int = 1
+    loop_free: bool = False
+    feedback: float = 1.0
+    composition: str = "fifo"  # or "mixed", "cumulative"
+    apex: int = 0  # vertex of a concave diagram at which flow peaks
+    record_turns: bool = False
+    resumable: bool = False
+
+
+class Clock(NamedTuple):
+    """Demand periods against steps, and the blocks of steps that share their routes."""
+
+    period: Table  # (E,) column of the demand for each span between edges, or their number
+    span: Table  # (E,) s
+    span_step: Table  # (E,) the step in which the span starts
+    edge: Table  # (steps + 1,) first edge at or after each step
+    edge_lag: Table  # (steps + 1,) how far before that edge the step lies, as a share of the span
+    block: Table  # (blocks + 1,) first step of each block
+    route_step: Table  # (blocks,) the step whose traffic sets the block's routes
+
+
+def build_clock(rules: Rules, demand_times: list[float]) -> Clock:
+    edges = _snap(np.asarray(demand_times, dtype=float) / rules.dt)
+    grid = np.arange(rules.steps + 1)
+    # A run that can be resumed needs an edge wherever the demand may be replaced.
+    cuts = np.union1d(edges.clip(0, rules.steps), grid if rules.resumable else grid[[0, -1]])
+    period = np.searchsorted(edges, cuts[:-1], side="right") - 1
+    edge = np.searchsorted(cuts, grid).clip(1)
+    block, route_step = blocks(rules)
+    return Clock(
+        period=np.where(period < 0, len(edges) - 1, period).astype(np.int32),
+        span=np.diff(cuts) * rules.dt,
+        span_step=cuts[:-1].astype(np.int32),
+        edge=edge.astype(np.int32),
+        edge_lag=(cuts[edge] - grid) / (cuts[edge] - cuts[edge - 1]),
+        block=block,
+        route_step=route_step,
+    )
+
+
+def blocks(rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+    """Block edges and route steps. Long route intervals are cut, to bound the replay's memory."""
+    every = min(max(rules.interval / rules.dt, 1), rules.steps)
+    updates = np.ceil(_snap(np.arange(math.ceil(rules.steps / every)) * every)).astype(int)
+    longest = math.ceil(2 * math.sqrt(rules.steps))
+    starts = [
+        (start, update)
+        for update, end in pairwise([*updates, rules.steps])
+        for start in range(update, end, longest)
+    ]
+    first, route_step = zip(*starts, strict=True)
+    return np.array([*first, rules.steps], np.int32), np.array(route_step, np.int32)
+
+
+def longest_block(rules: Rules) -> int:
+    return int(np.diff(blocks(rules)[0]).max())
+
+
+def period_weights(rules: Rules, periods: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each step, the equal periods that it overlaps and its share in each: (m, steps) twice."""
+    edges = _snap(np.linspace(0, rules.duration / rules.dt, periods + 1))
+    edges[-1] = rules.steps
+    step = np.arange(rules.steps)
+    first = np.searchsorted(edges, step, side="right") - 1
+    last = np.searchsorted(edges, step + 1) - 1
+    index = first + np.arange((last - first).max() + 1)[:, None]
+    period = np.minimum(index, last)
+    share = np.minimum(edges[period + 1], step + 1) - np.maximum(edges[period], step)
+    return period.astype(np.int32), np.where(index <= last, share, 0)
+
+
+def _snap(steps: np.ndarray) -> np.ndarray:
+    return np.where(abs(steps - steps.round()) < _ON_STEP, steps.round(), steps)

@@ -1,0 +1,124 @@
+"""The inputs of a run, turned into what a step needs: slot order, steps and vehicles per step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from unsim_kernels import links
+from unsim_kernels.clock import Clock, Rules, period_weights
+from unsim_kernels.links import Waves
+from unsim_kernels.network import Network
+from unsim_kernels.numerics import divide, take, take_or
+
+_NEVER = 1e30  # the offset of a wave that must not bind
+
+
+class Model(NamedTuple):
+    """The differentiable values that hold for the whole run."""
+
+    forward: Waves  # by link
+    backward: Waves
+    sending: Waves  # by sender slot
+    receiving: Waves  # by receiver slot
+    priority: Array  # (senders,)
+    logit_scale: Array | None
+    route_bias: Array | None  # (links, destinations)
+
+
+def build_model(rules: Rules, network: Network, inputs: dict[str, Array]) -> Model:
+    if "diagram_flow" in inputs:
+        forward, backward = links.polygon(
+            network.length, inputs["diagram_density"], inputs["diagram_flow"], rules.apex, rules.dt
+        )
+    else:
+        values = (inputs[name] for name in ("free_flow_speed", "capacity", "jam_density"))
+        forward, backward = links.triangle(network.length, *values, dt=rules.dt)  # type: ignore[misc]
+    origins = len(network.sender_of) - len(network.length)
+
+    def at_origins(values: Array, origin: Array) -> Array:
+        return jnp.zeros(origins + 1, values.dtype).at[origin].add(values)[:-1]
+
+    def by_sender(values: Array, origin: Array | float, padding: float) -> Array:
+        origin = jnp.broadcast_to(jnp.asarray(origin, values.dtype), (origins, len(values)))
+        return take_or(jnp.concatenate([values.T, origin]), network.sender, padding).T
+
+    # An origin queue is a link with no lag, as wide as all the links that leave its node.
+    width = at_origins(forward.flow[-1], network.tail_origin)[:, None]
+    slower = jnp.where(jnp.arange(len(forward.lag)) > 0, _NEVER, 0)
+    priority = inputs["merge_priority"]
+    inlinks = at_origins(jnp.ones_like(priority), network.head_origin)
+    mean_priority = divide(at_origins(priority, network.head_origin), inlinks, inlinks > 0, 1)
+    return Model(
+        forward,
+        backward,
+        Waves(
+            by_sender(forward.lag, 0, 1),
+            by_sender(forward.offset, slower, 0),
+            by_sender(forward.flow, width, 0),
+        ),
+        Waves(
+            take_or(backward.lag.T, network.receiver, 1).T,
+            take_or(backward.offset.T, network.receiver, 0).T,
+            take_or(backward.flow.T, network.receiver, 0).T,
+        ),
+        by_sender(priority[None], mean_priority[:, None], 1)[0],
+        inputs.get("logit_scale"),
+        inputs.get("route_bias"),
+    )
+
+
+def build_schedules(
+    rules: Rules, network: Network, clock: Clock, model: Model, inputs: dict[str, Array]
+) -> dict[str, Array]:
+    """The time-varying inputs that were given, a row for each step (for tolls: each block)."""
+
+    def by_step(values: Array, steps: Array | None = None) -> Array:
+        period, share = map(jnp.asarray, period_weights(rules, values.shape[1]))
+        if steps is not None:
+            period, share = period[:, steps], share[:, steps]
+        return (take(values.T, period) * share.astype(values.dtype)[..., None]).sum(0)
+
+    def limit(name: str, slots: Array, ceiling: Array) -> Array:
+        # The ceiling keeps the mean finite over a step that is partly unlimited.
+        values = take_or(inputs[name] * rules.dt, slots, jnp.inf)
+        return by_step(jnp.where(values > ceiling[:, None], ceiling[:, None], values))
+
+    schedules = {}
+    capacity = model.sending.flow[-1]
+    if "outflow_capacity" in inputs:
+        slots = jnp.minimum(network.sender, len(network.length))
+        schedules["outflow"] = limit("outflow_capacity", slots, capacity)
+    if "inflow_capacity" in inputs:
+        schedules["inflow"] = limit("inflow_capacity", network.receiver, model.receiving.flow[-1])
+    if "node_capacity" in inputs:
+        nodes = jnp.concatenate([group.node for group in network.classes])
+        widths = jnp.concatenate([part.sum(1) for part in by_class(network, capacity, "inlink")])
+        schedules["node"] = limit("node_capacity", nodes, widths)
+    if "toll" in inputs:
+        schedules["toll"] = by_step(inputs["toll"], clock.route_step)
+    if rules.routing == "fixed":
+        parts = []
+        for group in network.classes:
+            fraction = take_or(inputs["turning_fraction"], group.turn, 0)
+            total = fraction.sum(1, keepdims=True)
+            parts.append(divide(fraction, total, total > 0).reshape(-1, fraction.shape[-1]))
+        schedules["turns"] = by_step(jnp.concatenate(parts))
+    return schedules
+
+
+def by_class(network: Network, values: Array, field: str) -> list[Array]:
+    """Cut slot-ordered values into one array per class, shaped like the class's table `field`."""
+    tables = [getattr(group, field) for group in network.classes]
+    parts = lax.split(values, [table.size for table in tables])
+    return [
+        part.reshape(table.shape + values.shape[1:])
+        for part, table in zip(parts, tables, strict=True)
+    ]
+
+
+def accumulate(volumes: Array) -> Array:
+    """Running totals from zero. Summed in order, so a curve stays exactly flat without demand."""
+    zero = jnp.zeros(volumes.shape[1:], volumes.dtype)
+    _, totals = lax.scan(lambda total, volume: (total + volume,) * 2, zero, volumes)
+    return jnp.concatenate([zero[None], totals])

@@ -1,0 +1,194 @@
+"""Static topology, laid out so that the links of a node are a reshape.
+
+Nodes are grouped into a few classes of similar degree, and padded to the class's degree. Inlinks
+and origin queues get *sender* slots, outlinks get *receiver* slots. In every table of link
+numbers, the number of links stands for "no link".
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Table = Any  # a NumPy array when built, a JAX array when used
+
+# What one more class costs in operations and compile time, in array elements per step.
+_CLASS_COST = 50_000
+_CLASS_COST_SHARE = 0.04
+
+
+class Topology(NamedTuple):
+    """A network by numbers. In a turn, inlink -1 is the origin queue and outlink -1 the exit."""
+
+    nodes: int
+    tail: Sequence[int]
+    head: Sequence[int]
+    length: Sequence[float]
+    closed: frozenset[int]  # nodes that nobody may pass
+    banned: frozenset[tuple[int, int]]  # (inlink, outlink)
+    origins: Sequence[int]
+    destinations: Sequence[int]
+    od_origin: Sequence[int]  # positions in `origins`
+    od_destination: Sequence[int]  # positions in `destinations`
+    turns: Sequence[tuple[int, int, int]]  # (node, inlink, outlink)
+
+
+class NodeClass(NamedTuple):
+    """`n` nodes with `I` sender and `O` receiver slots each. An origin queue is sender 0."""
+
+    node: Table  # (n,)
+    inlink: Table  # (n, I)
+    outlink: Table  # (n, O)
+    allowed: Table  # (n, I, O), or (n, 1, O) where no turn is banned
+    origin: Table | None  # (n,) position in the origins, or their number; None if there are none
+    destination: Table  # (n,) position in the destinations, or -1
+    turn: Table  # (I, O + 1, n) position in the turns, or their number; the last column exits
+
+
+class Graph(NamedTuple):
+    """What shortest paths run on: nodes, and a copy of the node for each inlink with a ban."""
+
+    options: Table  # (places, O) the links that may be taken next
+    destination: Table  # (places,) position in the destinations, or -1
+    head: Table  # (links + 1,) the place at the end of each link
+
+
+class Network(NamedTuple):
+    classes: tuple[NodeClass, ...]
+    graph: Graph
+    length: Table  # (links,)
+    sender_of: Table  # (links + origins,) slot of each link, then of each origin queue
+    receiver_of: Table  # (links,)
+    sender: Table  # (senders,) link, or links + origin, or links + origins for padding
+    receiver: Table  # (receivers,) link
+    exit_of: Table  # (destinations,) position among the classes' nodes
+    turn_of: Table  # (turns,) position among the classes' turn slots
+    tail_origin: Table  # (links,) the origin at the link's tail, or the number of origins
+    head_origin: Table  # (links,)
+    od_origin: Table
+    od_destination: Table
+
+
+def build_network(topology: Topology) -> Network:
+    """Lay a topology out in slots."""
+    links, origins = len(topology.tail), len(topology.origins)
+    origin_at = np.full(topology.nodes, origins)
+    origin_at[list(topology.origins)] = np.arange(origins)
+    destination_at = np.full(topology.nodes, -1)
+    destination_at[list(topology.destinations)] = np.arange(len(topology.destinations))
+
+    senders = [[links + r] if r < origins else [] for r in origin_at]
+    outlinks: list[list[int]] = [[] for _ in senders]
+    for link, (tail, head) in enumerate(zip(topology.tail, topology.head, strict=True)):
+        outlinks[tail].append(link)
+        senders[head].append(link)
+    with_bans = {topology.head[inlink] for inlink, _ in topology.banned}
+    shapes = [
+        (node in with_bans, max(len(senders[node]), 1), max(len(outlinks[node]), 1))
+        for node in range(topology.nodes)
+    ]
+    turn_number = {turn: number for number, turn in enumerate(topology.turns)}
+
+    classes, slots = [], []
+    for nodes in _group(shapes, len(topology.destinations)):
+        sender = _pad([senders[node] for node in nodes], links + origins)
+        outlink = _pad([outlinks[node] for node in nodes], links)
+        allowed = (outlink < links)[:, None, :]
+        if with_bans.intersection(nodes):
+            allowed = allowed.repeat(sender.shape[1], axis=1)
+        turn = np.full((sender.shape[1], outlink.shape[1] + 1, len(nodes)), len(turn_number))
+        for n, node in enumerate(nodes):
+            for i, slot in enumerate(senders[node]):
+                inlink = slot if slot < links else -1
+                for o, out in (*enumerate(outlinks[node]), (-1, -1)):
+                    turn[i, o, n] = turn_number.get((node, inlink, out), len(turn_number))
+                    if (inlink, out) in topology.banned:
+                        allowed[n, i, o] = False
+        origin = origin_at[nodes]
+        slots.append(sender)
+        classes.append(
+            NodeClass(
+                _ints(nodes),
+                _ints(np.minimum(sender, links)),
+                outlink,
+                allowed,
+                _ints(origin) if (origin < origins).any() else None,
+                _ints(destination_at[nodes]),
+                _ints(turn),
+            )
+        )
+
+    sender, receiver = _flat(slots), _flat(group.outlink for group in classes)
+    node_of = _positions(_flat(group.node for group in classes), topology.nodes)
+    return Network(
+        classes=tuple(classes),
+        graph=_graph(topology, outlinks, destination_at),
+        length=np.asarray(topology.length, dtype=float),
+        sender_of=_positions(sender, links + origins),
+        receiver_of=_positions(receiver, links),
+        sender=sender,
+        receiver=receiver,
+        exit_of=node_of[list(topology.destinations)],
+        turn_of=_positions(_flat(group.turn for group in classes), len(turn_number)),
+        tail_origin=_ints(origin_at[list(topology.tail)]),
+        head_origin=_ints(origin_at[list(topology.head)]),
+        od_origin=_ints(topology.od_origin),
+        od_destination=_ints(topology.od_destination),
+    )
+
+
+def _group(shapes: list[tuple[bool, int, int]], destinations: int) -> list[list[int]]:
+    """Cut the nodes, sorted by degree, into the classes that make a step cheapest."""
+
+    def size(node: int) -> tuple[bool, int, tuple[bool, int, int]]:
+        return shapes[node][0], max(shapes[node][1:]), shapes[node]
+
+    runs = [list(run) for _, run in groupby(sorted(range(len(shapes)), key=size), key=size)]
+
+    def work(chosen: list[list[int]]) -> float:
+        bans, ins, outs = np.max([shapes[run[0]] for run in chosen], axis=0)
+        per_node = (ins + outs + ins * outs * (1 if bans else 0.25)) * (destinations + 8)
+        return float(per_node * sum(map(len, chosen)))
+
+    overhead = max(_CLASS_COST, _CLASS_COST_SHARE * sum(work([run]) for run in runs))
+    best: list[tuple[float, list[list[int]]]] = [(0.0, [])]
+    for end in range(1, len(runs) + 1):
+        costs = [best[cut][0] + work(runs[cut:end]) + overhead for cut in range(end)]
+        cut = int(np.argmin(costs))
+        best.append((costs[cut], [*best[cut][1], sorted(n for run in runs[cut:end] for n in run)]))
+    return best[-1][1]
+
+
+def _graph(topology: Topology, outlinks: list[list[int]], destination_at: np.ndarray) -> Graph:
+    places: dict[tuple[int, tuple[int, ...]], int] = {}
+    head = []
+    for link, node in enumerate(topology.head):
+        onward = [] if node in topology.closed else outlinks[node]
+        options = tuple(out for out in onward if (link, out) not in topology.banned)
+        head.append(places.setdefault((node, options), len(places)))
+    return Graph(
+        _pad([options for _, options in places], len(head)),
+        _ints([destination_at[node] for node, _ in places]),
+        _ints([*head, 0]),
+    )
+
+
+def _pad(rows: Sequence[Sequence[int]], fill: int) -> np.ndarray:
+    table = np.full((len(rows), max(1, *map(len, rows))), fill, dtype=np.int32)
+    for number, row in enumerate(rows):
+        table[number, : len(row)] = row
+    return table
+
+
+def _positions(slots: np.ndarray, count: int) -> np.ndarray:
+    """Where each of 0 .. count - 1 stands in `slots`."""
+    return _ints(np.argsort(slots, kind="stable")[:count])
+
+
+def _flat(tables: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([table.ravel() for table in tables])
+
+
+def _ints(values: Any) -> np.ndarray:
+    return np.asarray(values, dtype=np.int32)

@@ -1,0 +1,83 @@
+"""The incremental node model. Nodes are the last axis: turns are (inlinks, outlinks, nodes)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from unsim_kernels.numerics import EMPTY, divide, known, solved
+
+# A turn with a smaller share of its inlink's flow holds nobody up.
+_NEGLIGIBLE = 1e-9
+
+
+class Claims(NamedTuple):
+    """What the links of a node ask and offer, in vehicles."""
+
+    turn: Array  # (I, O, n) what each inlink would send to each outlink
+    sending: Array  # (I, n)
+    most: Array  # (I, n) the share of `sending` that the inlink's own exit lets through
+    priority: Array  # (I, n)
+    receiving: Array  # (O, n)
+
+
+class Verdict(NamedTuple):
+    admitted: Array  # (I, n) share of `sending` that passes
+    blocker: Array  # (I, n) the outlink that stopped each inlink, or -1
+    depth: Array  # () rounds in which some inlink was stopped
+
+
+def admit(claims: Claims, verdict: Verdict | None) -> tuple[Array, Verdict]:
+    """The share of each inlink's vehicles that pass. A saved verdict spares the search."""
+    sending = claims.sending[:, None]
+    feeds = (claims.turn > _NEGLIGIBLE * sending) & (sending > EMPTY)
+    # One more vehicle on an unused turn still takes space from the others.
+    claims = claims._replace(turn=known(jnp.where(feeds, claims.turn, 0), claims.turn))
+    if verdict is None:
+        verdict = _search(lax.stop_gradient(claims))
+    return solved(_share_out, verdict.admitted, claims, verdict.blocker, verdict.depth), verdict
+
+
+def _search(claims: Claims) -> Verdict:
+    """Settle, each round, every inlink that fits, or else those at the node's tightest outlink."""
+    turn, sending, most, priority, receiving = claims
+    feeds = turn > 0
+    pace = divide(priority, sending, sending > EMPTY)  # admitted share per unit of the level
+    outlinks = jnp.arange(turn.shape[1], dtype=jnp.int32)[None, :, None]
+
+    def settle(carry: tuple[Array, Verdict]) -> tuple[Array, Verdict]:
+        waiting, (admitted, blocker, depth) = carry
+        left = jnp.maximum(receiving - _load(turn, jnp.where(waiting, 0, admitted)), 0)
+        scarce = _load(turn, jnp.where(waiting, most, 0)) > left
+        full_at = divide(left, _load(turn, jnp.where(waiting, pace, 0)), scarce, jnp.inf)
+        levels = jnp.where(feeds, full_at[None], jnp.inf)
+        level = jnp.where(waiting, levels.min(1), jnp.inf)
+        fits = ~(level * pace < most)
+        tightest = waiting & (level == level.min(0, keepdims=True))
+        stopped = tightest & ~(tightest & fits).any(0, keepdims=True)
+        first = jnp.where(levels == level[:, None], outlinks, turn.shape[1]).min(1)
+        return waiting & ~fits & ~stopped, Verdict(
+            jnp.where(stopped, level * pace, admitted),
+            jnp.where(stopped, first, blocker),
+            depth + stopped.any().astype(jnp.int32),
+        )
+
+    waiting = (feeds & (_load(turn, most) > receiving)[None]).any(1)
+    start = Verdict(most, jnp.full(most.shape, -1, jnp.int32), jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[0].any(), settle, (waiting, start))[1]
+
+
+def _share_out(admitted: Array, claims: Claims, blocker: Array) -> Array:
+    """The equations that a verdict satisfies: a full outlink's rest is shared by priority."""
+    turn, sending, most, priority, receiving = claims
+    stopped = blocker >= 0
+    stops = blocker[:, None] == jnp.arange(turn.shape[1], dtype=jnp.int32)[None, :, None]
+    pace = divide(priority, sending, stopped)
+    left = receiving - _load(jnp.where(stops, 0, turn), admitted)
+    rate = _load(jnp.where(stops, turn, 0), pace)
+    level = divide(left, rate, rate > 0)
+    return jnp.where(stopped, pace * jnp.where(stops, level[None], 0).sum(1), most)
+
+
+def _load(turn: Array, share: Array) -> Array:
+    return (turn * share[:, None]).sum(0)

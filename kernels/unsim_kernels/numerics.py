@@ -1,0 +1,81 @@
+"""Guards and loops that keep values exact and derivatives right."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Carry = TypeVar("Carry")
+
+# Fewer vehicles than this count as none. Its inverse cube still fits in float32.
+EMPTY = 1e-12
+
+
+def divide(top: Array, bottom: Array, valid: Array, otherwise: Array | float = 0.0) -> Array:
+    """`top / bottom` where `valid`, with no NaN in the derivative elsewhere."""
+    return jnp.where(valid, top / jnp.where(valid, bottom, 1), otherwise)
+
+
+def take(table: Array, index: Array) -> Array:
+    """Rows of `table`. Every index in this package is in bounds by construction."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_or(table: Array, index: Array, fill: float) -> Array:
+    """Rows of `table`, and `fill` where the index is one past the end (a padding slot)."""
+    return take(jnp.concatenate([table, jnp.full((1, *table.shape[1:]), fill, table.dtype)]), index)
+
+
+@jax.custom_jvp
+def known(value: Array, formula: Array) -> Array:
+    """`value`, differentiated as `formula`: for a value that was saved, or cleaned of rounding."""
+    return value
+
+
+@known.defjvp
+def _known_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return known(*primals), tangents[1]
+
+
+def not_negative(count: Array) -> Array:
+    """Clip rounding noise. Unlike `maximum`, this keeps the whole derivative at zero flow."""
+    return known(jnp.maximum(count, 0), count)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solved(update: Callable[..., Array], x: Array, given: Any, fixed: Any, depth: Array) -> Array:
+    """`x`, differentiated as the solution of `x = update(x, given, fixed)`.
+
+    The system must be triangular, with chains of at most `depth` links. `fixed` has no derivative.
+    """
+    return x
+
+
+@solved.defjvp
+def _solved_jvp(update: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    _, given, fixed, depth = primals
+    x = solved(update, *primals)
+    _, direct = jax.jvp(lambda given: update(x, given, fixed), (given,), (tangents[1],))
+    _, coupling = jax.linearize(lambda x: update(x, given, fixed), x)
+
+    def substitute(system: Callable[[Array], Array], target: Array) -> Array:
+        return lax.fori_loop(0, depth, lambda _, v: v + (target - system(v)), target)
+
+    return x, lax.custom_linear_solve(lambda v: v - coupling(v), direct, substitute, substitute)
+
+
+def loop(
+    first: Array, end: Array, body: Callable[[Array, Carry], Carry], carry: Carry, most: int | None
+) -> Carry:
+    """`fori_loop`. Given `most`, a bound on its length, plain reverse mode can pass through it."""
+    if most is None:
+        return lax.fori_loop(first, end, body, carry)
+
+    def guarded(carry: Carry, offset: Array) -> tuple[Carry, None]:
+        index = first + offset
+        return lax.cond(index < end, body, lambda _, same: same, index, carry), None
+
+    return lax.scan(guarded, carry, jnp.arange(most, dtype=jnp.int32))[0]

@@ -1,0 +1,97 @@
+"""Route choice: from the traffic on the links to each node's shares by destination."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from unsim_kernels import links, paths
+from unsim_kernels.clock import Rules
+from unsim_kernels.history import Addresses, Layout, Rows
+from unsim_kernels.links import Curves, Waves
+from unsim_kernels.model import Model
+from unsim_kernels.network import Network, NodeClass
+from unsim_kernels.numerics import divide, known, take, take_or
+
+Shares = tuple[Array, ...]  # per class: (n, I or 1, O, destinations)
+
+
+def addresses(rules: Rules, layout: Layout, model: Model, step: Array) -> Addresses:
+    """The counts that the travel times at `step` depend on."""
+    if rules.segments == 1:
+        return {"counts": (layout.link_in.at(step), layout.link_out.at(step))}
+
+    def behind(curves: Curves, waves: Waves) -> Array:
+        lags = links.whole(_cuts(rules, waves.lag) * waves.lag[None])
+        return Curves(*(part[None, None] for part in curves)).around(step - lags)
+
+    return {
+        "counts": (behind(layout.link_in, model.forward), behind(layout.link_out, model.backward))
+    }
+
+
+def choose(
+    rules: Rules, network: Network, model: Model, rows: Rows, distance: Array | None
+) -> tuple[Shares, Array]:
+    """Route shares, and the shortest costs behind them. Saved costs spare the search."""
+    cost = _travel_time(rules, model, rows["counts"]) * rules.dt
+    if "toll" in rows:
+        cost = cost + rows["toll"][0]
+    if rules.routing != "logit":
+        cost = lax.stop_gradient(cost)
+    if distance is None:
+        distance = paths.shortest(network.graph, cost, len(network.exit_of))
+    onward = paths.along_tree(distance, cost, network.graph)
+    return tuple(
+        _shares(rules, network, group, model, cost, onward) for group in network.classes
+    ), distance
+
+
+def _travel_time(rules: Rules, model: Model, counts: tuple[Array, ...]) -> Array:
+    def cross(vehicles: Array) -> Array:
+        if rules.feedback == 0:
+            vehicles = lax.stop_gradient(vehicles)
+        elif rules.feedback != 1:
+            vehicles = known(vehicles, rules.feedback * vehicles)
+        return links.travel_time(model.forward, model.backward, vehicles)
+
+    if rules.segments == 1:
+        return cross(counts[0] - counts[1])
+
+    def newell(rows: Array, waves: Waves) -> Array:
+        cuts = _cuts(rules, waves.lag)
+        return (links.look_back(rows, cuts * waves.lag[None]) + cuts * waves.offset[None]).min(1)
+
+    free, jammed = newell(counts[0], model.forward), newell(counts[1], model.backward)[::-1]
+    passed = jnp.where(jammed < free, jammed, free)
+    return sum(map(cross, (passed[:-1] - passed[1:]) * rules.segments)) / jnp.asarray(
+        rules.segments, passed.dtype
+    )
+
+
+def _cuts(rules: Rules, like: Array) -> Array:
+    return (jnp.arange(rules.segments + 1, dtype=like.dtype) / rules.segments)[:, None, None]
+
+
+def _shares(
+    rules: Rules, network: Network, group: NodeClass, model: Model, cost: Array, distance: Array
+) -> Array:
+    beyond = take(distance, take(network.graph.head, group.outlink))[:, None]
+    column = jnp.arange(distance.shape[1], dtype=jnp.int32)
+    passing = group.destination[:, None] != column[None]
+    usable = group.allowed[..., None] & jnp.isfinite(beyond) & passing[:, None, None]
+    total = take_or(cost, group.outlink, 0)[:, None, :, None] + beyond
+    ranked = lax.stop_gradient(jnp.where(usable, total, jnp.inf))
+    best = lax.broadcasted_iota(jnp.int32, ranked.shape, 2) == paths.first_best(ranked, 2)
+    if rules.routing != "logit":
+        return (best & usable).astype(cost.dtype)
+
+    least = ranked.min(2, keepdims=True)
+    if rules.loop_free:
+        usable &= best | (beyond < least * (1 - 8 * jnp.finfo(cost.dtype).eps))
+    assert model.logit_scale is not None
+    utility = -model.logit_scale * jnp.where(usable, total - least, 0)
+    if model.route_bias is not None:
+        utility = utility + take_or(model.route_bias, group.outlink, 0)[:, None]
+        utility -= lax.stop_gradient(jnp.where(usable, utility, -jnp.inf).max(2, keepdims=True))
+    weight = jnp.where(usable, jnp.exp(jnp.where(usable, utility, 0)), 0)
+    whole = weight.sum(2, keepdims=True)
+    return weight * divide(jnp.ones_like(whole), whole, whole > 0)

@@ -1,0 +1,198 @@
+"""One time step, in the parts that the reverse sweep needs: locate, read, advance."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from unsim_kernels import composition, links, nodes
+from unsim_kernels.clock import Clock, Rules
+from unsim_kernels.history import Addresses, Layout, Rows, State, Tables, Tally, unpack
+from unsim_kernels.model import Model, by_class
+from unsim_kernels.network import Network, NodeClass
+from unsim_kernels.numerics import EMPTY, divide, known, not_negative, take
+from unsim_kernels.routing import Shares
+
+_SCHEDULES = ("outflow", "inflow", "node", "turns")
+
+
+class Frame(NamedTuple):
+    """What a run knows in advance, and no derivative reaches."""
+
+    network: Network
+    clock: Clock
+    layout: Layout
+    start: Array  # the first step
+    stop: Array  # one past the last
+
+
+class Marks(NamedTuple):
+    """What a step looked up in the history."""
+
+    sending_fan: Array | None
+    receiving_fan: Array | None
+    queued: Array  # (senders,) not all who have reached the exit are offered
+    front: Array | None  # (senders,) step or demand edge just after the packet's last vehicle
+
+
+class Outcome(NamedTuple):
+    """What one class of nodes decided. Saved, it spares the reverse sweep that work."""
+
+    turn: Array
+    verdict: nodes.Verdict
+
+
+def locate(
+    rules: Rules, frame: Frame, model: Model, tables: Tables, state: State, step: Array
+) -> Marks:
+    layout = frame.layout
+    model, counts, tally = lax.stop_gradient((model, tables["counts"], state.tally))
+    cum_out = unpack(rules, frame.network, tally).cum_out
+    fan = links.find_fan(model.sending, layout.upstream, counts, step + 1)
+    rows = take(counts, links.addresses(model.sending, layout.upstream, fan, step + 1))
+    reached, slowed = links.bound(model.sending, rows, fan)
+    most = cum_out + model.sending.flow[-1]
+    queued = reached > most
+    front = None
+    if rules.routing != "fixed":
+        latest = step + 1 - links.whole(model.sending.lag[0])
+        front = composition.find_front(
+            layout.fifo_total,
+            counts,
+            jnp.minimum(reached, most),
+            (queued | slowed) & (layout.is_origin | (rules.composition == "fifo")),
+            jnp.where(layout.is_origin, frame.clock.edge[step + 1], latest),
+        )
+    back_fan = links.find_fan(model.receiving, layout.downstream, counts, step + 1)
+    return Marks(fan, back_fan, queued, front)
+
+
+def addresses(
+    rules: Rules, frame: Frame, model: Model, tables: Tables, marks: Marks, step: Array
+) -> Addresses:
+    layout = frame.layout
+    found: Addresses = {name: (step,) for name in _SCHEDULES if name in tables}
+    found["counts"] = (
+        links.addresses(model.sending, layout.upstream, marks.sending_fan, step + 1),
+        links.addresses(model.receiving, layout.downstream, marks.receiving_fan, step + 1),
+    )
+    if marks.front is not None:
+        found["counts"] += (layout.fifo_total.around(marks.front),)
+        found["entered"] = composition.addresses(rules, frame.network, layout, marks.front)
+    return found
+
+
+def advance(
+    rules: Rules,
+    frame: Frame,
+    marks: Marks,
+    saved: tuple[Outcome, ...] | None,
+    step: Array,
+    model: Model,
+    shares: Shares,
+    rows: Rows,
+    state: State,
+) -> tuple[State, tuple[Outcome, ...]]:
+    """The state after the step. A pure function of its last four arguments."""
+    network, layout = frame.network, frame.layout
+    tally = unpack(rules, network, state.tally)
+    reached, slowed = links.bound(model.sending, rows["counts"][0], marks.sending_fan)
+    capacity = model.sending.flow[-1]
+    sending = not_negative(jnp.where(marks.queued, capacity, reached - tally.cum_out))
+    target = jnp.where(marks.queued, tally.cum_out + capacity, reached)
+    claims = _claims(network, model, rows, sending, _receiving(model, marks, rows, tally))
+
+    packets = []
+    if rules.routing == "fixed":
+        fractions = by_class(network, rows["turns"][0], "turn")
+    else:
+        lag = model.sending.lag[0]
+        free = jnp.where(layout.is_origin, frame.clock.edge_lag[step + 1], lag - jnp.floor(lag))
+        before, after = rows["counts"][2]
+        inverted = (marks.queued | slowed) & (after > before)
+        front_lag = divide(after - target, after - before, inverted, free)
+        weight = composition.weights(rules, network, layout, tally, sending, lag)
+        packets = composition.offer(
+            rules, network, layout, state, rows["entered"], front_lag, weight
+        )
+
+    outcomes, flows, stock, inflow = [], [], [], []
+    for number, (group, claim) in enumerate(zip(network.classes, claims, strict=True)):
+        if rules.routing == "fixed":
+            turn = fractions[number][:, :-1] * claim.sending[:, None]
+            ending = fractions[number][:, -1] * claim.sending
+        else:
+            turn = composition.turn_demand(packets[number], shares[number])
+            ending = composition.bound_here(packets[number].held, group.destination).T
+            ending = ending * packets[number].weight.T
+        if saved is not None:
+            turn = known(saved[number].turn, turn)
+        admitted, verdict = nodes.admit(_with_turns(claim, turn), saved and saved[number].verdict)  # type: ignore[arg-type]
+        outcomes.append(Outcome(turn, verdict))
+
+        moved, ended = turn * admitted[:, None], ending * admitted
+        arrived = ended.sum(0)
+        if packets:
+            stays, through, enters = composition.move(packets[number], shares[number], admitted)
+            arrived = composition.bound_here(through, group.destination)
+            stock.append(stays)
+            inflow.append(enters)
+        turned = jnp.concatenate([moved, ended[:, None]], 1) if rules.record_turns else ended[:0]
+        flows.append(Tally(moved.sum(0).T, admitted.T, arrived, turned))
+
+    entering, admitted, arrived, turned = (
+        jnp.concatenate([part.ravel() for part in parts]) for parts in zip(*flows, strict=True)
+    )
+    cum_out = tally.cum_out + admitted * sending
+    # A link that drains ends on exactly the count that entered it.
+    cum_out = known(jnp.where((admitted == 1) & (sending > 0), target, cum_out), cum_out)
+    after_step = jnp.concatenate(
+        [
+            tally.cum_in + not_negative(entering),
+            cum_out,
+            tally.arrived + not_negative(arrived),
+            tally.turned + not_negative(turned),
+        ]
+    )
+    held = composition.receive(rules, network, state, stock, inflow) if packets else ((), ())
+    return State(after_step, *held), tuple(outcomes)
+
+
+def _receiving(model: Model, marks: Marks, rows: Rows, tally: Tally) -> Array:
+    space = links.bound(model.receiving, rows["counts"][1], marks.receiving_fan)[0] - tally.cum_in
+    most = rows["inflow"][0] if "inflow" in rows else model.receiving.flow[-1]
+    return not_negative(jnp.where(space < most, space, most))
+
+
+def _claims(
+    network: Network, model: Model, rows: Rows, sending: Array, receiving: Array
+) -> list[nodes.Claims]:
+    """Each class's claims, still without turns. A node's capacity is one more outlink."""
+    most = jnp.ones_like(sending)
+    if "outflow" in rows:
+        limit = rows["outflow"][0]
+        held = divide(limit, sending, (sending >= limit) & (sending > EMPTY), 1)
+        most = jnp.where((limit > 0) | (sending > EMPTY), held, 0)
+    offers = by_class(network, receiving, "outlink")
+    limits = by_class(network, rows["node"][0], "node") if "node" in rows else [None] * len(offers)
+    senders = (by_class(network, values, "inlink") for values in (sending, most, model.priority))
+
+    def claim(
+        group: NodeClass, offer: Array, limit: Array | None, ask: Array, most: Array, weight: Array
+    ) -> nodes.Claims:
+        # A first vehicle waits at a closed node like any other, which keeps the gradient right.
+        passable = (offer > 0).any(1) | (group.destination >= 0)
+        if limit is not None:
+            passable &= limit > 0
+            offer = jnp.concatenate([offer, limit[:, None]], 1)
+        if "inflow" in rows or "node" in rows:
+            most = jnp.where(passable[:, None] | (ask > EMPTY), most, 0)
+        return nodes.Claims(ask[:0], ask.T, most.T, weight.T, offer.T)
+
+    return list(map(claim, network.classes, offers, limits, *senders))
+
+
+def _with_turns(claims: nodes.Claims, turn: Array) -> nodes.Claims:
+    if turn.shape[1] < len(claims.receiving):
+        turn = jnp.concatenate([turn, claims.sending[:, None]], 1)
+    return claims._replace(turn=turn)

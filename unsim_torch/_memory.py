@@ -1,0 +1,92 @@
+"""What a run will allocate, worked out before it does."""
+
+import math
+from pathlib import Path
+
+import psutil
+
+from unsim_kernels.clock import Rules
+from unsim_kernels.network import Network
+
+_GB = 1e9
+_UNCHECKED = 0.05 * _GB  # asking the system costs more than a run this small
+
+
+def estimate(
+    rules: Rules, network: Network, edges: int, itemsize: int, batch: int, gradient: bool
+) -> int:
+    """Bytes of the arrays that one call holds at its peak."""
+    steps, senders, receivers = rules.steps, len(network.sender), len(network.receiver)
+    origins = len(network.sender_of) - len(network.length)
+    destinations = 0 if rules.routing == "fixed" else len(network.exit_of)
+    turns = sum(group.turn.size for group in network.classes)
+    edges += steps * rules.resumable
+
+    curves = steps * (senders + receivers + turns * rules.record_turns + len(network.sender_of))
+    history = steps * receivers * (rules.composition == "fifo") + edges * origins
+    rows = history * (3 if rules.resumable else 1) + edges * origins + 8 * (senders + receivers)
+    scalars = 4 * curves
+    if gradient:
+        updates = min(steps, math.ceil(rules.duration / rules.interval)) or 1
+        block = min(math.ceil(steps / updates), math.ceil(2 * math.sqrt(steps)))
+        blocks = updates * math.ceil(steps / updates / block)
+        places = len(network.graph.options)
+        rows += history + blocks * (senders + places) + block * senders
+        rows += 8 * (senders + receivers) + 2 * math.ceil(math.log2(places + 1)) * places
+        scalars += 4 * curves + steps * (turns + 4 * senders)
+    return (rows * destinations + scalars) * itemsize * batch
+
+
+def require(
+    rules: Rules,
+    network: Network,
+    edges: int,
+    itemsize: int,
+    batch: int = 1,
+    gradient: bool = False,
+    building: bool = False,
+) -> None:
+    """Refuse a run that cannot fit, with the settings that would."""
+
+    def need(rules: Rules, itemsize: int = itemsize, batch: int = batch) -> int:
+        return estimate(rules, network, edges, itemsize, batch, gradient)
+
+    needed = need(rules)
+    if needed < _UNCHECKED:
+        return
+    free = psutil.virtual_memory().total if building else available()
+    if needed <= free:
+        return
+    factor = math.ceil(needed / free * 1.1)
+    options = {
+        'composition="mixed"': need(rules._replace(composition="mixed")),
+        "float32": need(rules, itemsize=4),
+        f"a batch of {max(batch // factor, 1)}": need(rules, batch=max(batch // factor, 1)),
+        "torch.no_grad()": estimate(rules, network, edges, itemsize, batch, False),
+        f"a route interval of {rules.interval * factor:g} s": need(
+            rules._replace(interval=rules.interval * factor)
+        ),
+    }
+    if factor < rules.steps:
+        coarse = rules._replace(dt=rules.dt * factor, steps=math.ceil(rules.steps / factor))
+        options[f"dt={coarse.dt:g}"] = need(coarse)
+    cures = [f"{name} ({size / _GB:.1f} GB)" for name, size in options.items() if size <= free]
+    raise MemoryError(
+        f"This run needs about {needed / _GB:,.1f} GB of memory and {free / _GB:.1f} GB is "
+        f"available ({len(network.length):,} links, {len(network.exit_of):,} destinations, "
+        f"{rules.steps:,} steps, batch of {batch}). It would fit with: "
+        + (" or ".join(cures) or 'composition="mixed", a longer dt and fewer destinations together')
+        + "."
+    )
+
+
+def available() -> int:
+    """Bytes that this process can still get, within its container's limit if it has one."""
+    free = int(psutil.virtual_memory().available)
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            limit = int(Path("/sys/fs/cgroup", name).read_text())
+        except (OSError, ValueError):
+            continue
+        free = min(free, limit - psutil.Process().memory_info().rss)
+    return free

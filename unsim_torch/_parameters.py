@@ -1,0 +1,72 @@
+"""Learned inputs that stay physical, whatever an optimizer does to them."""
+
+import torch
+from torch import Tensor, nn
+
+from unsim_torch import _inputs
+from unsim_torch._plan import Plan
+
+_LOG_RANGE = 10.0  # a positive value stays within e to this power of where it started
+_LEAST_SLACK = 1e-4  # of speed times jam density over capacity; float32 can still tell it from 0
+_FROM_ZERO = ("demand", "toll", "outflow_capacity", "inflow_capacity", "node_capacity")
+
+
+def new_parameters(plan: Plan, names: list[str]) -> nn.ParameterDict:
+    """One parameter per input. Zero stands for the scenario's value."""
+    for name in names:
+        _inputs.check_name(plan, name)
+    _inputs.check_triangle(names)
+    return nn.ParameterDict(
+        {name: nn.Parameter(torch.zeros(plan.defaults[name].shape)) for name in names}
+    )
+
+
+def physical(plan: Plan, raw: dict[str, Tensor], start: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The learned inputs in SI units, from the parameters `raw` and the starting values."""
+    raw = {name: value.to(_inputs.working_dtype([value])) for name, value in raw.items()}
+    values = {name: _value(plan, name, raw[name], start[name].to(raw[name])) for name in raw}
+    bounded = [name for name in ("jam_density", "capacity", "free_flow_speed") if name in raw]
+    if bounded and "wave_speed" not in raw:
+        name = bounded[0]
+        values[name] = _within_triangle(name, raw[name], values, start)
+    return values
+
+
+def _factor(raw: Tensor) -> Tensor:
+    return torch.exp(_LOG_RANGE * torch.tanh(raw / _LOG_RANGE))
+
+
+def _value(plan: Plan, name: str, raw: Tensor, start: Tensor) -> Tensor:
+    if name == "route_bias":
+        return start + raw
+    if name == "turning_fraction":
+        row = plan.turn_row.to(raw.device)
+        weight = start * _factor(raw)
+        return weight / torch.zeros_like(weight).index_add(0, row, weight)[row]
+    if name not in _FROM_ZERO:
+        return start * _factor(raw)
+    # These may start at zero, where a factor would be stuck. Mirrored at their floor, they never
+    # lose their gradient. A toll's parameter is in seconds, the others' is relative.
+    typical = start.sum() / (start > 0).sum().clamp(min=1)
+    unit = torch.where(start > 0, start, torch.where(typical > 0, typical, 0.1))
+    if name == "demand":
+        unit = unit * plan.has_path.to(raw.device)[:, None]
+    floor = start.clamp(max=0)
+    height = start - floor + (raw if name == "toll" else raw * unit)
+    return floor + torch.where(height >= 0, height, -height)
+
+
+def _within_triangle(
+    name: str, raw: Tensor, values: dict[str, Tensor], start: dict[str, Tensor]
+) -> Tensor:
+    """`name`, with `raw` scaling the slack that keeps capacity below speed times jam density."""
+    first = {key: start[key] for key in _inputs.TRIANGLE[:3]}
+    slack = (first["free_flow_speed"] * first["jam_density"] / first["capacity"] - 1).to(raw)
+    factor = _factor(-raw if name == "capacity" else raw)
+    growth = (1 + (slack * factor).clamp(min=_LEAST_SLACK)) / (1 + slack)
+    ratio = {key: values[key] / first[key].to(raw) if key in values else 1.0 for key in first}
+    if name == "jam_density":
+        growth = growth * ratio["capacity"] / ratio["free_flow_speed"]
+    elif name == "capacity":
+        growth = ratio["free_flow_speed"] / growth
+    return first[name].to(raw) * growth

@@ -1,0 +1,208 @@
+"""The simulator as a `torch.nn.Module`."""
+
+import hashlib
+import math
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from unsim_torch import _bridge, _inputs, _memory, _parameters
+from unsim_torch._checks import check_values
+from unsim_torch._errors import number
+from unsim_torch._plan import Plan
+from unsim_torch._records import Turn
+from unsim_torch.diagram import Diagram
+from unsim_torch.result import Result
+from unsim_torch.routing import LogitDUO, Routing
+from unsim_torch.scenario import Scenario
+from unsim_torch.state import State
+
+
+class TrafficLayer(nn.Module):
+    """A differentiable simulation of `scenario`. Later changes to the scenario do not reach it.
+
+    Args:
+        scenario: The network, its demand and the clock.
+        routing: `LogitDUO` (the default), `DUO`, `FreeFlowRoutes` or `FixedTurns`.
+        composition: Which destinations leave a link first. "fifo" is exact; "mixed" keeps no
+            history, so it needs far less memory; "cumulative" misroutes, and is for comparison.
+        learn: Names of inputs of `forward` to hold as parameters, which stay physical under any
+            optimizer step. `layer.value(name)` gives their present values.
+        short_links: "warn" lets a link shorter than a step take one step; "error" refuses it.
+        record_turns: Keep the cumulative count of every turn, for `Result.turning_counts`.
+    """
+
+    _like: Tensor
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        routing: Routing | None = None,
+        *,
+        composition: Literal["fifo", "mixed", "cumulative"] = "fifo",
+        learn: Iterable[str] = (),
+        short_links: Literal["warn", "error"] = "warn",
+        record_turns: bool = False,
+    ) -> None:
+        super().__init__()
+        routing = LogitDUO() if routing is None else routing
+        self._plan = plan = Plan(scenario, routing, composition, short_links, record_turns)
+        # The defaults stay in float64, so that .double() is exact; this carries dtype and device.
+        self.register_buffer("_like", torch.zeros(()), persistent=False)
+        check_values(plan, _inputs.complete(plan, {}, self._like.double()))
+        self.learned = _parameters.new_parameters(
+            plan, [learn] if isinstance(learn, str) else list(learn)
+        )
+        shape = [plan.scenario.link(name)[:4] for name in plan.links], plan.turns, plan.od_pairs
+        clock = plan.rules.dt, plan.rules.steps, plan.demand_times, composition, record_turns
+        self._owner = hashlib.sha256(
+            repr((shape, clock, plan.rules.routing == "fixed")).encode()
+        ).hexdigest()
+
+    @property
+    def scenario(self) -> Scenario:
+        """A copy of the scenario that is simulated."""
+        return self._plan.scenario.copy()
+
+    @property
+    def routing(self) -> Routing:
+        """The route choice rule."""
+        return self._plan.routing
+
+    @property
+    def turns(self) -> list[Turn]:
+        """(node, inlink, outlink) of each row of `turning_fraction` and of turning counts.
+
+        `inlink` is `None` for trips that start at the node, `outlink` for trips that end there.
+        """
+        return list(self._plan.turns)
+
+    def default(self, name: str) -> Tensor:
+        """A fresh copy of the scenario's value of the input `name`, in the layer's dtype."""
+        _inputs.check_name(self._plan, name)
+        dtype = _inputs.working_dtype([self._like])
+        return self._plan.defaults[name].to(self._like.device, dtype, copy=True)
+
+    def value(self, name: str) -> Tensor:
+        """What `forward()` uses for the input `name`: learned and differentiable, or the default."""
+        _inputs.check_name(self._plan, name)
+        learned = self._learned_values()
+        if name in learned:
+            return learned[name]
+        if name in _inputs.TRIANGLE and any(key in learned for key in _inputs.TRIANGLE):
+            values = _inputs.complete(self._plan, learned, self._like)
+            speed, capacity, jam = (values[key] for key in _inputs.TRIANGLE[:3])
+            return (values | {"wave_speed": capacity / (jam - capacity / speed)})[name].clone()
+        return self.default(name)
+
+    def memory_estimate(self, *, batch: int = 1, gradient: bool = True) -> int:
+        """Bytes that one call allocates at its peak, on top of torch and JAX themselves."""
+        plan, itemsize = self._plan, _inputs.working_dtype([self._like]).itemsize
+        edges = len(plan.demand_times)
+        return _memory.estimate(plan.rules, plan.network, edges, itemsize, batch, gradient)
+
+    def forward(
+        self,
+        *,
+        diagram: Diagram | None = None,
+        state: State | None = None,
+        until: float | None = None,
+        **inputs: Any,
+    ) -> Result:
+        """Simulate. What is not passed is learned, or comes from the scenario.
+
+        Every input is differentiable, and may have leading batch axes that broadcast. K equal
+        periods split the duration, and K = 1 means constant.
+
+        Args:
+            demand: (OD pairs, periods), veh/s, with edges `scenario.demand_times`.
+            free_flow_speed: (links,), m/s.
+            capacity: (links,), veh/s.
+            jam_density: (links,), veh/m.
+            wave_speed: (links,), m/s. Replaces jam density, or capacity if that is passed too.
+            diagram: Concave diagrams, in place of the four values above.
+            merge_priority: (links,).
+            toll: (links, K), s.
+            outflow_capacity: (links, K), veh/s. `inf` is no limit, here and in the next two.
+            inflow_capacity: (links, K), veh/s.
+            node_capacity: (nodes, K), veh/s.
+            turning_fraction: (turns, K), with `FixedTurns`. Each inlink's sum to 1.
+            logit_scale: (), 1/s.
+            route_bias: (links, destinations), added to the logit.
+            state: Go on from `Result.state` of an earlier run. Inputs still span the whole
+                duration; their values before `state.time` no longer matter.
+            until: Stop at this time (s), on a step, and keep `Result.state`.
+        """
+        plan = self._plan
+        given = self._given(inputs, diagram)
+        window = self._window(state, until)
+        rules = plan.rules._replace(
+            apex=0 if diagram is None else diagram.apex,
+            resumable=state is not None or until is not None,
+        )
+        values = _inputs.complete(plan, given | ({} if state is None else state._past), self._like)
+        batch = _inputs.batch_shape(values)
+        size = math.prod(batch)
+        flat, batched = dict(values), set()
+        for name, value in values.items():
+            if own := _inputs.batch_of(name, value):
+                tail = value.shape[len(own) :]
+                flat[name] = value.expand(*batch, *tail).reshape(size, *tail)
+                batched.add(name)
+
+        demand = values["demand"]
+        if demand.device.type == "cpu":
+            gradient = torch.is_grad_enabled() and any(x.requires_grad for x in values.values())
+            edges = len(plan.demand_times)
+            _memory.require(rules, plan.network, edges, demand.element_size(), size, gradient)
+        outputs = _bridge.run(plan, rules, window, flat, frozenset(batched))
+        if batch:
+            outputs = {name: x.reshape(*batch, *x.shape[1:]) for name, x in outputs.items()}
+
+        past = {name: outputs.pop(name) for name in list(outputs) if name.startswith("past_")}
+        end = State(window[1] * rules.dt, window[1], self._owner, past) if past else None
+        used = {name: value for name, value in values.items() if not name.startswith("past_")}
+        return Result(plan, outputs, used, rules.apex, window[1], end)
+
+    def extra_repr(self) -> str:
+        plan = self._plan
+        return f"{plan.scenario}, routing={plan.routing}, composition={plan.rules.composition!r}"
+
+    def _learned_values(self) -> dict[str, Tensor]:
+        return _parameters.physical(self._plan, dict(self.learned.items()), self._plan.defaults)
+
+    def _given(self, inputs: dict[str, Any], diagram: Diagram | None) -> dict[str, Tensor]:
+        inputs = {name: value for name, value in inputs.items() if value is not None}
+        for name in inputs:
+            _inputs.check_name(self._plan, name)
+        given = self._learned_values() | inputs
+        _inputs.check_triangle(given)
+        if diagram is not None:
+            given |= _inputs.from_diagram(diagram, given)
+        given = {name: _inputs.as_tensor(name, value, self._like) for name, value in given.items()}
+        for name, value in given.items():
+            _inputs.check_shape(self._plan, name, value)
+        return given
+
+    def _window(self, state: State | None, until: float | None) -> tuple[int, int]:
+        dt, steps, duration = self._plan.rules[:3]
+        if state is not None and not isinstance(state, State):
+            raise TypeError(f"state must be the `state` of a Result, got {type(state).__name__}.")
+        if state is not None and state._owner != self._owner:
+            raise ValueError(
+                "state comes from a layer with another network, clock, composition or "
+                "record_turns. Go on with the layer that made it."
+            )
+        start, stop = 0 if state is None else state._step, steps
+        if until is not None and not math.isclose(number("until", until), duration):
+            stop = round(float(until) / dt)
+            if abs(stop * dt - until) > 1e-6 * dt:
+                raise ValueError(f"until ({until:g} s) must fall on a step: try {stop * dt:g}.")
+        if not start < stop <= steps:
+            raise ValueError(
+                f"Cannot run from {start * dt:g} s until {stop * dt:g} s. The end must come after "
+                f"the start, and within the scenario's duration of {duration:g} s."
+            )
+        return start, stop
