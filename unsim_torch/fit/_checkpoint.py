@@ -1,0 +1,81 @@
+"""The file from which an interrupted fit resumes."""
+
+import dataclasses
+import hashlib
+import pickle
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unsim_torch.io._output import FilePath, atomic
+from unsim_torch.layer import TrafficLayer
+from unsim_torch.scenario import Scenario
+
+_FORMAT = "unsim-torch fit 1"
+
+
+def fingerprint(problem: Any) -> str:
+    """A digest of nested plain values, arrays, dataclasses, scenarios and modules."""
+    digest = hashlib.sha256()
+    for part in _parts(problem):
+        digest.update(len(part).to_bytes(8) + part)
+    return digest.hexdigest()
+
+
+def _parts(thing: Any) -> Iterator[bytes]:
+    if isinstance(thing, Tensor):
+        thing = thing.detach().cpu()
+        thing = (thing.float() if thing.dtype == torch.bfloat16 else thing).numpy()
+    if isinstance(thing, np.ndarray):
+        yield f"{thing.dtype}{thing.shape}".encode()
+        yield thing.tobytes()
+    elif isinstance(thing, Scenario):
+        records = [*map(thing.node, thing.nodes), *map(thing.link, thing.links), *thing.demands]
+        turns = thing.banned_turns, thing.turning_fractions
+        yield repr((thing.duration, thing.dt, thing.demand_times, records, turns)).encode()
+    elif isinstance(thing, TrafficLayer):
+        dtype = thing.default("demand").dtype
+        yield from _parts((thing.scenario, thing.extra_repr(), dtype, thing.state_dict()))
+    elif isinstance(thing, nn.Module):
+        yield from _parts((type(thing).__name__, thing.state_dict()))
+    elif dataclasses.is_dataclass(thing):
+        yield from _parts({f.name: getattr(thing, f.name) for f in dataclasses.fields(thing)})
+    elif isinstance(thing, Mapping):
+        yield from _parts(list(thing.items()))
+    elif isinstance(thing, list | tuple):
+        yield f"[{len(thing)}".encode()
+        for item in thing:
+            yield from _parts(item)
+    else:
+        yield repr(thing).encode()
+
+
+def save(path: FilePath, problem: str, state: dict[str, Any]) -> None:
+    with atomic(path) as temporary:
+        torch.save({"format": _FORMAT, "problem": problem, "state": state}, temporary)
+
+
+def load(path: FilePath, problem: str) -> dict[str, Any] | None:
+    """The saved state, or `None` if there is no file yet."""
+    if not Path(path).exists():
+        return None
+    if Path(path).is_dir():
+        raise ValueError(f"The checkpoint {path} is a folder. Give the name of a file.")
+    try:
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise
+    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, ValueError):
+        saved = None
+    if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a checkpoint of a fit, or is damaged. Name another file.")
+    if saved["problem"] != problem:
+        raise ValueError(
+            f"The checkpoint {path} belongs to another problem: the network, the data or the "
+            "settings differ. Delete it or name another file."
+        )
+    return saved["state"]

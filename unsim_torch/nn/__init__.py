@@ -1,0 +1,1 @@
+"""Modules that produce inputs of the traffic layer."""
