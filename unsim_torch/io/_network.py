@@ -16,11 +16,10 @@ from unsim_torch.scenario import Scenario
 
 NODE_ID = "node_id"
 LINK_COLUMNS = ("link_id road_link_id", "from_node_id", "to_node_id")
-TURN_COLUMNS = ("ib_link_id", "ob_link_id")
+TURN_COLUMNS = ("ib_link_id inlink", "ob_link_id outlink")
 CAR_USES = ("all", "auto", "car", "sov", "drive", "passenger", "vehicle", "motor_vehicle", "mv")
 
 _SPEED = "free_speed free_flow_speed"
-_DEFAULT_SPEED = 50 / 3.6
 _MOST_PER_LANE = 3000.0
 _EARTH_RADIUS = 6_371_000.0
 
@@ -41,7 +40,8 @@ class LinkOptions(NamedTuple):
 
 def zone_nodes(table: Table) -> dict[str, list[str]]:
     """Each zone's centroids or, if it has none, all its nodes."""
-    members, centroids = defaultdict(list), defaultdict(list)
+    members: dict[str, list[str]] = defaultdict(list)
+    centroids: dict[str, list[str]] = defaultdict(list)
     rows = zip(table.text(NODE_ID), table.text("zone_id"), _centroids(table), strict=True)
     for node, zone, is_centroid in rows:
         if zone.lower() in MISSING and zone != node:
@@ -80,7 +80,7 @@ def add_links(scenario: Scenario, table: Table, options: LinkOptions) -> None:
     speeds = table.numbers(_SPEED) * options.speed
     if options.check:
         _units.check_speeds(table.name, speeds, options.speed)
-    speeds = _filled(table, "free_speed", speeds, _DEFAULT_SPEED, "50 km/h")
+    speeds = _filled(table, "free_speed", speeds, _units.STREET_SPEED, "50 km/h")
     lanes = table.numbers("lanes") if table.has("lanes") else np.ones(len(table))
     lanes = _filled(table, "lanes", lanes, 1.0, "1")
     capacities = _capacities(table, lanes, options) / HOUR
@@ -121,6 +121,12 @@ def add_turns(scenario: Scenario, table: Table) -> None:
                 scenario.ban_turn(inlink, outlink)
             if not np.isnan(fraction):
                 scenario.set_turning_fraction(inlink or None, outlink or None, fraction)
+
+
+def turn_rows(scenario: Scenario) -> list[tuple[str | None, str | None, bool, float | None]]:
+    """The rows that `add_turns` reads: inlink, outlink, banned, fraction."""
+    banned, fractions = dict.fromkeys(scenario.banned_turns), scenario.turning_fractions
+    return [(t.inlink, t.outlink, t in banned, fractions.get(t)) for t in {**fractions, **banned}]
 
 
 def apply_movements(scenario: Scenario, table: Table, uses: Collection[str]) -> None:

@@ -52,6 +52,11 @@ def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[obj
         writer.writerows(map(_cell, row) for row in rows)
 
 
+def tidy(value: float) -> float:
+    """Without the last digits, which a change of units has disturbed."""
+    return float(f"{value:.14g}")
+
+
 def unprotect(text: str) -> str:
     """Undo the protection that `write_csv` gives to text."""
     return text[1:] if text[:1] == "'" and _FORMULA.match(text) else text

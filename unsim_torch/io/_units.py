@@ -13,6 +13,7 @@ Unit = str | float
 HOUR = 3600.0
 WAVE_SPEED = 5.0
 LANE_CAPACITY = 1800.0
+STREET_SPEED = 50 / 3.6
 # Stands for "no time at all" while every value stays finite.
 CONNECTOR_SPEED = 1e5
 
@@ -34,7 +35,8 @@ _UNITS = {
     },
 }
 _PLAUSIBLE = {"length": (5.0, 50e3), "speed": (2.5, 45.0)}
-_LEAST_CAPACITY = 50.0
+_LEAST_CAPACITY = 50.0  # veh/h
+_MOST_CAPACITY = 50.0  # veh/s
 _UNCHECKED = "If the values are right, pass check=False."
 
 
@@ -49,11 +51,11 @@ def unit_size(quantity: str, unit: Unit, what: str) -> float:
     raise ValueError(f"{what}: unknown {quantity} unit {unit!r}. Use one of {known}.")
 
 
-def check_lengths(source: str, lengths: np.ndarray, size: float) -> None:
+def check_lengths(source: str, lengths: np.ndarray, size: float, cure: str = "") -> None:
     """Refuse link lengths (m), read in a unit of `size` m, that no road network has."""
     median = _median(lengths)
     if _implausible("length", median):
-        cure = suggest("length_unit", "length", median / size)
+        cure = cure or suggest("length_unit", "length", median / size)
         raise ValueError(
             f"{source}: the median link would be {median / 1000:,.4g} km long, so the lengths "
             f"are probably in another unit. {cure} {_UNCHECKED}"
@@ -85,6 +87,17 @@ def check_capacities(source: str, capacities: np.ndarray, cure: str) -> None:
         raise ValueError(
             f"{source}: the median capacity is {median:g} veh/h, and one lane carries about "
             f"{LANE_CAPACITY:,.0f}. {cure} {_UNCHECKED}"
+        )
+
+
+def check_si(source: str, lengths: np.ndarray, speeds: np.ndarray, capacities: np.ndarray) -> None:
+    """Refuse link values that cannot be in m, m/s and veh/s."""
+    check_lengths(source, lengths, 1.0, "Give them in metres.")
+    check_speeds(source, speeds, 1.0, "Give speeds in m/s.")
+    if _median(capacities) > _MOST_CAPACITY:
+        raise ValueError(
+            f"{source}: the median capacity is {_median(capacities):,.0f} veh/s, and one lane "
+            f"carries about 0.5. Divide veh/h by 3600. {_UNCHECKED}"
         )
 
 

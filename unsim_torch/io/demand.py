@@ -10,7 +10,7 @@ import numpy as np
 from unsim_torch._errors import warn
 from unsim_torch.io import _clock
 from unsim_torch.io._clock import END, ClockTime
-from unsim_torch.io._output import FilePath, write_csv
+from unsim_torch.io._output import FilePath, tidy, write_csv
 from unsim_torch.io._table import Table
 from unsim_torch.io._text import key, plain_id
 from unsim_torch.io._trips import (
@@ -30,10 +30,10 @@ ORIGIN = "o_zone_id orig_taz from_zone_id origin_zone_id o_zone origin o_node_id
 DESTINATION = (
     "d_zone_id dest_taz to_zone_id destination_zone_id d_zone destination d_node_id to_node_id"
 )
-_VOLUME = "volume total trips demand number_of_trips number_of_trips_demand_type1"
+VOLUME = "volume total trips demand number_of_trips number_of_trips_demand_type1"
 _START = "start start_time begin from_time"
 _PERIOD = "time_period"
-_HEADER = ("o_zone_id", "d_zone_id", "start", "end", "volume")
+HEADER = ("o_zone_id", "d_zone_id", "start", "end", "volume")
 
 
 def load_demand(
@@ -56,11 +56,11 @@ def load_demand(
 
 
 def demand_table(source: Any) -> Table:
-    return Table(source, [ORIGIN, DESTINATION, _VOLUME], "demand")
+    return Table(source, [ORIGIN, DESTINATION, VOLUME], "demand")
 
 
 def zones_of(
-    table: Table, names: list[str], zones: Mapping[str, list[str]], zone_ids: str | None
+    table: Table | None, names: list[str], zones: Mapping[str, list[str]], zone_ids: str | None
 ) -> dict[str, list[str]]:
     """The nodes that each id in a demand table stands for."""
     if zone_ids not in (None, "zone_id", "node_id"):
@@ -68,8 +68,10 @@ def zones_of(
     nodes = {node: [node] for node in names}
     if zone_ids is not None:
         return nodes if zone_ids == "node_id" else dict(zones)
-    if not zones or "node" in key(table.title(ORIGIN)):
+    if not zones or (table is not None and "node" in key(table.title(ORIGIN))):
         return nodes
+    if table is None:
+        return dict(zones)
     used = {plain_id(cell) for cell in table.text(ORIGIN) + table.text(DESTINATION) if cell}
     strangers = used - set(map(plain_id, zones))
     if strangers and used <= set(map(plain_id, nodes)):
@@ -93,21 +95,17 @@ def write_demand(
             kept, with new volumes. Rows that were not simulated stay as they are. A pair whose
             rows cannot express the new demand gets one row per period.
     """
-    volumes = checked_demand(scenario, demand) * np.diff(scenario.demand_times)
-    layout = layout_of(scenario) or Layout(
-        {node: [node] for node in scenario.nodes}, periods_of(None, scenario.duration), None
-    )
-    by_zone = _sum_by_zone(scenario, layout, volumes)
+    by_zone = zone_volumes(scenario, demand)
     edges = scenario.demand_times
     if like is None:
         rows = (
             (*pair, start, end, volume)
             for pair, row in by_zone.items()
-            for start, end, volume in zip(edges, edges[1:], map(_tidy, row), strict=False)
+            for start, end, volume in zip(edges, edges[1:], map(tidy, row), strict=False)
         )
-        write_csv(path, _HEADER, rows)
+        write_csv(path, HEADER, rows)
     else:
-        write_csv(path, *_Rewrite(demand_table(like), scenario, layout).rows(by_zone))
+        write_csv(path, *_Rewrite(demand_table(like), scenario, _layout(scenario)).rows(by_zone))
 
 
 def checked_demand(scenario: Scenario, demand: Any) -> np.ndarray:
@@ -131,18 +129,20 @@ def checked_demand(scenario: Scenario, demand: Any) -> np.ndarray:
     return flows
 
 
-def _sum_by_zone(scenario: Scenario, layout: Layout, volumes: np.ndarray) -> dict[Pair, np.ndarray]:
-    zone = {node: name for name, nodes in layout.zones.items() for node in nodes}
+def _layout(scenario: Scenario) -> Layout:
+    layout = layout_of(scenario) or Layout({}, periods_of(None, scenario.duration), None)
+    return layout._replace(zones=layout.zones or {node: [node] for node in scenario.nodes})
+
+
+def zone_volumes(scenario: Scenario, demand: Any) -> dict[Pair, np.ndarray]:
+    """Vehicles in each period, for each pair of the zones that the scenario was read with."""
+    volumes = checked_demand(scenario, demand) * np.diff(scenario.demand_times)
+    zone = {node: name for name, nodes in _layout(scenario).zones.items() for node in nodes}
     sums: dict[Pair, np.ndarray] = {}
     for (origin, destination), row in zip(scenario.od_pairs, volumes, strict=True):
         pair = (zone.get(origin, origin), destination and zone.get(destination, destination))
         sums[pair] = sums[pair] + row if pair in sums else row
     return sums
-
-
-def _tidy(volume: float) -> float:
-    """Without the last digits, which the trip through veh/s has disturbed."""
-    return float(f"{volume:.14g}")
 
 
 def _is_timed(table: Table) -> bool:
@@ -160,7 +160,7 @@ def _trips(
     origins = table.names(ORIGIN, "zone", zones)
     routed = any(table.text(DESTINATION)) and not scenario.turning_fractions
     destinations = table.names(DESTINATION, "zone", zones, required=routed)
-    volumes = table.numbers(_VOLUME, required=True).tolist()
+    volumes = table.numbers(VOLUME, required=True).tolist()
     spans, origin = [periods] * len(table), None
     if _is_timed(table) and len(table):
         times, ends = _spans(table)
@@ -202,21 +202,21 @@ class _Rewrite:
             table, scenario, layout.zones, layout.periods, layout.start_time
         )
         self.header = list(table.header)
-        self.volume = self.header.index(table.title(_VOLUME))
+        self.volume = self.header.index(table.title(VOLUME))
         self._shapes: dict[tuple[Period, ...], np.ndarray] = {}
 
     def rows(self, volumes: dict[Pair, np.ndarray]) -> tuple[list[str], list[list[Any]]]:
         members = defaultdict(list)
         for row, trip in enumerate(self.trips):
             members[trip.origin, trip.destination].append(row)
-        new = dict(enumerate(self.table.numbers(_VOLUME).tolist()))
+        new = dict(enumerate(self.table.numbers(VOLUME).tolist()))
         split: dict[Pair, np.ndarray] = {}
         for pair, wanted in volumes.items():
             fitted = self._fit(members[pair], wanted)
             if fitted is None:
                 split[pair] = wanted
             else:
-                new.update(zip(members[pair], map(_tidy, fitted), strict=True))
+                new.update(zip(members[pair], map(tidy, fitted), strict=True))
         # Rows without seconds or clock times of their own get them once any row needs them.
         retime = bool(split) and (not self.table.has(_START) or self.start_time is not None)
         if split and not self.table.has(_START):
@@ -271,7 +271,7 @@ class _Rewrite:
 
     def _timed(self, cells: list[Any], start: float, end: float, volume: float) -> list[Any]:
         cells = list(cells)
-        cells[self.volume] = _tidy(volume)
+        cells[self.volume] = tidy(volume)
         for column, time in ((_START, start), (END, end)):
             origin = self.start_time
             cells[self._column(column)] = (

@@ -2,17 +2,19 @@
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from unsim_torch._errors import number, some, warn
+from unsim_torch._records import Link, Node
 from unsim_torch.io import _network
 from unsim_torch.io._clock import ClockTime, clock_time
-from unsim_torch.io._output import FilePath
+from unsim_torch.io._output import FilePath, tidy, write_csv
 from unsim_torch.io._table import Table
 from unsim_torch.io._text import absent, files_in, key
 from unsim_torch.io._trips import Layout, Profile, periods_of, remember
-from unsim_torch.io._units import WAVE_SPEED, Unit, unit_size
-from unsim_torch.io.demand import DESTINATION, ORIGIN, demand_table, load_demand, zones_of
+from unsim_torch.io._units import HOUR, WAVE_SPEED, Unit, unit_size
+from unsim_torch.io.demand import DESTINATION, HEADER, ORIGIN, demand_table, load_demand, zones_of
+from unsim_torch.io.frames import demand_rows
 from unsim_torch.scenario import Scenario
 
 _UNUSED_TABLES = ("signal_", "segment", "lane.", "lane_tod", "link_tod", "movement_tod")
@@ -73,11 +75,11 @@ def read_gmns(
     length, speed, lon_lat = _config(folder, files, length_unit, speed_unit)
     source = files.get("demand.csv") if demand is True else demand or None
     trips = None if source is None else demand_table(source)
-    zones = _network.zone_nodes(nodes)
-    if trips is not None:
-        zones = zones_of(trips, nodes.text(_network.NODE_ID), zones, zone_ids)
+    zones = zones_of(trips, nodes.text(_network.NODE_ID), _network.zone_nodes(nodes), zone_ids)
     closed: set[str] | None = None if through_zones is None else set()
     if through_zones is False:
+        if trips is None and all(node in zones for node in nodes.text(_network.NODE_ID)):
+            raise ValueError("through_zones=False needs a demand file to tell which are zones.")
         used = zones.keys() if trips is None else _used_zones(trips, zones)
         closed = {node for zone in used for node in zones[zone]}
     _network.add_nodes(scenario, nodes, closed)
@@ -100,6 +102,68 @@ def read_gmns(
         origin = None if start_time is None else clock_time("start_time", start_time)[1]
         remember(scenario, Layout(zones, periods_of(profile, scenario.duration), origin))
     return scenario
+
+
+def write_gmns(folder: FilePath, scenario: Scenario, demand: Any = None) -> None:
+    """Write config.csv, node.csv, link.csv and demand.csv, and turn.csv if there are turns.
+
+    Units are km and km/h. Each node where trips start or end is a zone of its own. `demand` is
+    (OD pairs, periods) in veh/s, in place of the scenario's. GMNS has no place for the duration
+    and the time step; `save_scenario` keeps those too.
+    """
+    folder = Path(folder)
+    present = files_in(folder) if folder.exists() else {}
+    if "movement.csv" in present:
+        raise ValueError(f"{folder} holds another network's movement.csv. Use a new folder.")
+    if not scenario.links:
+        raise ValueError("The scenario has no links to write.")
+    trips = [(*d[:4], tidy(d.flow * (d.end - d.start))) for d in demand_rows(scenario, demand)]
+    zones = {*scenario.origins, *scenario.destinations}
+    config = {"dataset_name": folder.resolve().name, "short_length": "meter"}
+    tables: dict[str, list[dict[str, Any]]] = {
+        "config": [config | {"long_length": "kilometer", "speed": "kph"}],
+        "node": [_node_row(scenario.node(name), name in zones) for name in scenario.nodes],
+        "link": [_link_row(scenario.link(name)) for name in scenario.links],
+    }
+    for name, rows in tables.items():
+        write_csv(folder / f"{name}.csv", list(rows[0]), (row.values() for row in rows))
+    write_csv(folder / "demand.csv", HEADER, trips)
+    turns = _network.turn_rows(scenario)
+    if turns or "turn.csv" in present:
+        write_csv(folder / "turn.csv", ("ib_link_id", "ob_link_id", "banned", "fraction"), turns)
+
+
+def _hourly(flow: float | None) -> float | None:
+    return None if flow is None else tidy(flow * HOUR)
+
+
+def _node_row(node: Node, is_zone: bool) -> dict[str, Any]:
+    return {
+        "node_id": node.name,
+        "x_coord": node.x,
+        "y_coord": node.y,
+        "node_type": "" if node.through else "centroid",
+        "zone_id": node.name if is_zone else "",
+        "node_capacity": _hourly(node.capacity),
+    }
+
+
+def _link_row(link: Link) -> dict[str, Any]:
+    return {
+        "link_id": link.name,
+        "from_node_id": link.from_node,
+        "to_node_id": link.to_node,
+        "directed": True,
+        "length": tidy(link.length / 1000),
+        "free_speed": tidy(link.free_flow_speed * 3.6),
+        "lanes": link.lanes,
+        "capacity": _hourly(link.capacity / link.lanes),
+        "jam_density": tidy(link.jam_density * 1000 / link.lanes),
+        "merge_priority": link.merge_priority,
+        "toll_time": link.toll,
+        "outflow_capacity": _hourly(link.outflow_capacity),
+        "inflow_capacity": _hourly(link.inflow_capacity),
+    }
 
 
 def _needed(folder: FilePath, files: Mapping[str, Path], table: str) -> Path:

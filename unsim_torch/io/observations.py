@@ -144,6 +144,9 @@ class Detectors:
     links: dict[str, str]
     kinds: dict[str, str]
 
+    def __repr__(self) -> str:
+        return f"Detectors({len(self.links):,} detectors, {self.counts}, {self.speeds})"
+
     def of_kind(self, kind: str) -> list[str]:
         """The ids of the detectors of one kind."""
         if kind not in self.kinds.values():

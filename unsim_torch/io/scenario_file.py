@@ -1,0 +1,104 @@
+"""A scenario in one JSON file."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from unsim_torch._errors import number
+from unsim_torch._records import Demand, Link, Node
+from unsim_torch.io._output import FilePath, atomic
+from unsim_torch.io._text import read_text
+from unsim_torch.io._trips import Layout, layout_of, remember
+from unsim_torch.scenario import Scenario
+
+_FORMAT = "unsim-torch scenario"
+_VERSION = 1
+
+
+def save_scenario(path: FilePath, scenario: Scenario) -> None:
+    """Write everything that a scenario holds to a JSON file, atomically."""
+    text = json.dumps({"format": _FORMAT, "version": _VERSION, **_state(scenario)}, allow_nan=False)
+    with atomic(path) as temporary:
+        temporary.write_text(text + "\n", encoding="ascii")
+
+
+def load_scenario(path: FilePath) -> Scenario:
+    """Read a file from `save_scenario`. It runs no code, and checks every value."""
+    text = read_text(path)
+    try:
+        state = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a scenario file, or is damaged: {error}.") from None
+    if not isinstance(state, dict) or state.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a scenario file. Those are written by save_scenario.")
+    version = state.get("version")
+    if isinstance(version, int) and version > _VERSION:
+        raise ValueError(
+            f"{path} has scenario format {version}, and this unsim-torch reads up to format "
+            f"{_VERSION}. Upgrade unsim-torch."
+        )
+    if version != _VERSION:
+        raise ValueError(f"{path} is damaged: its version is {version!r}.")
+    try:
+        return _restore(state)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}.") from None
+    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def without_demand(scenario: Scenario) -> Scenario:
+    """A copy of the network and its clock."""
+    return _restore(_state(scenario) | {"demand": _table(Demand._fields, []), "demand_times": None})
+
+
+def _table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> dict[str, Any]:
+    return {"columns": columns, "rows": rows}
+
+
+def _rows(table: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    return (dict(zip(table["columns"], row, strict=True)) for row in table["rows"])
+
+
+def _state(scenario: Scenario) -> dict[str, Any]:
+    fractions = [(*turn[1:], value) for turn, value in scenario.turning_fractions.items()]
+    layout = layout_of(scenario)
+    return {
+        "duration": scenario.duration,
+        "dt": scenario._dt,
+        "demand_times": scenario._demand_times,
+        "nodes": _table(Node._fields, [scenario.node(name) for name in scenario.nodes]),
+        "links": _table(Link._fields, [scenario.link(name) for name in scenario.links]),
+        "demand": _table(Demand._fields, scenario.demands),
+        "banned_turns": _table(("inlink", "outlink"), [t[1:] for t in scenario.banned_turns]),
+        "turning_fractions": _table(("inlink", "outlink", "fraction"), fractions),
+        "destinations": scenario.destinations,
+        "layout": layout and layout._asdict(),
+    }
+
+
+def _restore(state: Mapping[str, Any]) -> Scenario:
+    scenario = Scenario(state["duration"], state["dt"])
+    adders: dict[str, Any] = {
+        "nodes": scenario.add_node,
+        "links": scenario.add_link,
+        "demand": scenario.add_demand,
+        "banned_turns": scenario.ban_turn,
+        "turning_fractions": scenario.set_turning_fraction,
+    }
+    for table, add in adders.items():
+        for row in _rows(state[table]):
+            add(**row)
+    if state["demand_times"] is not None:
+        scenario.demand_times = state["demand_times"]
+    # Demand and turning fractions both name destinations, in an order that neither table shows.
+    found = set(scenario.destinations)
+    order = dict.fromkeys([name for name in state["destinations"] if name in found])
+    order |= dict.fromkeys(scenario.destinations)
+    scenario._index["destination"] = {name: index for index, name in enumerate(order)}
+    if layout := state["layout"]:
+        zones = {z: [scenario.node(n).name for n in nodes] for z, nodes in layout["zones"].items()}
+        periods = [(float(a), float(b), float(share)) for a, b, share in layout["periods"]]
+        start = layout["start_time"]
+        remember(scenario, Layout(zones, periods, start and number("start_time", start)))
+    return scenario
