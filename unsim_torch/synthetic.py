@@ -16,7 +16,7 @@ __all__ = ["City", "city", "simulate_counts"]
 
 _BLOCK = 1000.0  # m
 _LANE_CAPACITY, _LANE_JAM_DENSITY = 0.45, 0.15  # veh/s, veh/m
-_PEAK_USE = 0.4  # of the network's capacity in vehicle-metres, at load 1
+_PEAK_USE = 0.5  # of the network's capacity in vehicle-metres, at load 1
 _LARGEST = 20
 
 
@@ -32,12 +32,12 @@ class City:
     scenario: Scenario
     features: Tensor
 
-    def days(self, count: int, *, variation: float = 0.25, seed: int = 0) -> Tensor:
+    def days(self, count: int, *, variation: float = 0.2, seed: int = 0) -> Tensor:
         """Demand on random days, whose mean is the scenario's: (count, OD pairs, periods), veh/s.
 
-        Each day has its own level, its own earlier or later peak, and its own factor for each
-        origin and destination, all log-normal with spread `variation`. Each entry varies by half
-        as much again on its own.
+        Each day has its own earlier or later peak and its own factor for each origin and each
+        destination, log-normal with spread `variation`. Its level and its single entries vary by
+        half as much.
         """
         spread = number("variation", variation, least=0)
         rng, s = np.random.default_rng([1, seed]), self.scenario
@@ -49,7 +49,7 @@ class City:
             return np.exp(sigma * rng.standard_normal((count, *shape)) - np.square(sigma) / 2)
 
         shift = rng.standard_normal((count, 1, 1)) * spread * lateness
-        days = demand * factor(spread, 1, 1) * np.exp(shift - (spread * lateness) ** 2 / 2)
+        days = demand * factor(spread / 2, 1, 1) * np.exp(shift - (spread * lateness) ** 2 / 2)
         for end in ends.T:
             days *= factor(spread, len(s.nodes), 1)[:, end]
         return torch.from_numpy(days * factor(spread / 2, *demand.shape)).float()
