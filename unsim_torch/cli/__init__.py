@@ -1,0 +1,69 @@
+"""The `unsim-torch` command. A subcommand is a module whose `add_parser` sets `run`."""
+
+import argparse
+import importlib
+import importlib.metadata
+import importlib.util
+import warnings
+from collections.abc import Sequence
+
+from unsim_torch._errors import TrafficWarning
+from unsim_torch.cli._messages import as_options, say
+
+__all__ = ["main"]
+
+_COMMANDS = ("demo", "simulate", "estimate_od", "calibrate_fd", "optimize_tolls")
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code: 0, 2 for bad input, or 130 if interrupted."""
+    try:
+        args = _parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    args.warnings = []
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        text = as_options(str(message), args.parser)
+        if text not in args.warnings:
+            args.warnings.append(text)
+            say(f"warning: {text}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", TrafficWarning)
+            warnings.showwarning = show
+            args.run(args)
+    except KeyboardInterrupt:
+        say("interrupted")
+        return _INTERRUPTED
+    except (ValueError, MemoryError, OSError, ImportError, FloatingPointError) as error:
+        say(f"error: {as_options(_describe(error), args.parser)}")
+        return _BAD_INPUT
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="unsim-torch",
+        description="Simulate road traffic, and fit demand, diagrams and tolls by gradient.",
+        epilog="Start with: unsim-torch demo. Each command has its own --help, with examples.",
+    )
+    version = importlib.metadata.version("unsim-torch")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        if importlib.util.find_spec(f"{__name__}.{name}"):
+            importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
+    for command in subparsers.choices.values():
+        command.set_defaults(parser=command)
+    return parser
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    if isinstance(error, MemoryError) and not str(error):
+        return "Out of memory. Try composition='mixed' or a longer dt."
+    return str(error)

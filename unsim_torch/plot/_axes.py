@@ -1,0 +1,60 @@
+"""What the plots share: axes, arrays and labels."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from unsim_torch.io._extras import require
+from unsim_torch.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PER_HOUR, PER_KM, MINUTE = 3600.0, 1000.0, 60.0
+GREY, INK = "#b4bac4", "#1c2430"
+
+# Control characters, and the surrogates that stand for bytes of an unknown code page.
+_UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """`ax`, or the axes of a new figure."""
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    return ax
+
+
+def chart(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    """Axes with labels and a light grid."""
+    ax = axes(ax)
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel), axisbelow=True)
+    ax.grid(color="#e6e9ee")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def array(values: Any) -> np.ndarray:
+    """Floats from a tensor on any device and in any graph, or from anything array-like."""
+    if isinstance(values, torch.Tensor):
+        return values.detach().cpu().double().numpy()
+    if isinstance(values, list | tuple) and any(isinstance(x, torch.Tensor) for x in values):
+        return np.array([array(x) for x in values])
+    return np.asarray(values, dtype=float)
+
+
+def one_run(result: Result) -> None:
+    """Refuse a batch."""
+    if batch := tuple(result.cum_in.shape[:-2]):
+        raise ValueError(f"A plot shows one run, not a batch of {batch}. Run one sample alone.")
+
+
+def printable(text: object) -> str:
+    """Text that any terminal, font and encoder can take."""
+    return _UNPRINTABLE.sub("\ufffd", str(text))
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib shows as it is, where `$` would start a formula."""
+    return printable(text).replace("$", r"\$")
