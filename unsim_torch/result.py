@@ -3,11 +3,13 @@
 from torch import Tensor
 
 from unsim_torch._plan import Plan
-from unsim_torch.diagram import Diagram
+from unsim_torch.measures.detectors import DetectorMeasures
+from unsim_torch.measures.links import LinkMeasures
+from unsim_torch.measures.totals import Totals
 from unsim_torch.state import State
 
 
-class Result:
+class Result(Totals, LinkMeasures, DetectorMeasures):
     """What a `TrafficLayer` returns. Every tensor has the inputs' batch axes in front.
 
     Attributes:
@@ -44,29 +46,6 @@ class Result:
         if self._state is None:
             raise ValueError("This run kept no state. Pass until= (s) to the layer to keep one.")
         return self._state
-
-    @property
-    def diagram(self) -> Diagram:
-        """The fundamental diagrams that were simulated."""
-        values = self._inputs
-        if "diagram_flow" in values:
-            return Diagram(values["diagram_density"], values["diagram_flow"], self._apex)
-        return Diagram.triangle(
-            values["free_flow_speed"], values["capacity"], values["jam_density"]
-        )
-
-    def link_total_time(self) -> Tensor:
-        """Time spent on each link: (..., links), veh s."""
-        return (self.cum_in - self.cum_out)[..., :-1].sum(-1) * self.dt
-
-    def total_travel_time(self) -> Tensor:
-        """Time spent on links and in origin queues: (...), veh s."""
-        return self.link_total_time().sum(-1) + self.origin_queue[..., :-1].sum((-2, -1)) * self.dt
-
-    def unfinished(self) -> Tensor:
-        """Vehicles still on a link or waiting at an origin when the run ends: (...)."""
-        on_links = self.cum_in[..., -1] - self.cum_out[..., -1]
-        return on_links.sum(-1) + self.origin_queue[..., -1].sum(-1)
 
     def unfinished_by_destination(self) -> tuple[Tensor, Tensor]:
         """Those vehicles as (..., links, destinations) and (..., origins, destinations)."""

@@ -1,0 +1,65 @@
+"""Edie's measures of a stretch of road over intervals: the time spent and the distance covered."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unsim_torch.measures._curves import divide, integral_to, known, split, value_at
+from unsim_torch.measures._waves import Road
+
+_EMPTY = 1e-6  # a stretch that holds fewer vehicles, on average, has no speed of its own
+
+
+class Use(NamedTuple):
+    """Vehicle-steps in each interval. Distance is the time it would take in free flow."""
+
+    time: Tensor
+    distance: Tensor
+    occupied: Tensor
+
+    @property
+    def relative_speed(self) -> Tensor:
+        """Speed over the free-flow speed, which is 1 on an empty road."""
+        ratio = divide(self.distance, self.time, self.occupied, 1.0)
+        return known(ratio.clamp(0, 1), ratio)
+
+
+def on_links(road: Road, link: Tensor, edges: Tensor) -> Use:
+    """`link` (*S, 1) and `edges` (*S, intervals + 1) broadcast."""
+    vehicles = road.cum_in - road.cum_out
+    unhindered = road.cum_in - road.unhindered(*road.grid())
+    first = torch.zeros_like(link, dtype=edges.dtype)
+    return _use(road, vehicles, unhindered, link, link, edges, first, first + 1)
+
+
+def on_stretches(road: Road, link: Tensor, edges: Tensor, first: Tensor, last: Tensor) -> Use:
+    """The same between the shares `first` and `last`, which like `link` are (stretches, 1)."""
+    step = road.grid()[1]
+    vehicles = road.count(link, step, first) - road.count(link, step, last)
+    unhindered = road.unhindered(link, step, first) - road.unhindered(link, step, last)
+    row = torch.arange(len(link), device=link.device)[:, None]
+    return _use(road, vehicles, unhindered, row, link, edges, first, last)
+
+
+def _use(
+    road: Road,
+    vehicles: Tensor,
+    unhindered: Tensor,
+    row: Tensor,
+    link: Tensor,
+    edges: Tensor,
+    first: Tensor,
+    last: Tensor,
+) -> Use:
+    # Distance is what free flow would have covered, less the ground lost in queues. In free flow
+    # the two tables are the same, so the speed is exact however the link fills or empties.
+    edges = edges.expand(*link.shape[:-1], -1)
+    step, part = split(edges, vehicles.shape[-1] - 1)
+    before, after = (road.lost_ground(link, at, first, last) for at in (step, step + 1))
+    lost = torch.lerp(before, after, part) * road.free_time[..., link]
+    time = integral_to(vehicles, row, edges).diff()
+    distance = (integral_to(unhindered, row, edges) - lost).diff()
+    noise = torch.finfo(road.cum_in.dtype).eps * value_at(road.cum_in.detach(), link, edges[..., 1:])
+    time, distance = (known(x.clamp(min=0), x) for x in (time, distance))
+    return Use(time, distance, time > (_EMPTY + 2 * noise) * edges.diff())

@@ -1,0 +1,98 @@
+"""Measures of whole links, by interval or by row of observations."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from unsim_torch._errors import unknown
+from unsim_torch.measures._curves import divide, value_at
+from unsim_torch.measures._edie import on_links
+from unsim_torch.measures._run import Names, Numbers, Run
+
+Turns = Sequence[int | tuple[str | int | None, str | int | None]]
+
+
+class LinkMeasures(Run):
+    """`interval` is as in `interval_edges`. `links` holds names (str) or indices (int).
+
+    `links=None` is every link, and a single link has no links axis.
+    """
+
+    def link_counts(self, interval: Numbers | None = None, links: Names | None = None) -> Tensor:
+        """Vehicles that enter each link: (..., links, intervals)."""
+        return self._counts(self.cum_in, self._links(links)[..., None], self._edges(interval))
+
+    def link_flow(self, interval: Numbers | None = None, links: Names | None = None) -> Tensor:
+        """Flow averaged along each link, so density times speed: (..., links, intervals), veh/s."""
+        road, link, edges = self._road(), self._links(links)[..., None], self._edges(interval)
+        crossings = on_links(road, link, edges).distance / road.free_time[..., link]
+        return self._narrow(crossings / (edges.diff() * self.dt))
+
+    def link_density(self, interval: Numbers | None = None, links: Names | None = None) -> Tensor:
+        """Mean density: (..., links, intervals), veh/m. A short link counts as one step long."""
+        road, link, edges = self._road(), self._links(links)[..., None], self._edges(interval)
+        length = (road.free_time * self.dt * self.diagram.free_flow_speed)[..., link]
+        return self._narrow(on_links(road, link, edges).time / (edges.diff() * length))
+
+    def link_speed(self, interval: Numbers | None = None, links: Names | None = None) -> Tensor:
+        """Distance covered over time spent: (..., links, intervals), m/s. Free-flow if empty."""
+        return self._speeds(self._links(links)[..., None], self._edges(interval))
+
+    def link_travel_time(
+        self, interval: Numbers | None = None, links: Names | None = None
+    ) -> Tensor:
+        """Time to cross each link at its `link_speed`: (..., links, intervals), s.
+
+        Over a run that ends empty, this is the mean time of the link's vehicles. At a standstill
+        it is the scenario's duration, not infinite.
+        """
+        road, link = self._road(), self._links(links)[..., None]
+        speed = on_links(road, link, self._edges(interval)).relative_speed
+        free = road.free_time[..., link]
+        longest = free.clamp(min=self._plan.rules.steps)
+        return self._narrow(divide(free, speed, speed * longest > free, longest) * self.dt)
+
+    def counts_between(self, links: Names, start: Numbers, end: Numbers) -> Tensor:
+        """Vehicles that enter `links[i]` from `start[i]` to `end[i]` (s): (..., rows)."""
+        return self._counts(self.cum_in, *self._spans(links, start, end))[..., 0]
+
+    def speeds_between(self, links: Names, start: Numbers, end: Numbers) -> Tensor:
+        """Space-mean speed on `links[i]` from `start[i]` to `end[i]` (s): (..., rows), m/s."""
+        return self._speeds(*self._spans(links, start, end))[..., 0]
+
+    def turning_counts(self, interval: Numbers | None = None, turns: Turns | None = None) -> Tensor:
+        """Vehicles that make each turn: (..., turns, intervals).
+
+        `turns` lists (inlink, outlink) pairs or indices into `layer.turns`, which is the default.
+        An inlink of `None` stands for trips that start, an outlink of `None` for trips that end.
+        """
+        if self._cum_turn is None:
+            raise ValueError(
+                "This run kept no turning counts. Build the layer with "
+                "TrafficLayer(..., record_turns=True)."
+            )
+        rows = {(turn.inlink, turn.outlink): row for row, turn in enumerate(self._plan.turns)}
+
+        def find(pair: tuple[str | int | None, ...]) -> int:
+            if not isinstance(pair, tuple) or len(pair) not in (2, 3):
+                raise ValueError(f"turns must list (inlink, outlink) pairs, got {pair!r} in it.")
+            inlink, outlink = (
+                name if name is None or isinstance(name, str) else self._link_name(name)
+                for name in pair[-2:]
+            )
+            if (inlink, outlink) not in rows:
+                raise unknown("turn", (inlink, outlink), rows, "layer.turns lists them all.")
+            return rows[inlink, outlink]
+
+        row = self._positions("turn", range(len(rows)) if turns is None else turns, len(rows), find)
+        return self._counts(self._cum_turn, row[..., None], self._edges(interval))
+
+    def _link_name(self, index: int) -> str:
+        return self._plan.links[int(self._links(index))]
+
+    def _counts(self, curves: Tensor, row: Tensor, edges: Tensor) -> Tensor:
+        return self._narrow(value_at(curves, row, edges).diff())
+
+    def _speeds(self, link: Tensor, edges: Tensor) -> Tensor:
+        speed = on_links(self._road(), link, edges).relative_speed
+        return self._narrow(speed * self.diagram.free_flow_speed[..., link])
