@@ -11,9 +11,11 @@ from unsim_torch.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
 
 PER_HOUR, PER_KM, MINUTE = 3600.0, 1000.0, 60.0
 GREY, INK = "#b4bac4", "#1c2430"
+WARM = ("#f6c453", "#ee7f2d", "#c62f3e", "#5c1349")
 
 # Control characters, and the surrogates that stand for bytes of an unknown code page.
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -33,6 +35,21 @@ def chart(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     ax.grid(color="#e6e9ee")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def from_zero(ax: "Axes", *, legend: bool) -> "Axes":
+    """Start both axes at 0, leaving room for what is drawn later."""
+    ax.autoscale()
+    ax.set_xlim(left=0, auto=None)
+    ax.set_ylim(bottom=0, auto=None)
+    if legend:
+        ax.legend(frameon=False)
+    return ax
+
+
+def colours(*stops: str) -> "Colormap":
+    """A colour map through equally spaced colours."""
+    return require("matplotlib.colors", "plot").LinearSegmentedColormap.from_list("", stops)
 
 
 def array(values: Any) -> np.ndarray:
@@ -58,3 +75,8 @@ def printable(text: object) -> str:
 def literal(text: object) -> str:
     """Text that matplotlib shows as it is, where `$` would start a formula."""
     return printable(text).replace("$", r"\$")
+
+
+def legend_name(label: object) -> str | None:
+    """A literal label that a legend shows, even if it starts with an underscore."""
+    return None if label is None else " " * str(label).startswith("_") + literal(label)

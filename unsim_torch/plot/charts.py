@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unsim_torch.diagram import Diagram
-from unsim_torch.plot._axes import GREY, INK, PER_HOUR, PER_KM, array, chart, literal
+from unsim_torch.plot._axes import GREY, INK, PER_HOUR, PER_KM, array, chart, from_zero, legend_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,8 +46,10 @@ def fundamental_diagram(
             raise ValueError(
                 f"diagram must be (links, vertices) with a link at position {link}, got {k.shape}."
             )
-        ax.plot(np.r_[0, k[link]] * PER_KM, np.r_[0, q[link]] * PER_HOUR, lw=2, label=_name(label))
-    return from_zero(ax, label)
+        ax.plot(
+            np.r_[0, k[link]] * PER_KM, np.r_[0, q[link]] * PER_HOUR, lw=2, label=legend_name(label)
+        )
+    return from_zero(ax, legend=label is not None)
 
 
 def observed_vs_fitted(
@@ -93,7 +95,7 @@ def observed_vs_fitted(
     high = high if high > low else low + 1
     for guide in guides:
         guide.remove()
-    ax.scatter(x, y, label=literal(f"{label}: {score}" if label else score), **_dots(len(x)))
+    ax.scatter(x, y, label=legend_name(f"{label}: {score}" if label else score), **_dots(len(x)))
     ax.plot([low, high], [low, high], color=INK, lw=0.8, gid="guide")
     if interval is not None:
         line, half = np.linspace(0, high, 200), _GOOD_GEH**2 / 4
@@ -132,7 +134,7 @@ def convergence(
         steps = np.arange(y.size) if x is None else array(x)
         if y.ndim != 1 or steps.shape != y.shape:
             raise ValueError(f"history and x must be (steps,), got {y.shape} and {steps.shape}.")
-        ax.plot(steps, y, label=_name(name), marker="o" if len(y) < 20 else None, ms=3)
+        ax.plot(steps, y, label=legend_name(name), marker="o" if len(y) < 20 else None, ms=3)
     shown = np.concatenate([array(line.get_ydata()) for line in ax.lines] or [[]])
     shown = shown[np.isfinite(shown)]
     if log is None:
@@ -143,21 +145,6 @@ def convergence(
     if any(name is not None for name in curves):
         ax.legend(frameon=False)
     return ax
-
-
-def from_zero(ax: "Axes", label: str | None) -> "Axes":
-    """Start both axes at 0, leaving room for what is drawn later, and show the legend."""
-    ax.autoscale()
-    ax.set_xlim(left=0, auto=None)
-    ax.set_ylim(bottom=0, auto=None)
-    if label is not None:
-        ax.legend(frameon=False)
-    return ax
-
-
-def _name(label: object) -> str | None:
-    # matplotlib hides a label that starts with an underscore.
-    return None if label is None else " " * str(label).startswith("_") + literal(label)
 
 
 def _dots(count: int) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unsim_torch.plot import _layout
-from unsim_torch.plot._axes import GREY, INK, array, axes, literal, one_run
+from unsim_torch.plot._axes import GREY, INK, WARM, array, axes, colours, literal, one_run
 from unsim_torch.result import Result
 from unsim_torch.scenario import Scenario
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.collections import LineCollection
 
 # Zero is grey in both, not white, so that the whole network stays visible.
-_RISING = ("#d3d8df", "#f6c453", "#ee7f2d", "#c62f3e", "#5c1349")
+_RISING = ("#d3d8df", *WARM)
 _DIVERGING = ("#123c7c", "#3f8fd2", "#d3d8df", "#e8743b", "#96152b")
 _MANY = 100  # links, from which the largest 1% do not set the colour range
 _FRAMES = 60
@@ -157,8 +157,6 @@ class _Map:
     def _scale(
         self, finite: np.ndarray, label: str, limits: tuple[float, float] | None, cmap: Any
     ) -> None:
-        from matplotlib.colors import LinearSegmentedColormap
-
         sizes = np.abs(finite)
         if limits is None:
             top = sizes.max(initial=0) or 1.0
@@ -169,7 +167,7 @@ class _Map:
         if not low < high:
             raise ValueError(f"limits must be (low, high) with low < high, got {limits}.")
         if cmap is None:
-            cmap = LinearSegmentedColormap.from_list("", _DIVERGING if low == -high else _RISING)
+            cmap = colours(*(_DIVERGING if low == -high else _RISING))
         self.lines.set_cmap(cmap)
         self.lines.set_cmap(self.lines.get_cmap().with_extremes(bad=GREY))
         self.lines.set_clim(low, high)

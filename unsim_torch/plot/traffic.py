@@ -1,0 +1,144 @@
+"""What happened in a run: along a path, on a link, and in the whole network."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from unsim_torch.plot._axes import (
+    GREY,
+    INK,
+    MINUTE,
+    PER_HOUR,
+    PER_KM,
+    WARM,
+    array,
+    chart,
+    colours,
+    from_zero,
+    legend_name,
+    literal,
+    one_run,
+)
+from unsim_torch.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CELLS, _MOST_TIMES = 240, 600  # of the time-space picture
+_MOST_NAMES = 16
+
+
+def time_space(
+    result: Result,
+    links: Sequence[str | int] | str | int,
+    *,
+    departures: Any = 30,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Density along a path over time, with the trajectories of vehicles that follow it.
+
+    Args:
+        links: The path, as names (str) or indices (int).
+        departures: Times (s) at which vehicles enter the first link, or how many to draw.
+            Those are equally many vehicles apart, so the lines crowd where traffic does.
+    """
+    one_run(result)
+    scenario = result.scenario
+    index = np.atleast_1d(result._links(links).cpu().numpy())
+    path = [scenario.link(name) for name in np.array(scenario.links, dtype=object)[index]]
+    for a, b in pairwise(path):
+        if a.to_node != b.from_node:
+            raise ValueError(
+                f"links is not a path: {b.name!r} does not start where {a.name!r} ends."
+            )
+    starts = np.cumsum([0, *(link.length for link in path)])
+    if not starts[-1]:
+        raise ValueError("links must be a path of some length.")
+    ax = chart(ax, "Time (min)", "Distance (km)")
+    ax.grid(False)
+    times, jam = array(result.times), array(result.diagram.jam_density)
+    edges = np.linspace(0, times[-1], min(len(times), _MOST_TIMES))
+    heights, rows = [np.zeros(1)], []
+    for row, link, start in zip(index.tolist(), path, starts, strict=False):
+        if link.length:
+            x = np.linspace(0, link.length, 2 + int(_CELLS * link.length / starts[-1]))
+            with torch.no_grad():
+                count = array(result.cumulative_count(row, edges[None], x[:, None]))
+            # A short link stands for a road one step long.
+            length = max(link.length, float(array(result.diagram.free_flow_speed)[row]) * result.dt)
+            density = -np.diff(count, axis=0) * (len(x) - 1) / length
+            rows.append((density[:, 1:] + density[:, :-1]) / 2 / jam[row])
+            heights.append(start + x[1:])
+    grid = edges / MINUTE, np.concatenate(heights) / PER_KM, np.concatenate(rows)
+    mesh = ax.pcolormesh(*grid, cmap=colours("white", *WARM), vmin=0, vmax=1, rasterized=True)
+
+    if isinstance(departures, int):
+        entered = array(result.cum_in[index[0]])
+        numbers = (np.arange(departures) + 0.5) / max(departures, 1) * entered[-1]
+        departures = np.interp(numbers, entered, times) if entered[-1] > 0 else []
+    for depart in np.atleast_1d(array(departures)):
+        with torch.no_grad():
+            t, x = map(array, result.trajectory(index.tolist(), depart)[:2])
+        ax.plot(t / MINUTE, x / PER_KM, color=INK, lw=0.6)
+    ax.set(xlim=(0, times[-1] / MINUTE), ylim=(0, starts[-1] / PER_KM))
+    if len(path) <= _MOST_NAMES:
+        nodes = [path[0].from_node, *(link.to_node for link in path)]
+        side = ax.secondary_yaxis("right")
+        side.set_ticks(starts / PER_KM, map(literal, nodes), size=8)
+    bar = ax.figure.colorbar(mesh, ax=ax, label="Density / jam density", aspect=28)
+    bar.ax.set_frame_on(False)
+    return ax
+
+
+def cumulative_curves(result: Result, link: str | int, *, ax: "Axes | None" = None) -> "Axes":
+    """The vehicles that have entered and left a link, by name (str) or index (int).
+
+    The shaded area is the delay: between the exits and where free flow would have put them.
+    """
+    one_run(result)
+    scenario, row = result.scenario, int(result._links(link))
+    record = scenario.link(scenario.links[row])
+    times, entered, left = map(array, (result.times, result.cum_in[row], result.cum_out[row]))
+    free_time = max(record.length / array(result.diagram.free_flow_speed)[row], result.dt)
+    unhindered = np.interp(times - free_time, times, entered)
+    ax = chart(ax, "Time (min)", f"Vehicles on link {record.name}, cumulative")
+    ax.plot(times / MINUTE, entered, label="Entered")
+    ax.plot(times / MINUTE, left, label="Left")
+    ax.fill_between(times / MINUTE, left, unhindered, color=GREY, alpha=0.5, lw=0, label="Delay")
+    return from_zero(ax, legend=True)
+
+
+def macroscopic_diagram(
+    result: Result,
+    interval: Any = 300.0,
+    *,
+    links: Sequence[str | int] | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The network's mean flow against its mean density, with arrows that follow time.
+
+    Call it again with the same `ax` to compare runs.
+
+    Args:
+        interval: Seconds to a point, or the edges of the intervals.
+        links: A region, as names (str) or indices (int). By default all links.
+        label: The run's name in the legend.
+    """
+    one_run(result)
+    with torch.no_grad():
+        state = result.macroscopic_diagram(interval, links)
+    k, q = array(state.density) * PER_KM, array(state.flow) * PER_HOUR
+    ax = chart(ax, "Mean density (veh/km)", "Mean flow (veh/h)")
+    (line,) = ax.plot(k, q, marker="o", ms=3.5, lw=1.2, label=legend_name(label))
+    travel = np.cumsum(np.hypot(np.diff(k) / (k.max() or 1), np.diff(q) / (q.max() or 1)))
+    if len(travel) and travel[-1] > 0:
+        arrow = {"arrowstyle": "-|>", "color": line.get_color(), "lw": 0, "mutation_scale": 16}
+        for i in set(np.searchsorted(travel, travel[-1] * np.array([0.2, 0.5, 0.8]))):
+            ax.annotate(
+                "", (k[i : i + 2].mean(), q[i : i + 2].mean()), (k[i], q[i]), arrowprops=arrow
+            )
+    return from_zero(ax, legend=label is not None)
