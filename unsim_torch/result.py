@@ -1,16 +1,31 @@
-"""The cumulative curves of a run, and the measures derived from them."""
+"""The cumulative curves of a run. The measures derived from them are in `unsim_torch.measures`."""
 
+from dataclasses import dataclass
+from typing import Any
+
+import torch
 from torch import Tensor
+from torch.utils import _pytree
 
+from unsim_torch._errors import some
+from unsim_torch._inputs import axes
 from unsim_torch._plan import Plan
 from unsim_torch.measures.detectors import DetectorMeasures
+from unsim_torch.measures.gridlock import GridlockMeasure
 from unsim_torch.measures.links import LinkMeasures
 from unsim_torch.measures.totals import Totals
+from unsim_torch.measures.trips import TripMeasures
 from unsim_torch.state import State
 
+_CURVES = ("cum_in", "cum_out", "origin_queue", "departed", "arrived")
 
-class Result(Totals, LinkMeasures, DetectorMeasures):
+
+# DistributedDataParallel looks for a module's output tensors in the fields of a dataclass.
+@dataclass(init=False, repr=False, eq=False)
+class Result(Totals, LinkMeasures, DetectorMeasures, TripMeasures, GridlockMeasure):
     """What a `TrafficLayer` returns. Every tensor has the inputs' batch axes in front.
+
+    The measures are differentiable. They take links and nodes by name (str) or index (int).
 
     Attributes:
         cum_in: (..., links, steps + 1), vehicles that have entered each link.
@@ -20,6 +35,14 @@ class Result(Totals, LinkMeasures, DetectorMeasures):
         arrived: (..., destinations, steps + 1), vehicles that have left it.
         dt: The time step (s).
     """
+
+    cum_in: Tensor
+    cum_out: Tensor
+    origin_queue: Tensor
+    departed: Tensor
+    arrived: Tensor
+    dt: float
+    _inputs: dict[str, Tensor]
 
     def __init__(
         self,
@@ -48,8 +71,79 @@ class Result(Totals, LinkMeasures, DetectorMeasures):
         return self._state
 
     def unfinished_by_destination(self) -> tuple[Tensor, Tensor]:
-        """Those vehicles as (..., links, destinations) and (..., origins, destinations)."""
+        """`unfinished` as (..., links, destinations) and (..., origins, destinations)."""
         if self._remaining is None:
             raise ValueError("FixedTurns carries no destinations. Use unfinished().")
         links = len(self._plan.links)
         return self._remaining[..., :links, :], self._remaining[..., links:, :]
+
+    def detach(self) -> "Result":
+        """The same run, cut off from the gradient."""
+        detached: Result = _pytree.tree_map(Tensor.detach, self)
+        return detached
+
+    def __repr__(self) -> str:
+        head = f"Result({len(self._plan.links):,} links"
+        try:
+            head += f", {self._steps * self.dt:g} s"
+            if batch := tuple(self.cum_in.shape[:-2]):
+                head += f", batch {batch}"
+            with torch.no_grad():
+                done, going = _span(self.completed_trips()), _span(self.unfinished())
+                hours = _span(self.total_travel_time() / 3600)
+            locked = [found for found in self._gridlocks() if found]
+        except (RuntimeError, AttributeError, IndexError):  # traced, or the leaves are not curves
+            return f"{head})"
+        text = f"{head}: {done} vehicles arrived, {going} still under way, {hours} veh h"
+        if locked and batch:
+            text += f", gridlock in {len(locked):,} of the batch"
+        elif locked:
+            text += f", gridlock from {locked[0].time:g} s on {some(locked[0].links)}"
+        return f"{text})"
+
+
+def _span(values: Tensor) -> str:
+    ends = (f"{max(float(end), 0):,.1f}".removesuffix(".0") for end in values.aminmax())
+    return " to ".join(dict.fromkeys(ends))
+
+
+def _flatten_with_keys(result: Result) -> tuple[list[tuple[Any, Any]], Any]:
+    def batched(name: str, value: Any) -> Any:
+        # With every batch axis on every leaf, an axis that vmap adds in front lines up.
+        if not isinstance(value, Tensor) or not isinstance(result.cum_in, Tensor):
+            return value
+        batch, own = result.cum_in.shape[:-2], value.dim() - len(axes(name))
+        return value if own >= len(batch) or own < 0 else value.expand(batch + value.shape[own:])
+
+    names = (*_CURVES, "_cum_turn", "_remaining")
+    parts = {name: getattr(result, name) for name in names if getattr(result, name) is not None}
+    parts["_inputs"] = {name: batched(name, value) for name, value in result._inputs.items()}
+    state = result._state
+    if state is not None:
+        parts["_past"] = state._past
+    when = None if state is None else (state.time, state._step, state._owner)
+    keyed = [(_pytree.GetAttrKey(name), part) for name, part in parts.items()]
+    return keyed, (result._plan, result._apex, tuple(parts), when)
+
+
+def _flatten(result: Result) -> tuple[list[Any], Any]:
+    keyed, context = _flatten_with_keys(result)
+    return [part for _, part in keyed], context
+
+
+def _unflatten(children: Any, context: Any) -> Result:
+    plan, apex, names, when = context
+    parts = dict(zip(names, children, strict=True))
+    inputs, past = parts.pop("_inputs"), parts.pop("_past", {})
+    outputs = {name.lstrip("_"): part for name, part in parts.items()}
+    state = None if when is None else State(when[0], when[1], when[2], past)
+    return Result(plan, outputs, inputs, apex, plan.rules.steps, state)
+
+
+_pytree.register_pytree_node(
+    Result,
+    _flatten,
+    _unflatten,
+    serialized_type_name="unsim_torch.Result",
+    flatten_with_keys_fn=_flatten_with_keys,
+)

@@ -1,0 +1,36 @@
+"""What the capacities that vary in time let through, step by step."""
+
+import torch
+from torch import Tensor
+
+from unsim_kernels.clock import period_weights
+from unsim_torch.measures._graph import Graph
+from unsim_torch.measures._run import Run
+from unsim_torch.measures._waves import Road
+
+
+def by_step(run: Run, values: Tensor) -> Tensor:
+    """The mean over each step of an input of K periods: (..., K) to (..., steps)."""
+    period, share = (
+        torch.as_tensor(x[:, : run._steps]) for x in period_weights(run._plan.rules, values.shape[-1])
+    )
+    return (values[..., period.to(values.device, torch.long)] * share.to(values)).sum(-2)
+
+
+def exit_limit(run: Run, graph: Graph, capacity: Tensor) -> Tensor:
+    """The most that may leave each row, given its `capacity`: (..., rows, steps), veh/step."""
+    limit = _limited(run, "node_capacity", graph.head, capacity)
+    links = torch.arange(graph.links, device=capacity.device)
+    own = _limited(run, "outflow_capacity", links, capacity[..., : graph.links])
+    return torch.cat([limit[..., links, :].minimum(own), limit[..., graph.links :, :]], -2)
+
+
+def entry_limit(run: Run, road: Road) -> Tensor:
+    """The most that may enter each link: (..., links, steps), veh/step."""
+    return road.room().minimum(_limited(run, "inflow_capacity", run._links(None), road.capacity))
+
+
+def _limited(run: Run, name: str, row: Tensor, capacity: Tensor) -> Tensor:
+    if name not in run._inputs:
+        return capacity[..., None].expand(*capacity.shape, run._steps)
+    return by_step(run, (run._inputs[name][..., row, :] * run.dt).minimum(capacity[..., None]))

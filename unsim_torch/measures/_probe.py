@@ -1,0 +1,178 @@
+"""A virtual vehicle, which takes up no room: when it leaves a link, and a path.
+
+Batch members lie one after another, so row `r` of member `b` is the slot `b * rows + r`. Once the
+run has ended the vehicle is held up only by those ahead of it, who leave at capacity.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unsim_torch.measures._curves import divide, known, pick, residue, split, value_at, wide
+from unsim_torch.measures._graph import graph_of
+from unsim_torch.measures._limits import entry_limit, exit_limit
+from unsim_torch.measures._run import Run
+
+_ON_STEP = 1e-9
+
+
+class Moment(NamedTuple):
+    time: Tensor
+    step: Tensor  # the step whose signals and routes apply
+    slope: Tensor  # of `time` by the time of entry
+
+    def only(self, index: Tensor) -> "Moment":
+        return Moment(self.time[index], self.step[index], self.slope[index])
+
+
+class Queues(NamedTuple):
+    """First-in, first-out queues, a free-flow time beyond the entrance. Tables have a row a slot."""
+
+    entered: Tensor
+    reached: Tensor  # `entered`, a free-flow time later
+    left: Tensor
+    free_time: Tensor
+    capacity: Tensor
+
+    def front(self, slot: Tensor, time: Tensor) -> Moment:
+        """When a vehicle that enters at `time` is at the exit with nobody ahead."""
+        end = self.left.shape[-1] - 1
+        free = time + self.free_time[slot]
+        late, seen = free > end, known(free.clamp(max=end), free)
+        # Counted at the exit, where a fractional free-flow time blurs both curves alike.
+        number, rate = _line(self.reached, slot, seen)
+        if late.any():
+            entered, entering = _line(self.entered, slot, torch.where(time < end, time, end))
+            number = torch.where(late, entered, number)
+            rate = torch.where(late, entering * (time < end), rate)
+        slack = residue(number, self.left.dtype)
+        waits = (value_at(self.left, slot, seen).detach() < number - slack).nonzero()[:, 0]
+
+        slot, number, slack = slot[waits], number[waits], slack[waits]
+        step = _crossing(self.left, slot, number.detach() - slack, seen.detach()[waits].long())
+        before = pick(self.left, slot, step)
+        rise = torch.where(step < end, pick(self.left, slot, step + 1) - before, self.capacity[slot])
+        steady = rise > slack / 8
+        part = divide(number - before, rise, steady, 1.0)
+        clear = step + known(torch.where(step < end, part.clamp(max=1), part), part)
+        slope = divide(rate[waits], rise, steady).detach()
+
+        later = clear > free[waits]
+        index = (waits[later],)
+        step = torch.where(step < end, step, clear.detach().long())
+        return Moment(
+            free.index_put(index, clear[later]),
+            (free.detach() + _ON_STEP).long().index_put(index, step[later]),
+            torch.ones_like(free).index_put(index, slope[later]),
+        )
+
+
+class Probes:
+    """The links and origins of a run, as a virtual vehicle meets them."""
+
+    def __init__(self, run: Run) -> None:
+        self.road = road = run._road()
+        self.graph = graph = graph_of(run._plan, run.cum_in.device)
+        self.batch, self.steps = run.cum_in.shape[:-2], run._steps
+        self.members = self.batch.numel()
+        scenario, nodes = run._plan.scenario, graph.rows - graph.links
+        origin = graph.head.new_tensor([scenario.node_index(name) for name in scenario.origins])
+
+        def with_origins(links: Tensor, origins: Tensor) -> Tensor:
+            blank = origins.new_zeros(*self.batch, nodes, self.steps + 1)
+            starts = blank.index_copy(-2, origin, origins)
+            return torch.cat([links.to(starts), starts], -2).flatten(0, -2)
+
+        left = run.departed.to(wide(run.departed))
+        wanted, zeros = left + run.origin_queue, left.new_zeros(*self.batch, nodes)
+        starts = graph.before >= graph.links
+        width = zeros.index_add(
+            -1, graph.before[starts] - graph.links, road.capacity[..., graph.after[starts]]
+        )
+        capacity = torch.cat([road.capacity, width], -1)
+        self.queues = Queues(
+            with_origins(run.cum_in, wanted),
+            with_origins(road.unhindered(*road.grid()), wanted),
+            with_origins(run.cum_out, run.departed),
+            torch.cat([road.free_time, zeros], -1).flatten(),
+            capacity.flatten(),
+        )
+        with torch.no_grad():
+            noise = residue(run.cum_in[..., :-1] + road.storage[..., None], run.cum_in.dtype)
+            takes = entry_limit(run, road) > noise
+            takes = torch.cat([takes, takes.new_ones(*self.batch, nodes, self.steps)], -2)
+            self._next_entry = _next_open(takes)
+            self._next_exit = _next_open(exit_limit(run, graph, capacity) > 0)
+
+    def cross(self, slot: Tensor, link: Tensor, front: Moment) -> Moment:
+        """When a vehicle at the `front` of `slot` gets into `link`, or out of the network (-1)."""
+        rows = self.graph.rows
+        target = slot - slot % rows + link % rows  # the last row is a node, and always open
+        step = front.step.clamp(max=self.steps + 1)
+        shut = torch.arange(len(slot), device=slot.device)
+        while len(shut):
+            leaves = self._next_exit[slot[shut], step[shut]].long()
+            enters = self._next_entry[target[shut], leaves].long()
+            step[shut] = enters
+            shut = shut[enters > leaves]
+        held = step > front.step
+        return Moment(
+            torch.where(held, step, front.time), step, torch.where(held, 0, front.slope)
+        )
+
+    def leave(self, slot: Tensor, link: Tensor, time: Tensor) -> Moment:
+        return self.cross(slot, link, self.queues.front(slot, time))
+
+    def walk(self, base: Tensor, paths: Tensor, depart: Tensor) -> tuple[Tensor, Tensor]:
+        """The time at the start of each row and at the end, and the slope of each row.
+
+        `paths` is (trips, most rows), padded with -1. `base` is the first slot of each trip's batch
+        member.
+        """
+        ahead = _ahead(paths)
+        times, slopes = [depart], []
+        for row, link in zip(paths.T, ahead.T, strict=True):
+            going = (row >= 0).nonzero(as_tuple=True)
+            moment = self.leave((base + row)[going], link[going], times[-1][going])
+            times.append(times[-1].index_put(going, moment.time))
+            slopes.append(torch.ones_like(depart).index_put(going, moment.slope))
+        return torch.stack(times, -1), torch.stack(slopes, -1)
+
+    def arrival(self, base: Tensor, paths: Tensor, depart: Tensor) -> Tensor:
+        """The last time of `walk`, with a gradient that reads the tables once, not once a link."""
+        with torch.no_grad():
+            times, slopes = self.walk(base, paths, depart)
+        carried = torch.cat([slopes, torch.ones_like(slopes[:, :1])], -1).flip(-1).cumprod(-1).flip(-1)
+        trip, hop = (paths >= 0).nonzero(as_tuple=True)
+        leaves = self.leave(base[trip] + paths[trip, hop], _ahead(paths)[trip, hop], times[trip, hop])
+        chain = (carried[:, 0] * depart).index_add(0, trip, carried[trip, hop + 1] * leaves.time)
+        return known(times[:, -1], chain)
+
+
+def _ahead(paths: Tensor) -> Tensor:
+    return torch.nn.functional.pad(paths[:, 1:], (0, 1), value=-1)
+
+
+def _line(table: Tensor, row: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
+    step, part = split(time, table.shape[-1] - 1)
+    before = pick(table, row, step)
+    rise = pick(table, row, step + 1) - before
+    return before + part * rise, rise
+
+
+def _crossing(table: Tensor, row: Tensor, count: Tensor, low: Tensor) -> Tensor:
+    """The step from `low` on in which a curve reaches `count`, or one past the last step."""
+    table, high = table.detach(), torch.full_like(low, table.shape[-1])
+    for _ in range(table.shape[-1].bit_length() if len(row) else 0):
+        middle = (low + high) // 2
+        below = (table[row, middle] < count) | (middle == low)
+        low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+    return low
+
+
+def _next_open(is_open: Tensor) -> Tensor:
+    """The first open step from each on. What is shut at the end opens one step after it."""
+    is_open = torch.cat([is_open, is_open[..., -1:], torch.ones_like(is_open[..., :1])], -1)
+    step = torch.arange(is_open.shape[-1], dtype=torch.int32, device=is_open.device)
+    return torch.where(is_open, step, step[-1]).flatten(0, -2).flip(-1).cummin(-1).values.flip(-1)

@@ -1,0 +1,102 @@
+"""Time-dependent shortest paths for many trips at once, without gradients.
+
+Nobody overtakes, so the earliest entry to a link is the best one. The search corrects such labels
+from the origin outwards, and drops any that could not beat the best path even in free flow.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unsim_torch.measures._probe import Probes
+
+_LABELS = 4_000_000  # held at one time
+_BETTER = 1e-7  # steps
+
+
+class Trips(NamedTuple):
+    """(trips,) each."""
+
+    base: Tensor  # the first slot of the trip's batch member
+    start: Tensor  # its origin's row
+    goal: Tensor  # its destination's position in `Goals`
+    depart: Tensor
+
+
+class Goals(NamedTuple):
+    """The destinations, and the way to each at the highest free-flow speeds of the batch."""
+
+    node: Tensor  # (goals,)
+    least: Tensor  # (goals, rows) steps from the row's end
+    onward: Tensor  # (goals, rows) the next link, or -1
+    free_time: Tensor  # (links,)
+
+
+def find_goals(probes: Probes, nodes: Tensor) -> Goals:
+    free_time = probes.road.free_time.detach().reshape(-1, probes.graph.links).amin(0)
+    return Goals(nodes, *probes.graph.towards(nodes, free_time), free_time)
+
+
+@torch.no_grad()
+def fastest_paths(probes: Probes, goals: Goals, trips: Trips) -> Tensor:
+    """Each trip's origin row and links: (trips, most rows), padded with -1."""
+    size = max(_LABELS // probes.graph.rows, 1)
+    parts = zip(*(x.split(size) for x in trips), strict=True)
+    found = [_search(probes, goals, Trips(*part)) for part in parts]
+    longest = max(paths.shape[1] for paths in found)
+    return torch.cat([_pad(paths, longest) for paths in found])
+
+
+def _search(probes: Probes, goals: Goals, trips: Trips) -> Tensor:
+    graph, rows = probes.graph, probes.graph.rows
+    usual = _follow(goals.onward, trips.goal, trips.start)
+    best = probes.walk(trips.base, usual, trips.depart)[0][:, -1].clone()
+    entry = best.new_full((len(best) * rows,), torch.inf)
+    parent = torch.full_like(entry, -1, dtype=torch.long)
+    last = torch.full_like(trips.start, -1)
+
+    trip, row, time = torch.arange(len(best), device=best.device), trips.start, trips.depart
+    while len(trip):
+        slot = trips.base[trip] + row
+        front = probes.queues.front(slot, time)
+        there = graph.head[row] == goals.node[trips.goal[trip]]
+        ends = probes.cross(slot[there], torch.full_like(slot[there], -1), front.only(there)).time
+        _improve(best, last, trip[there], ends, row[there])
+
+        owner, move = graph.moves(row)
+        link, mover = graph.after[move], trip[owner]
+        rest = goals.free_time[link] + goals.least[trips.goal[mover], link]
+        hopeful = (front.time[owner] + rest < best[mover] - _BETTER) & ~there[owner]
+        owner, link = owner[hopeful], link[hopeful]
+        enters = probes.cross(slot[owner], link, front.only(owner)).time
+        label = _improve(entry, parent, trip[owner] * rows + link, enters, row[owner])
+        trip, row, time = label // rows, label % rows, entry[label]
+
+    backwards = _follow(parent.view(-1, rows), torch.arange(len(best), device=best.device), last)
+    count = (backwards >= 0).sum(1, keepdim=True)
+    place = count - 1 - torch.arange(backwards.shape[1], device=best.device)
+    better = torch.where(place >= 0, backwards.gather(1, place.clamp(min=0)), -1)
+    longest = max(usual.shape[1], better.shape[1])
+    return torch.where(count > 0, _pad(better, longest), _pad(usual, longest))
+
+
+def _improve(times: Tensor, parents: Tensor, label: Tensor, time: Tensor, parent: Tensor) -> Tensor:
+    """Lower `times` in place, and return the labels that fell. A tie goes to the first link."""
+    gains = time < times[label] - _BETTER
+    label, time, parent = label[gains], time[gains], parent[gains]
+    times.scatter_reduce_(0, label, time, "amin")
+    wins = time == times[label]
+    parents.scatter_reduce_(0, label[wins], parent[wins], "amin", include_self=False)
+    return label.unique()
+
+
+def _follow(pointers: Tensor, table: Tensor, row: Tensor) -> Tensor:
+    rows = [row]
+    while ((row := torch.where(row >= 0, pointers[table, row], -1)) >= 0).any():
+        rows.append(row)
+    return torch.stack(rows, 1)
+
+
+def _pad(paths: Tensor, length: int) -> Tensor:
+    return torch.nn.functional.pad(paths, (0, length - paths.shape[1]), value=-1)
