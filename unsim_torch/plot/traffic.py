@@ -79,10 +79,10 @@ def time_space(
         entered = array(result.cum_in[index[0]])
         numbers = (np.arange(departures) + 0.5) / max(departures, 1) * entered[-1]
         departures = np.interp(numbers, entered, times) if entered[-1] > 0 else []
-    for depart in np.atleast_1d(array(departures)):
+    if len(departures := array(departures).reshape(-1)):
         with torch.no_grad():
-            t, x = map(array, result.trajectory(index.tolist(), depart)[:2])
-        ax.plot(t / MINUTE, x / PER_KM, color=INK, lw=0.6)
+            t, x = map(array, result.trajectory(index.tolist(), departures, points=40))
+        ax.plot(t.T / MINUTE, x / PER_KM, color=INK, lw=0.6)
     ax.set(xlim=(0, times[-1] / MINUTE), ylim=(0, starts[-1] / PER_KM))
     if len(path) <= _MOST_NAMES:
         nodes = [path[0].from_node, *(link.to_node for link in path)]
@@ -136,9 +136,8 @@ def macroscopic_diagram(
     (line,) = ax.plot(k, q, marker="o", ms=3.5, lw=1.2, label=legend_name(label))
     travel = np.cumsum(np.hypot(np.diff(k) / (k.max() or 1), np.diff(q) / (q.max() or 1)))
     if len(travel) and travel[-1] > 0:
-        arrow = {"arrowstyle": "-|>", "color": line.get_color(), "lw": 0, "mutation_scale": 16}
+        arrow = {"arrowstyle": "->", "color": line.get_color(), "lw": 1.4, "mutation_scale": 18}
         for i in set(np.searchsorted(travel, travel[-1] * np.array([0.2, 0.5, 0.8]))):
-            ax.annotate(
-                "", (k[i : i + 2].mean(), q[i : i + 2].mean()), (k[i], q[i]), arrowprops=arrow
-            )
+            tip = 0.35 * k[i] + 0.65 * k[i + 1], 0.35 * q[i] + 0.65 * q[i + 1]
+            ax.annotate("", tip, (k[i], q[i]), arrowprops=arrow)
     return from_zero(ax, legend=label is not None)
