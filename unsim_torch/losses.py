@@ -4,7 +4,6 @@ Each returns a scalar without a unit, so that weights carry over from one data s
 NaN in a measurement is a gap: it adds nothing to the loss and nothing to any gradient.
 """
 
-from collections import defaultdict
 from typing import Any, Literal
 
 import torch
@@ -103,15 +102,9 @@ def probe_loss(result: Result, probes: ProbeTrips) -> Tensor:
     """
     if not len(probes):
         raise ValueError("probes has no trips. Pass at least one.")
-    members = defaultdict(list)
-    for trip, pair in enumerate(zip(probes.origins, probes.destinations, strict=True)):
-        members[pair].append(trip)
-    times = [
-        result.od_travel_time(origin, destination, _like(probes.depart[trips], result.cum_in))
-        for (origin, destination), trips in members.items()
-    ]
-    order = [trip for trips in members.values() for trip in trips]
-    predicted = torch.cat(times, -1)
+    predicted = result.od_travel_time(
+        probes.origins, probes.destinations, probes.depart, unfinished="estimate"
+    )
     days = {day: position for position, day in enumerate(dict.fromkeys(probes.day))}
     if predicted.dim() > 1 and len(days) > 1:
         if predicted.shape[-2] != len(days):
@@ -119,8 +112,8 @@ def probe_loss(result: Result, probes: ProbeTrips) -> Tensor:
                 f"probes has {len(days)} days, but the run's last batch axis has length "
                 f"{predicted.shape[-2]}. Simulate one entry for each day, or no batch at all."
             )
-        predicted = predicted[..., [days[probes.day[trip]] for trip in order], range(len(order))]
-    return squared_error(predicted, probes.travel_time[order])
+        predicted = predicted[..., [days[day] for day in probes.day], range(len(probes))]
+    return squared_error(predicted, probes.travel_time)
 
 
 def prior_loss(value: Tensor, prior: Any, *, floor: float = 0.1) -> Tensor:

@@ -1,8 +1,11 @@
 """The file from which an interrupted fit resumes."""
 
+import copy
 import dataclasses
 import hashlib
+import math
 import pickle
+import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,6 +19,7 @@ from unsim_torch.layer import TrafficLayer
 from unsim_torch.scenario import Scenario
 
 _FORMAT = "unsim-torch fit 1"
+_SAVE_EVERY = 2.0  # s
 
 
 def fingerprint(problem: Any) -> str:
@@ -54,28 +58,62 @@ def _parts(thing: Any) -> Iterator[bytes]:
         yield repr(thing).encode()
 
 
-def save(path: FilePath, problem: str, state: dict[str, Any]) -> None:
-    with atomic(path) as temporary:
-        torch.save({"format": _FORMAT, "problem": problem, "state": state}, temporary)
+class Checkpoint:
+    """Saves the latest state that it was given: every few seconds, and on leaving a `with`.
 
+    Without a path it does nothing.
+    """
 
-def load(path: FilePath, problem: str) -> dict[str, Any] | None:
-    """The saved state, or `None` if there is no file yet."""
-    if not Path(path).exists():
-        return None
-    if Path(path).is_dir():
-        raise ValueError(f"The checkpoint {path} is a folder. Give the name of a file.")
-    try:
-        saved = torch.load(path, map_location="cpu", weights_only=True)
-    except PermissionError:
-        raise
-    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, ValueError):
-        saved = None
-    if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
-        raise ValueError(f"{path} is not a checkpoint of a fit, or is damaged. Name another file.")
-    if saved["problem"] != problem:
-        raise ValueError(
-            f"The checkpoint {path} belongs to another problem: the network, the data or the "
-            "settings differ. Delete it or name another file."
-        )
-    return saved["state"]
+    def __init__(self, path: FilePath | None, problem: Any) -> None:
+        self._path, self._problem = path, "" if path is None else fingerprint(problem)
+        self._state: dict[str, Any] | None = None
+        self._saved_at = -math.inf
+
+    def load(self, steps: float) -> dict[str, Any] | None:
+        """The saved state, or `None` if there is no file yet. `steps` is the fit's budget."""
+        path = self._path
+        if path is None or not Path(path).exists():
+            return None
+        if Path(path).is_dir():
+            raise ValueError(f"The checkpoint {path} is a folder. Give the name of a file.")
+        try:
+            saved = torch.load(path, map_location="cpu", weights_only=True)
+        except PermissionError:
+            raise
+        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, ValueError):
+            saved = None
+        if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
+            raise ValueError(
+                f"{path} is not a checkpoint of a fit, or is damaged. Name another file."
+            )
+        if saved["problem"] != self._problem:
+            raise ValueError(
+                f"The checkpoint {path} belongs to another problem: the network, the data or the "
+                "settings differ. Delete it or name another file."
+            )
+        if (step := saved["state"]["step"]) > steps:
+            raise ValueError(
+                f"The checkpoint {path} is at step {step}, past the {steps} asked for. Ask for "
+                "more steps, or name another file."
+            )
+        return saved["state"]
+
+    def remember(self, **state: Any) -> None:
+        """Copy the state between two steps, so that an interrupt never saves half an update."""
+        if self._path is not None:
+            self._state = copy.deepcopy(state)
+            if time.monotonic() - self._saved_at >= _SAVE_EVERY:
+                self._save()
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self._save()
+
+    def _save(self) -> None:
+        if self._path is not None and self._state is not None:
+            saved = {"format": _FORMAT, "problem": self._problem, "state": self._state}
+            with atomic(self._path) as temporary:
+                torch.save(saved, temporary)
+            self._saved_at = time.monotonic()

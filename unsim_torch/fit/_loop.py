@@ -6,7 +6,7 @@ import numbers
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,8 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from unsim_torch._errors import number, warn
-from unsim_torch.fit import _checkpoint
+from unsim_torch.fit._checkpoint import Checkpoint
 from unsim_torch.io._output import FilePath
-
-_SAVE_EVERY = 2.0  # s
 
 
 @dataclass
@@ -127,16 +125,19 @@ def minimize(
     parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
     if not parameters:
         raise ValueError("The module has no parameters to fit. Check learn= and requires_grad.")
-    fit = _Fit(module, torch.optim.Adam(parameters, lr=lr, betas=betas), checkpoint)
-    schedule = lr, final_lr and (final_lr, steps), betas, clip
-    fit.resume((problem, module, schedule, score_every, patience, tolerance, seed), steps)
+    fit = _Fit(module, torch.optim.Adam(parameters, lr=lr, betas=betas))
+    schedule = lr, final_lr and (final_lr, steps), betas, clip, score_every, patience, tolerance
+    file = Checkpoint(checkpoint, (problem, module, schedule, seed))
+    if saved := file.load(steps):
+        fit.restore(saved)
 
     history, began = fit.history, time.perf_counter() - fit.elapsed
     label = progress if isinstance(progress, str) else "Fitting"
-    with tqdm(desc=label, total=steps, initial=fit.step, disable=not progress) as bar, fit.saving():
+    with tqdm(desc=label, total=steps, initial=fit.step, disable=not progress) as bar, file:
         while True:
             fit.elapsed = time.perf_counter() - began
-            fit.remember()
+            if checkpoint is not None:
+                file.remember(**fit.state())
             late = seconds is not None and fit.elapsed >= seconds
             last = late or fit.step == steps
             with seeded(seed, fit.step), torch.set_grad_enabled(not last):
@@ -165,6 +166,7 @@ def minimize(
             if not fit.update(current, clip, project):
                 fit.diverged("gradient")
                 break
+            del current  # or two simulations' histories would be in memory at once
             bar.update()
     fit.optimizer.zero_grad()
     module.load_state_dict(fit.best)
@@ -172,52 +174,28 @@ def minimize(
 
 
 class _Fit:
-    """All that changes during a fit, and its checkpoint."""
+    """All that changes during a fit."""
 
-    def __init__(
-        self, module: nn.Module, optimizer: torch.optim.Optimizer, path: FilePath | None
-    ) -> None:
-        self.module, self.optimizer, self.path = module, optimizer, path
+    def __init__(self, module: nn.Module, optimizer: torch.optim.Optimizer) -> None:
+        self.module, self.optimizer = module, optimizer
         self.step, self.elapsed, self.history = 0, 0.0, History()
         self.best: dict[str, Any] = {}
-        self._problem, self._saved_at = "", -math.inf
-        self._snapshot: dict[str, Any] = {}
 
-    def resume(self, problem: Any, steps: int) -> None:
-        if self.path is None:
-            return
-        self._problem = _checkpoint.fingerprint(problem)
-        state = _checkpoint.load(self.path, self._problem)
-        if state is None:
-            return
-        if state["step"] > steps:
-            raise ValueError(
-                f"The checkpoint {self.path} is at step {state['step']}, past the {steps} asked "
-                "for. Ask for more steps, or name another file."
-            )
+    def state(self) -> dict[str, Any]:
+        return {
+            "module": self.module.state_dict(),
+            "optimizer": self.optimizer.state_dict(),
+            "step": self.step,
+            "elapsed": self.elapsed,
+            "history": vars(self.history),
+            "best": self.best,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
         self.module.load_state_dict(state["module"])
         self.optimizer.load_state_dict(state["optimizer"])
         self.step, self.elapsed, self.best = state["step"], state["elapsed"], state["best"]
         self.history = History(**state["history"])
-
-    def remember(self) -> None:
-        """Copy the state between two steps, so that an interrupt never saves half an update."""
-        if self.path is None:
-            return
-        live = {"module": self.module.state_dict(), "optimizer": self.optimizer.state_dict()}
-        rest = {"step": self.step, "elapsed": self.elapsed, "history": asdict(self.history)}
-        self._snapshot = copy.deepcopy(live) | rest | {"best": self.best}
-        if self.elapsed - self._saved_at >= _SAVE_EVERY:
-            _checkpoint.save(self.path, self._problem, self._snapshot)
-            self._saved_at = self.elapsed
-
-    @contextmanager
-    def saving(self) -> Iterator[None]:
-        try:
-            yield
-        finally:
-            if self.path is not None and self._snapshot:
-                _checkpoint.save(self.path, self._problem, self._snapshot)
 
     def update(
         self, loss: Tensor, clip: float | None, project: Callable[[], object] | None

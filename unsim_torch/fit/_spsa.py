@@ -3,13 +3,16 @@
 import math
 import time
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from unsim_torch._errors import number, warn
+from unsim_torch.fit._checkpoint import Checkpoint
 from unsim_torch.fit._loop import History, seeded, whole
+from unsim_torch.io._output import FilePath
 
 
 @torch.no_grad()
@@ -28,6 +31,8 @@ def spsa(
     score_every: int = 10,
     seed: int = 0,
     progress: bool | str = False,
+    checkpoint: FilePath | None = None,
+    problem: Any = (),
 ) -> tuple[Tensor, History]:
     """Lower `loss(x)` from two values a step, and return the best `x` that was scored.
 
@@ -40,6 +45,7 @@ def spsa(
         project: Maps a point to the nearest allowed one. `loss` sees only such points.
         score_every: Steps between evaluations of the point itself, which make the history.
         progress: Show a progress bar, with this label if it is text.
+        checkpoint: As for `minimize`, and `problem` too. Time already spent counts.
     """
     if steps is None and seconds is None:
         raise ValueError("SPSA needs a budget. Pass steps, seconds or both.")
@@ -51,10 +57,17 @@ def spsa(
     allowed = project or (lambda x: x)
     best = point = allowed(start.detach().clone())
     history, began, step = History(), time.perf_counter(), 0
+    gains = a, c, stability, alpha, gamma
+    file = Checkpoint(checkpoint, ("spsa", problem, start, gains, score_every, seed))
+    if saved := file.load(most):
+        best, point = saved["best"].to(start), saved["point"].to(start)
+        history, began, step = History(**saved["history"]), began - saved["elapsed"], saved["step"]
     label = progress if isinstance(progress, str) else "SPSA"
-    with tqdm(desc=label, total=steps, disable=not progress) as bar:
+    with tqdm(desc=label, total=steps, initial=step, disable=not progress) as bar, file:
         while True:
-            last = step == most or time.perf_counter() - began >= limit
+            elapsed = time.perf_counter() - began
+            file.remember(point=point, best=best, step=step, elapsed=elapsed, history=vars(history))
+            last = step == most or elapsed >= limit
             if last or step % score_every == 0:
                 value = float(loss(point))
                 if not math.isfinite(value):
