@@ -61,6 +61,7 @@ def european(text):
         lambda text: text.encode("utf-8-sig"),
         lambda text: text.replace(",", "\t").encode("utf-16"),
         lambda text: text.encode("utf-16-be"),
+        lambda text: f"```csv\n{text}```\n".replace("1.5", "\uff11\uff0e\uff15").encode(),
         lambda text: european(text).encode(),
         lambda text: f"sep=;\n{european(text)}".encode(),
         lambda text: text.replace("_id", " ID").replace("length", "LENGTH").encode(),
@@ -94,6 +95,7 @@ def test_files_as_people_save_them(tmp_path, save):
         ({"link": LINKS.replace("1800", "0.5").replace("900", "0.25")}, r"capacity=1800"),
         ({"link": LINKS.replace("from_node_id", "tail")}, r"no column 'from_node_id'"),
         ({"link": None}, r"has no link.csv"),
+        ({"node": NODES + "Total,3,0.5,\n"}, r"node.csv, row 5: .*totals"),
         ({"node": ""}, r"node.csv is empty"),
         ({"config": None}, r"Pass length_unit and speed_unit"),
         ({"config": "long_length,speed\nkm,m/s\n"}, r"194.4 km/h.*speed_unit='km/h'"),
@@ -117,6 +119,12 @@ def test_an_unknown_code_page_matters_only_in_cells_that_are_used(tmp_path):
     (tmp_path / "node.csv").write_bytes(f"{NODES}Süd,0,0,\n".encode("cp1252"))
     with pytest.raises(ValueError, match=r"row 5: .* not UTF-8"):
         read(tmp_path)
+
+
+def test_ids_match_across_spellings(tmp_path):
+    link = LINKS.replace("ab,", "1.0,").replace("bc,", "2.0,").replace(",b,", ",e\u0301,")
+    s = read(gmns(tmp_path, link=link, node=NODES.replace("b,", "\u00e9,")))
+    assert (s.links, s.link(1).to_node) == (["1", "2"], "\u00e9")
 
 
 def test_undirected_and_closed_links(tmp_path):

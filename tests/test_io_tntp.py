@@ -3,7 +3,7 @@ import warnings
 import pytest
 from io_support import assert_same, strict, volumes, write
 
-from unsim_torch import TrafficWarning
+from unsim_torch import TrafficLayer, TrafficWarning
 from unsim_torch.io import read_tntp
 
 pytestmark = strict
@@ -97,6 +97,12 @@ def test_a_link_with_time_but_no_length_keeps_its_time(tmp_path):
     with pytest.warns(TrafficWarning, match="no length"):
         link = read(tmp_path, NET.replace("49500 0 0", "49500 0 1")).link(3)
     assert link.length / link.free_flow_speed == pytest.approx(60)
+
+
+def test_a_trip_takes_its_time_and_one_step_for_each_connector(tmp_path):
+    with pytest.warns(TrafficWarning):
+        result = TrafficLayer(read(tmp_path, dt=30))()
+    assert result.total_travel_time().item() == pytest.approx(360.5 * (120 + 2 * 30), rel=1e-4)
 
 
 def test_first_thru_node_cuts_paths(tmp_path):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unsim_torch._errors import warn
+from unsim_torch._errors import some, warn
 from unsim_torch.io._table import Column, Table
-from unsim_torch.io._text import key
+from unsim_torch.io._text import key, plain_id
 
 DAY = 86400.0
 START = "start start_time begin from_time time timestamp datetime date_time"
@@ -58,6 +58,11 @@ def read_times(table: Table, column: Column, day_first: bool | None = None) -> T
                 f"{table.title(column)} {cell!r} is not a time, or not of the same kind as the "
                 "others. Use seconds, 07:30 or 2024-03-01 07:30 throughout.",
             )
+    offsets = {match["zone"] for match in map(_match, parts) if match and match["zone"]}
+    if len(offsets) > 1:
+        warn(
+            f"{table.name} mixes the time zones {some(sorted(offsets))}. Times are read as written."
+        )
     return Times(np.array([parts[cell][1] for cell in cells]), dates, True)
 
 
@@ -97,7 +102,7 @@ def place(
     day_first: bool | None = None,
 ) -> Placed:
     """Put times on the simulation's clock. Days come from timestamps or a `day` column."""
-    labels = table.text("date day", required=table.has("date day"))
+    labels = list(map(plain_id, table.text("date day", required=table.has("date day"))))
     dates = times.dates
     if not dates.any() and labels and labels[0]:
         parsed = _dates(table, labels, day_first)
@@ -143,9 +148,13 @@ def clock_text(seconds: float) -> str:
     return f"{int(minutes // 60):02d}:{int(minutes % 60):02d}:{second}"
 
 
+def _match(text: str) -> re.Match[str] | None:
+    return _TIME.fullmatch(text) if len(text) < 64 else None
+
+
 def _split(text: str) -> tuple[str, float]:
     """The date's text and the time of day. A bare date is midnight."""
-    match = _TIME.fullmatch(text) if len(text) < 64 else None
+    match = _match(text)
     if match is None:
         return text, 0.0
     hour = int(match["h"])

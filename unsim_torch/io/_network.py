@@ -42,7 +42,7 @@ def zone_nodes(table: Table) -> dict[str, list[str]]:
     """Each zone's centroids or, if it has none, all its nodes."""
     members: dict[str, list[str]] = defaultdict(list)
     centroids: dict[str, list[str]] = defaultdict(list)
-    rows = zip(table.text(NODE_ID), table.text("zone_id"), _centroids(table), strict=True)
+    rows = zip(table.ids(NODE_ID), table.text("zone_id"), _centroids(table), strict=True)
     for node, zone, is_centroid in rows:
         if zone.lower() in MISSING and zone != node:
             zone = node if is_centroid else ""
@@ -53,8 +53,11 @@ def zone_nodes(table: Table) -> dict[str, list[str]]:
 
 def add_nodes(scenario: Scenario, table: Table, closed: Collection[str] | None) -> None:
     """Add nodes. No route passes those in `closed`, which by default are the centroids."""
-    names = table.text(NODE_ID, required=True)
+    names = table.ids(NODE_ID)
     x, y = (table.numbers(f"{axis}_coord {axis}", signed=True) for axis in "xy")
+    unplaced = np.flatnonzero(np.isnan(x + y))
+    if 0 < len(unplaced) < len(table):
+        warn(f"{table.where(unplaced[0])}: {len(unplaced):,} nodes lack a coordinate, and get 0.")
     capacities = table.numbers("node_capacity") / HOUR
     through = table.flags("through", True)
     if closed is None:
@@ -74,7 +77,7 @@ def add_nodes(scenario: Scenario, table: Table, closed: Collection[str] | None) 
 def add_links(scenario: Scenario, table: Table, options: LinkOptions) -> None:
     """Add the links that cars may use, and both directions of an undirected link."""
     _keep_open(table, options)
-    names = table.text(LINK_COLUMNS[0], required=True)
+    names = table.ids(LINK_COLUMNS[0])
     tails, heads = (table.names(column, "node", scenario.nodes) for column in LINK_COLUMNS[1:])
     lengths = _lengths(scenario, table, tails, heads, options)
     speeds = table.numbers(_SPEED) * options.speed
@@ -182,7 +185,7 @@ def _keep_open(table: Table, options: LinkOptions) -> None:
         cure = f": {why}. See the arguments uses and capacity" if why else ""
         raise ValueError(f"{table.name} has no link that cars can use{cure}.")
     if closed.any():
-        names = np.array(table.text(LINK_COLUMNS[0]), dtype=object)[closed]
+        names = np.array(table.ids(LINK_COLUMNS[0]), dtype=object)[closed]
         warn(f"{table.name}: left out {len(names):,} links where {why}: {some(names)}.")
         table.keep(np.flatnonzero(~closed).tolist())
 

@@ -15,7 +15,15 @@ import numpy as np
 
 from unsim_torch._errors import some, unknown
 from unsim_torch.io._output import unprotect
-from unsim_torch.io._text import MISSING, decimal_mark, key, parse_number, plain_id, read_text
+from unsim_torch.io._text import (
+    MISSING,
+    decimal_mark,
+    key,
+    loose_id,
+    parse_number,
+    plain_id,
+    read_text,
+)
 
 # A column's names in order of preference, separated by spaces. The first appears in messages.
 Column = str
@@ -111,13 +119,19 @@ class Table:
             )
         return cells
 
+    def ids(self, column: Column) -> list[str]:
+        """A column that gives each row its name. A column of floats gives whole numbers."""
+        cells = self.text(column, required=True)
+        plain = list(map(plain_id, cells))
+        return cells if any(a == b for a, b in zip(cells, plain, strict=True)) else plain
+
     def names(
         self, column: Column, kind: str, known: Collection[str], *, required: bool = True
     ) -> list[str]:
         """A column of references to `known` names."""
         cells = self.text(column, required=required)
-        plain = {plain_id(name): name for name in known} | {name: name for name in known}
-        found = {cell: plain.get(cell, plain.get(plain_id(cell))) for cell in dict.fromkeys(cells)}
+        plain = {loose_id(name): name for name in known} | {name: name for name in known}
+        found = {cell: plain.get(cell, plain.get(loose_id(cell))) for cell in dict.fromkeys(cells)}
         for cell, name in found.items():
             if cell and name is None:
                 raise self.error(cells.index(cell), unknown(kind, cell, known))
@@ -183,10 +197,13 @@ class Table:
                 line = skipped + reader.line_num + 1
         except csv.Error as error:
             raise ValueError(f"{self.name}, row {line}: {error}. Check the quotes.") from None
+        if self.rows and key(self.rows[-1][0]) in ("total", "totals", "grandtotal"):
+            raise self.error(-1, "this looks like a row of totals. Remove it.")
 
     def _add(self, cells: list[str], line: int) -> None:
         width = len(self.header)
-        if not any(cells) or cells == self.header or (cells[0][:1] == "#" and len(cells) == 1):
+        is_remark = len(cells) == 1 and cells[0].startswith(("#", "```"))
+        if is_remark or not any(cells) or cells == self.header:
             return
         if any(cells[width:]):
             raise ValueError(

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -17,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"\x89HDF")
+_SIGNS = str.maketrans("\u2212\uff0d\uff0e", "--.")
 _SPACED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f'\u2019]\d{3})+([.,]\d*)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPELLING = {
@@ -69,6 +71,11 @@ def plain_id(text: str) -> str:
     return text[:-2] if text.endswith((".0", ",0")) and text[:-2].lstrip("-").isdigit() else text
 
 
+def loose_id(text: str) -> str:
+    """What two spellings of one id share: accents in one form, and no `.0`."""
+    return plain_id(unicodedata.normalize("NFC", text))
+
+
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark that most cells prove, if any does. `1,234` proves nothing."""
     votes = dict.fromkeys(_SPELLING, 0)
@@ -82,7 +89,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def parse_number(text: str, mark: str | None, usual: str | None = ".") -> float:
     """A number in a file whose decimal mark is `mark`, or unproven and `usual` for its kind."""
-    cell = text.replace("\u2212", "-")
+    cell = text.translate(_SIGNS)
     if _SPACED.fullmatch(cell):
         cell = re.sub(r"[^\d.,+-]", "", cell)
     if mark is None and _EITHER.fullmatch(cell) and cell[-4] != usual:

@@ -47,6 +47,8 @@ def load_demand(
     """Add the trips of a demand table to a scenario."""
     if profile is not None and _is_timed(table):
         raise ValueError(f"{table.name} has its own times, so profile does not apply. Omit it.")
+    if not len(table):
+        warn(f"{table.name} has no rows, so the scenario has no demand.")
     periods = periods_of(profile, scenario.duration)
     trips, origin = _trips(table, scenario, zones, periods, start_time)
     if origin is None and start_time is not None:

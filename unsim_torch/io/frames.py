@@ -76,7 +76,7 @@ def from_pandas(
     table = Table(nodes, [_NODE], "nodes")
     numeric = ("x", "y", "capacity")
     columns = zip(
-        table.text(_NODE, required=True),
+        table.ids(_NODE),
         table.flags("through", True),
         _values(table, numeric),
         strict=True,
@@ -120,9 +120,7 @@ def _add_links(scenario: Scenario, table: Table, check: bool) -> None:
             table.name, lengths, table.numbers("free_flow_speed"), table.numbers("capacity")
         )
     tails, heads = (table.names(column, "node", scenario.nodes) for column in _LINK[1:])
-    rows = zip(
-        table.text(_LINK[0], required=True), tails, heads, _values(table, numeric), strict=True
-    )
+    rows = zip(table.ids(_LINK[0]), tails, heads, _values(table, numeric), strict=True)
     for row, (name, tail, head, values) in enumerate(rows):
         with table.at(row):
             add_road(scenario, name, tail, head, values)

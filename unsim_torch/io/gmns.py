@@ -75,10 +75,10 @@ def read_gmns(
     length, speed, lon_lat = _config(folder, files, length_unit, speed_unit)
     source = files.get("demand.csv") if demand is True else demand or None
     trips = None if source is None else demand_table(source)
-    zones = zones_of(trips, nodes.text(_network.NODE_ID), _network.zone_nodes(nodes), zone_ids)
+    zones = zones_of(trips, nodes.ids(_network.NODE_ID), _network.zone_nodes(nodes), zone_ids)
     closed: set[str] | None = None if through_zones is None else set()
     if through_zones is False:
-        if trips is None and all(node in zones for node in nodes.text(_network.NODE_ID)):
+        if trips is None and all(node in zones for node in nodes.ids(_network.NODE_ID)):
             raise ValueError("through_zones=False needs a demand file to tell which are zones.")
         used = zones.keys() if trips is None else _used_zones(trips, zones)
         closed = {node for zone in used for node in zones[zone]}
@@ -105,7 +105,7 @@ def read_gmns(
 
 
 def write_gmns(folder: FilePath, scenario: Scenario, demand: Any = None) -> None:
-    """Write config.csv, node.csv, link.csv and demand.csv, and turn.csv if there are turns.
+    """Write config.csv, node.csv and link.csv, and demand.csv and turn.csv if they have rows.
 
     Units are km and km/h. Each node where trips start or end is a zone of its own. `demand` is
     (OD pairs, periods) in veh/s, in place of the scenario's. GMNS has no place for the duration
@@ -127,7 +127,8 @@ def write_gmns(folder: FilePath, scenario: Scenario, demand: Any = None) -> None
     }
     for name, rows in tables.items():
         write_csv(folder / f"{name}.csv", list(rows[0]), (row.values() for row in rows))
-    write_csv(folder / "demand.csv", HEADER, trips)
+    if trips or "demand.csv" in present:
+        write_csv(folder / "demand.csv", HEADER, trips)
     turns = _network.turn_rows(scenario)
     if turns or "turn.csv" in present:
         write_csv(folder / "turn.csv", ("ib_link_id", "ob_link_id", "banned", "fraction"), turns)

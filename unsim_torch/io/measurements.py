@@ -11,7 +11,7 @@ from unsim_torch.io import _clock
 from unsim_torch.io._clock import END, START, ClockTime
 from unsim_torch.io._output import FilePath
 from unsim_torch.io._table import Column, Table
-from unsim_torch.io._text import absent, files_in
+from unsim_torch.io._text import MISSING, absent, files_in, loose_id
 from unsim_torch.io._trips import layout_of
 from unsim_torch.io._units import HOUR, Unit, suggest, unit_size
 from unsim_torch.io.demand import DESTINATION, ORIGIN
@@ -114,7 +114,8 @@ def read_detectors(
         if name not in files:
             raise absent(folder, name)
     sites = Table(files["detectors.csv"], [_DETECTOR, _LINK])
-    ids = sites.text(_DETECTOR, required=True)
+    _need_rows(sites)
+    ids = sites.ids(_DETECTOR)
     link_of: dict[str, str] = {}
     for row, link in enumerate(sites.names(_LINK, "link", scenario.links)):
         if ids[row] in link_of:
@@ -134,7 +135,7 @@ def read_detectors(
         _measured(table, counts.select(days=days)),
         speeds.select(detectors=with_speed),
         link_of,
-        dict(zip(ids, sites.text("kind type"), strict=True)),
+        dict(zip(ids, map(loose_id, sites.text("kind type")), strict=True)),
     )
 
 
@@ -155,11 +156,15 @@ def read_probes(
     arrive = f"arrive arrival arrival_time {END}"
     ends = [f"origin {ORIGIN}", f"destination {DESTINATION}"]
     table = Table(source, [*ends, _DEPART, f"{_TRAVEL_TIME} {arrive}"], "probes")
-    timed = ~np.isin(table.text(f"{_TRAVEL_TIME} {arrive}"), ["", "NA", "NaN", "nan", "NULL"])
+    _need_rows(table)
+    timed = np.array(
+        [cell.lower() not in MISSING for cell in table.text(f"{_TRAVEL_TIME} {arrive}")]
+    )
+    if not timed.any():
+        raise ValueError(f"{table.name} has no trip with a travel time or an arrival.")
     if not timed.all():
         warn(f"{table.where(int(timed.argmin()))}: left out {(~timed).sum():,} unfinished trips.")
         table.keep(np.flatnonzero(timed).tolist())
-    _need_rows(table)
     times = _clock.read_times(table, _DEPART, day_first)
     if table.has(_TRAVEL_TIME):
         travel = _clock.read_spans(table, _TRAVEL_TIME)
@@ -249,7 +254,7 @@ def _keep_inside(
     if not inside.any() or not (drop or inside.all()):
         span = f"{start[row]:g} s" if start[row] == end[row] else f"{start[row]:g}-{end[row]:g} s"
         cure = "Check start_time and the duration." if drop else "Raise the duration."
-        cure += " Or pass drop_outside=True." if inside.any() else ""
+        cure += " Or pass drop_outside=True." if inside.any() else " Plain numbers are seconds."
         raise table.error(row, f"{span} is outside the simulation (0-{duration:g} s). {cure}")
     if not inside.all() and not quiet:
         warn(
