@@ -1,7 +1,5 @@
 """Refusal of impossible values, by name, before the kernels see them."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -14,12 +12,16 @@ from unsim_torch.diagram import Diagram
 _POSITIVE = ("free_flow_speed", "wave_speed", "capacity", "jam_density", "merge_priority")
 _LIMITS = ("outflow_capacity", "inflow_capacity", "node_capacity")
 _NOT_NEGATIVE = ("demand", "turning_fraction", "logit_scale", "diagram_density", "diagram_flow")
+_LINKED = (*_inputs.TRIANGLE, "diagram_flow", "toll")
 _ROUNDING = 1e-6
 _FRACTION_SLACK = 1e-3
 
 
 def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
-    """Raise for the first impossible value. Inputs may have any batch axes that broadcast."""
+    """Raise for the first impossible value. Inputs may have any batch axes that broadcast.
+
+    What is left out is the scenario's, which was checked when the layer was built.
+    """
     values = {name: value.detach() for name, value in values.items() if value.numel()}
     for name in (*_POSITIVE, *_LIMITS, *_NOT_NEGATIVE, "toll", "route_bias"):
         if name in values:
@@ -30,26 +32,45 @@ def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
         _refuse(plan, "demand", values["demand"], stranded, cure)
     if "turning_fraction" in values:
         _check_fractions(plan, values["turning_fraction"])
+    if not values.keys().isdisjoint(_LINKED):
+        _check_links(plan, values, apex)
 
+
+def locate(plan: Plan, name: str, index: tuple[int, ...]) -> str:
+    """An entry of an input in words, such as "capacity for link 'a', batch entry 2"."""
+    axes = _inputs.axes(name)
+    batch, tail = index[: len(index) - len(axes)], index[len(index) - len(axes) :]
+    place = [_inputs.label(plan, axis, i) for axis, i in zip(axes, tail, strict=True)]
+    place += [f"batch entry {batch[0] if len(batch) == 1 else batch}"] if batch else []
+    return f"{name} for {', '.join(place)}" if place else name
+
+
+def _check_links(plan: Plan, values: dict[str, Tensor], apex: int) -> None:
+    """The checks that tie a link's diagram, its length and its toll together."""
+    like = next(iter(values.values()))
+
+    def value(name: str) -> Tensor:
+        return values[name] if name in values else plan.defaults[name].to(like)
+
+    speed = value("free_flow_speed")
     if "diagram_flow" in values and "diagram_density" in values:
         density, flow = torch.broadcast_tensors(values["diagram_density"], values["diagram_flow"])
         diagram = Diagram(density, flow, apex)
         _check_concave(plan, diagram)
         speed = diagram.free_flow_speed
-    elif all(name in values for name in _inputs.TRIANGLE[:3]):
-        speed, capacity, jam = (values[name] for name in _inputs.TRIANGLE[:3])
+    elif not values.keys().isdisjoint(_inputs.TRIANGLE):
+        capacity = value("capacity")
         cure = "but must be below free_flow_speed times jam_density. Lower it, or raise either"
-        _refuse(plan, "capacity", capacity, capacity >= speed * jam, cure)
-    else:
-        return  # an empty batch
-    time = plan.length.to(speed) / speed
-    _check_short_links(plan, time)
-    if "toll" in values:
-        free = time.clamp(min=plan.rules.dt)[..., None] + values["toll"] <= 0
+        _refuse(plan, "capacity", capacity, capacity >= speed * value("jam_density"), cure)
+    new_speed = "free_flow_speed" in values or "diagram_flow" in values
+    if new_speed:
+        _check_short_links(plan, plan.length.to(speed) / speed)
+    if "toll" in values or (new_speed and "toll" in plan.always):
+        time, toll = (plan.length.to(speed) / speed).clamp(min=plan.rules.dt), value("toll")
         cure = (
             "which leaves the link a zero or negative cost. Keep it above minus the free-flow time"
         )
-        _refuse(plan, "toll", values["toll"], free, cure)
+        _refuse(plan, "toll", toll, time[..., None] + toll <= 0, cure)
 
 
 def _check_range(plan: Plan, name: str, value: Tensor) -> None:
@@ -116,23 +137,11 @@ def _refuse(plan: Plan, name: str, value: Tensor, bad: Tensor, problem: str) -> 
     if not bad.any():
         return
     index = tuple(bad.nonzero()[0].tolist())
-    axes = _inputs.axes(name)
-    batch, tail = index[: len(index) - len(axes)], index[len(index) - len(axes) :]
-    labels: dict[str, Callable[[int], str]] = {
-        "OD pairs": lambda i: "OD pair {!r} -> {!r}".format(*plan.od_pairs[i]),
-        "periods": lambda i: "{:g}-{:g} s".format(*plan.demand_times[i : i + 2]),
-        "links": lambda i: f"link {plan.links[i]!r}",
-        "nodes": lambda i: f"node {plan.scenario.nodes[i]!r}",
-        "turns": lambda i: str(plan.turns[i]),
-        "destinations": lambda i: f"destination {plan.destinations[i]!r}",
-        "K": lambda i: f"period {i}",
-        "vertices": lambda i: f"vertex {i}",
-    }
-    place = [labels[axis](i) for axis, i in zip(axes, tail, strict=True)]
-    place += [f"batch entry {batch[0] if len(batch) == 1 else batch}"] if batch else []
     more = int(bad.sum()) - 1
     raise ValueError(
-        f"{name}{' for ' * bool(place)}{', '.join(place)} is "
-        f"{float(value.expand(bad.shape)[index]):g}, {problem}."
-        + (f" {more:,} more entries have this fault." if more else "")
+        f"{locate(plan, name, index)} is {float(value.expand(bad.shape)[index]):g}, {problem}."
+        + (
+            f" {more:,} more {'entry has' if more == 1 else 'entries have'} this fault."
+            * bool(more)
+        )
     )

@@ -1,8 +1,9 @@
 """The inputs of `forward`: their shapes, their dtype and their batch axes."""
 
-import functools
+from collections.abc import Container
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,7 +27,7 @@ AXES = {
     "logit_scale": (),
     "route_bias": ("links", "destinations"),
 }
-_DIAGRAM_AXES = {"diagram_density": ("links", "vertices"), "diagram_flow": ("links", "vertices")}
+_ALL_AXES = AXES | dict.fromkeys(["diagram_density", "diagram_flow"], ("links", "vertices"))
 TRIANGLE = ("free_flow_speed", "capacity", "jam_density", "wave_speed")
 _NEEDS = {
     "toll": "LogitDUO() or DUO()",
@@ -38,7 +39,24 @@ _NEEDS = {
 
 def axes(name: str) -> tuple[str, ...]:
     """Trailing axes of an input, or of a part of a saved state (which has two)."""
-    return (AXES | _DIAGRAM_AXES).get(name, ("rows", "columns"))
+    return _ALL_AXES.get(name, ("rows", "columns"))
+
+
+def label(plan: Plan, axis: str, position: int) -> str:
+    """A position along an axis, as the user knows it."""
+    if axis == "OD pairs":
+        return "OD pair {!r} -> {!r}".format(*plan.od_pairs[position])
+    if axis == "periods":
+        return "{:.9g}-{:.9g} s".format(*plan.demand_times[position : position + 2])
+    if axis == "turns":
+        return str(plan.turns[position])
+    if axis == "nodes":
+        return f"node {plan.scenario.nodes[position]!r}"
+    if axis == "links":
+        return f"link {plan.links[position]!r}"
+    if axis == "destinations":
+        return f"destination {plan.destinations[position]!r}"
+    return f"{'period' if axis == 'K' else 'vertex'} {position}"
 
 
 def check_name(plan: Plan, name: str) -> None:
@@ -58,8 +76,13 @@ def check_triangle(names: Any) -> None:
 
 def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
     if not isinstance(value, Tensor):
-        try:
-            return torch.as_tensor(value, dtype=working_dtype([like]), device=like.device)
+        if isinstance(value, list | tuple) and any(isinstance(x, Tensor) for x in value):
+            raise TypeError(
+                f"{name} is a list of tensors, whose gradients would be lost. Use torch.stack."
+            )
+        try:  # a copy, since autograd cannot see an array being overwritten
+            own = value.copy() if isinstance(value, np.ndarray) else value
+            return torch.tensor(own, dtype=working_dtype([like]), device=like.device)
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(f"{name} must be a tensor, got {type(value).__name__}.") from None
     if value.is_complex() or value.layout != torch.strided:
@@ -82,6 +105,8 @@ def from_diagram(diagram: Diagram, others: Any) -> dict[str, Tensor]:
     clash = [name for name in TRIANGLE if name in others]
     if clash:
         raise ValueError(f"diagram replaces {' and '.join(clash)}. Pass or learn only one of them.")
+    if not (isinstance(diagram.density, Tensor) and isinstance(diagram.flow, Tensor)):
+        raise TypeError("diagram's density and flow must be tensors.")
     vertices = diagram.flow.shape[-1:]
     if diagram.density.shape[-1:] != vertices or not 0 <= diagram.apex < sum(vertices) - 1:
         raise ValueError(
@@ -114,22 +139,42 @@ def check_shape(plan: Plan, name: str, value: Tensor) -> None:
         )
 
 
-def complete(plan: Plan, given: dict[str, Tensor], like: Tensor) -> dict[str, Tensor]:
-    """All that the kernels need, in one dtype: `given`, and the scenario's values for the rest."""
+def missing(plan: Plan, given: Container[str]) -> dict[str, Tensor]:
+    """The scenario's own float64 tensors for what the kernels need besides `given`."""
+    return {
+        name: plan.defaults.get(f"given_{name}", plan.defaults[name])
+        for name in plan.always
+        if name not in given and not (name in TRIANGLE and "diagram_flow" in given)
+    }
+
+
+def prepare(plan: Plan, given: dict[str, Tensor], like: Tensor) -> dict[str, Tensor]:
+    """`given` in one dtype, always with the demand, and with what a wave speed implies."""
     dtype = working_dtype([like, *given.values()])
     values = {name: value.to(dtype) for name, value in given.items()}
-    for name in plan.always:
-        if name not in values and not (name in TRIANGLE and "diagram_flow" in values):
-            default = plan.defaults.get(f"given_{name}", plan.defaults[name])
-            values[name] = default.to(like.device, dtype)
+
+    def value(name: str) -> Tensor:
+        return values[name] if name in values else plan.defaults[name].to(like.device, dtype)
+
+    values["demand"] = value("demand")
     if "wave_speed" in values:
         batch_shape(values)
-        pace = 1 / values["free_flow_speed"] + 1 / values["wave_speed"]
+        pace = 1 / value("free_flow_speed") + 1 / values["wave_speed"]
         if "jam_density" in given:
             values["capacity"] = values["jam_density"] / pace
         else:
-            values["jam_density"] = values["capacity"] * pace
+            values["jam_density"] = value("capacity") * pace
     return values
+
+
+def complete(plan: Plan, values: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Copies of the prepared `values` and of the scenario's others, safe from later writes."""
+    like = values["demand"]
+    return {
+        name: value.to(like.device, like.dtype, copy=True)
+        for name, value in (values | missing(plan, values)).items()
+        if not name.startswith("past_")
+    }
 
 
 def batch_of(name: str, value: Tensor) -> tuple[int, ...]:
@@ -139,8 +184,13 @@ def batch_of(name: str, value: Tensor) -> tuple[int, ...]:
 def batch_shape(values: dict[str, Tensor]) -> tuple[int, ...]:
     shapes = {name: batch_of(name, value) for name, value in values.items()}
     shapes = {name: shape for name, shape in shapes.items() if shape}
-    try:
-        return tuple(functools.reduce(torch.broadcast_shapes, shapes.values(), ()))
-    except RuntimeError:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise ValueError(f"The batch axes of the inputs do not broadcast: {listed}.") from None
+    rank = max([0, *map(len, shapes.values())])
+    batch = [1] * rank
+    for shape in shapes.values():
+        for axis, size in enumerate(shape, rank - len(shape)):
+            if batch[axis] == 1:
+                batch[axis] = size
+            elif size != 1 and size != batch[axis]:
+                listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+                raise ValueError(f"The batch axes of the inputs do not broadcast: {listed}.")
+    return tuple(batch)

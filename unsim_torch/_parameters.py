@@ -8,6 +8,7 @@ from unsim_torch._plan import Plan
 
 _LOG_RANGE = 10.0  # a positive value stays within e to this power of where it started
 _LEAST_SLACK = 1e-4  # of speed times jam density over capacity; float32 can still tell it from 0
+_FARTHEST = 1e9  # keeps every count far from float32's overflow
 _FROM_ZERO = ("demand", "toll", "outflow_capacity", "inflow_capacity", "node_capacity")
 
 
@@ -21,14 +22,23 @@ def new_parameters(plan: Plan, names: list[str]) -> nn.ParameterDict:
     )
 
 
-def physical(plan: Plan, raw: dict[str, Tensor], start: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The learned inputs in SI units, from the parameters `raw` and the starting values."""
+def physical(plan: Plan, raw: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The learned inputs in SI units, from the parameters `raw` and the scenario's values."""
+    start = plan.defaults
     raw = {name: value.to(_inputs.working_dtype([value])) for name, value in raw.items()}
     values = {name: _value(plan, name, raw[name], start[name].to(raw[name])) for name in raw}
     bounded = [name for name in ("jam_density", "capacity", "free_flow_speed") if name in raw]
-    if bounded and "wave_speed" not in raw:
+    if "wave_speed" in raw:  # the slack is speed over wave speed
+        first = start["free_flow_speed"].to(raw["wave_speed"])
+        slack = (first / start["wave_speed"].to(first)).clamp(max=_LEAST_SLACK)
+        fastest = values.get("free_flow_speed", first) / slack
+        values["wave_speed"] = values["wave_speed"].clamp(max=fastest)
+    elif bounded:
         name = bounded[0]
         values[name] = _within_triangle(name, raw[name], values, start)
+    if "toll" in raw and "free_flow_speed" in raw:  # a subsidy must not outweigh a faster link
+        time = (plan.length.to(values["toll"]) / values["free_flow_speed"]).clamp(min=plan.rules.dt)
+        values["toll"] = values["toll"].clamp(min=(_LEAST_SLACK - 1) * time[:, None])
     return values
 
 
@@ -52,6 +62,7 @@ def _value(plan: Plan, name: str, raw: Tensor, start: Tensor) -> Tensor:
     if name == "demand":
         unit = unit * plan.has_path.to(raw.device)[:, None]
     floor = start.clamp(max=0)
+    raw = raw.clamp(-_FARTHEST, _FARTHEST)
     height = start - floor + (raw if name == "toll" else raw * unit)
     return floor + torch.where(height >= 0, height, -height)
 
@@ -63,7 +74,7 @@ def _within_triangle(
     first = {key: start[key] for key in _inputs.TRIANGLE[:3]}
     slack = (first["free_flow_speed"] * first["jam_density"] / first["capacity"] - 1).to(raw)
     factor = _factor(-raw if name == "capacity" else raw)
-    growth = (1 + (slack * factor).clamp(min=_LEAST_SLACK)) / (1 + slack)
+    growth = (1 + (slack * factor).clamp(min=slack.clamp(max=_LEAST_SLACK))) / (1 + slack)
     ratio = {key: values[key] / first[key].to(raw) if key in values else 1.0 for key in first}
     if name == "jam_density":
         growth = growth * ratio["capacity"] / ratio["free_flow_speed"]

@@ -3,12 +3,12 @@
 import hashlib
 import math
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Any, Literal, Never
 
 import torch
 from torch import Tensor, nn
 
-from unsim_torch import _bridge, _inputs, _memory, _parameters
+from unsim_torch import _bridge, _checkpoint, _inputs, _memory, _parameters
 from unsim_torch._checks import check_values
 from unsim_torch._errors import number
 from unsim_torch._plan import Plan
@@ -29,12 +29,14 @@ class TrafficLayer(nn.Module):
         composition: Which destinations leave a link first. "fifo" is exact; "mixed" keeps no
             history, so it needs far less memory; "cumulative" misroutes, and is for comparison.
         learn: Names of inputs of `forward` to hold as parameters, which stay physical under any
-            optimizer step. `layer.value(name)` gives their present values.
+            optimizer step. `layer.capacity` or `layer.value("capacity")` is the present value in
+            SI units, and `layer.learned["capacity"]` the parameter behind it.
         short_links: "warn" lets a link shorter than a step take one step; "error" refuses it.
         record_turns: Keep the cumulative count of every turn, for `Result.turning_counts`.
     """
 
     _like: Tensor
+    learned: nn.ParameterDict
 
     def __init__(
         self,
@@ -51,10 +53,16 @@ class TrafficLayer(nn.Module):
         self._plan = plan = Plan(scenario, routing, composition, short_links, record_turns)
         # The defaults stay in float64, so that .double() is exact; this carries dtype and device.
         self.register_buffer("_like", torch.zeros(()), persistent=False)
-        check_values(plan, _inputs.complete(plan, {}, self._like.double()))
-        self.learned = _parameters.new_parameters(
+        check_values(plan, _inputs.missing(plan, ()))
+        self._engine = _bridge.Engine(plan)
+        learned = _parameters.new_parameters(
             plan, [learn] if isinstance(learn, str) else list(learn)
         )
+        if learned:
+            self.learned = learned
+        else:  # not a submodule, so that it stays out of the repr
+            vars(self)["learned"] = learned
+        self._description: Tensor | None = None
         shape = [plan.scenario.link(name)[:4] for name in plan.links], plan.turns, plan.od_pairs
         clock = plan.rules.dt, plan.rules.steps, plan.demand_times, composition, record_turns
         self._owner = hashlib.sha256(
@@ -92,9 +100,9 @@ class TrafficLayer(nn.Module):
         if name in learned:
             return learned[name]
         if name in _inputs.TRIANGLE and any(key in learned for key in _inputs.TRIANGLE):
-            values = _inputs.complete(self._plan, learned, self._like)
+            values = _inputs.complete(self._plan, _inputs.prepare(self._plan, learned, self._like))
             speed, capacity, jam = (values[key] for key in _inputs.TRIANGLE[:3])
-            return (values | {"wave_speed": capacity / (jam - capacity / speed)})[name].clone()
+            return (values | {"wave_speed": capacity / (jam - capacity / speed)})[name]
         return self.default(name)
 
     def memory_estimate(self, *, batch: int = 1, gradient: bool = True) -> int:
@@ -106,10 +114,23 @@ class TrafficLayer(nn.Module):
     def forward(
         self,
         *,
+        demand: Tensor | None = None,
+        free_flow_speed: Tensor | None = None,
+        capacity: Tensor | None = None,
+        jam_density: Tensor | None = None,
+        wave_speed: Tensor | None = None,
+        merge_priority: Tensor | None = None,
+        toll: Tensor | None = None,
+        outflow_capacity: Tensor | None = None,
+        inflow_capacity: Tensor | None = None,
+        node_capacity: Tensor | None = None,
+        turning_fraction: Tensor | None = None,
+        logit_scale: Tensor | float | None = None,
+        route_bias: Tensor | None = None,
         diagram: Diagram | None = None,
         state: State | None = None,
         until: float | None = None,
-        **inputs: Any,
+        **unknown: Never,
     ) -> Result:
         """Simulate. What is not passed is learned, or comes from the scenario.
 
@@ -132,46 +153,74 @@ class TrafficLayer(nn.Module):
             logit_scale: (), 1/s.
             route_bias: (links, destinations), added to the logit.
             state: Go on from `Result.state` of an earlier run. Inputs still span the whole
-                duration; their values before `state.time` no longer matter.
+                duration, and the traffic before `state.time` stays as it was.
             until: Stop at this time (s), on a step, and keep `Result.state`.
         """
+        inputs = {
+            "demand": demand,
+            "free_flow_speed": free_flow_speed,
+            "capacity": capacity,
+            "jam_density": jam_density,
+            "wave_speed": wave_speed,
+            "merge_priority": merge_priority,
+            "toll": toll,
+            "outflow_capacity": outflow_capacity,
+            "inflow_capacity": inflow_capacity,
+            "node_capacity": node_capacity,
+            "turning_fraction": turning_fraction,
+            "logit_scale": logit_scale,
+            "route_bias": route_bias,
+        }
         plan = self._plan
-        given = self._given(inputs, diagram)
+        given = self._given(inputs | unknown, diagram)
         window = self._window(state, until)
-        rules = plan.rules._replace(
-            apex=0 if diagram is None else diagram.apex,
-            resumable=state is not None or until is not None,
-        )
-        values = _inputs.complete(plan, given | ({} if state is None else state._past), self._like)
-        batch = _inputs.batch_shape(values)
-        size = math.prod(batch)
-        flat, batched = dict(values), set()
-        for name, value in values.items():
-            if own := _inputs.batch_of(name, value):
-                tail = value.shape[len(own) :]
-                flat[name] = value.expand(*batch, *tail).reshape(size, *tail)
-                batched.add(name)
-
-        demand = values["demand"]
-        if demand.device.type == "cpu":
-            gradient = torch.is_grad_enabled() and any(x.requires_grad for x in values.values())
-            edges = len(plan.demand_times)
-            _memory.require(rules, plan.network, edges, demand.element_size(), size, gradient)
-        outputs = _bridge.run(plan, rules, window, flat, frozenset(batched))
-        if batch:
-            outputs = {name: x.reshape(*batch, *x.shape[1:]) for name, x in outputs.items()}
+        if state is not None:
+            given |= {k: _inputs.as_tensor("state", x, self._like) for k, x in state._past.items()}
+        values = _inputs.prepare(plan, given, self._like)
+        rank = len(_inputs.batch_shape(values))
+        aligned = {
+            name: value[(None,) * (rank - len(_inputs.batch_of(name, value)))] if rank else value
+            for name, value in values.items()
+        }
+        apex = 0 if diagram is None else diagram.apex
+        resumable = state is not None or until is not None
+        outputs = _bridge.run(self._engine, aligned, rank, apex, resumable, window)
 
         past = {name: outputs.pop(name) for name in list(outputs) if name.startswith("past_")}
-        end = State(window[1] * rules.dt, window[1], self._owner, past) if past else None
-        used = {name: value for name, value in values.items() if not name.startswith("past_")}
-        return Result(plan, outputs, used, rules.apex, window[1], end)
+        end = State(window[1] * plan.rules.dt, window[1], self._owner, past) if past else None
+        return Result(plan, outputs, _inputs.complete(plan, values), apex, window[1], end)
+
+    def get_extra_state(self) -> Tensor:
+        """The network and the starting values that the parameters belong to, for `state_dict`."""
+        if self._description is None:
+            self._description = _checkpoint.describe(self._plan, list(self.learned))
+        return self._description.clone()
+
+    def set_extra_state(self, state: Any) -> None:
+        """Refuse a checkpoint of another network, before any parameter is overwritten."""
+        known = self.get_extra_state()
+        if not (isinstance(state, Tensor) and torch.equal(state.cpu(), known)):
+            _checkpoint.check(self._plan, list(self.learned), state)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _inputs.AXES and name in self.learned:
+            return self.value(name)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _inputs.AXES and name in getattr(self, "learned", ()):
+            raise AttributeError(
+                f"{name} is learned, and cannot be assigned. Pass {name}= to the layer for one "
+                "call, or set it in the scenario to start from there."
+            )
+        super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
         plan = self._plan
         return f"{plan.scenario}, routing={plan.routing}, composition={plan.rules.composition!r}"
 
     def _learned_values(self) -> dict[str, Tensor]:
-        return _parameters.physical(self._plan, dict(self.learned.items()), self._plan.defaults)
+        return _parameters.physical(self._plan, dict(self.learned.items()))
 
     def _given(self, inputs: dict[str, Any], diagram: Diagram | None) -> dict[str, Tensor]:
         inputs = {name: value for name, value in inputs.items() if value is not None}
@@ -196,8 +245,9 @@ class TrafficLayer(nn.Module):
                 "record_turns. Go on with the layer that made it."
             )
         start, stop = 0 if state is None else state._step, steps
-        if until is not None and not math.isclose(number("until", until), duration):
-            stop = round(float(until) / dt)
+        until = duration if until is None else number("until", until)
+        if not math.isclose(until, duration):
+            stop = round(until / dt)
             if abs(stop * dt - until) > 1e-6 * dt:
                 raise ValueError(f"until ({until:g} s) must fall on a step: try {stop * dt:g}.")
         if not start < stop <= steps:

@@ -1,0 +1,180 @@
+"""Reverse mode, forward mode and vmap of a `Call`, each in terms of further calls."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from unsim_torch._bridge.call import Call, Names
+from unsim_torch._bridge.engine import Engine
+
+Group = dict[str, Tensor]
+_LEGACY_LEVELS = 64
+
+
+def simulate(
+    engine: str,
+    apex: int,
+    resumable: bool,
+    window: Sequence[int],
+    rank: int,
+    names: Sequence[str],
+    tensors: list[Tensor],
+) -> tuple[Tensor, ...]:
+    """The outputs in the order of `Engine.output_shapes`. The arguments are those of `Call`."""
+    steps = int(window[0]), int(window[1])
+    call = Call(engine, int(apex), resumable, steps, rank, (tuple(names), ()), ())
+    return _apply(call, None, tensors)[:-1]
+
+
+class _Simulate(torch.autograd.Function):
+    """A simulation's last result is its tape, which spares the gradient a second run."""
+
+    @staticmethod
+    def forward(call: Call, tape: Tensor | None, *tensors: Tensor) -> tuple[Tensor, ...]:
+        if torch.compiler.is_compiling() or any(map(_has_no_data, tensors)):
+            from unsim_torch._bridge import compiled
+
+            return compiled.evaluate(call, tape, tensors)
+        return Engine.find(call.engine).evaluate(call, tape, tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        call, tape, *tensors = inputs
+        ctx.call, ctx.engine = call, Engine.find(call.engine)
+        # As a saved tensor, the tape is freed by backward and dropped by checkpointing.
+        ctx.save_for_backward(output[-1] if call.is_simulation else None, *tensors)
+        ctx.save_for_forward(tape, *tensors)
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        call, (tape, *tensors) = ctx.call, ctx.saved_tensors
+        inputs, weights, *directions = call.split(tensors)
+        needs = [
+            tuple(name for name in group if group[name])
+            for group in call.split(ctx.needs_input_grad[2:])
+        ]
+        seed = _present(dict(zip(_result_names(ctx), grads, strict=False)))
+        if not seed:
+            return (None,) * (2 + len(tensors))
+        # Mixed derivatives commute, so the seed of a gradient is one more direction.
+        if call.is_gradient:
+            along = [*directions, seed]
+        else:
+            weights, along = _padded(ctx, seed), directions
+
+        def gradient(wanted: Names, along: list[Group]) -> Group:
+            return _derive(ctx, tape, [inputs, weights, *along], wanted) if wanted else {}
+
+        found = [
+            gradient(needs[0], along),
+            _derive(ctx, None, [inputs, {}, *along], ()) if needs[1] else {},
+            *(gradient(names, along[:i] + along[i + 1 :]) for i, names in enumerate(needs[2:])),
+        ]
+        results = [
+            _summed(found[number][name], tensor) if name in needs[number] else None
+            for number, group in enumerate(call.split(tensors))
+            for name, tensor in group.items()
+        ]
+        return None, None, *results
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        call, (tape, *tensors) = ctx.call, ctx.saved_tensors
+        groups, terms = call.split(tensors), []
+        wanted = call.wanted if call.is_gradient else ()
+        for number, change in enumerate(map(_present, call.split(tangents[2:]))):
+            if change and number == 0:
+                terms.append(_derive(ctx, None, [*groups, change], wanted))
+            elif change:  # a call is linear in its weights and in each direction
+                change = _padded(ctx, change) if number == 1 else change
+                changed = [*groups[:number], change, *groups[number + 1 :]]
+                terms.append(_derive(ctx, tape, changed, wanted))
+        # Torch turns forward mode off in here, which would hide this sum from an outer jvp.
+        with forward_ad._set_fwd_grad_enabled(True):
+            total = [
+                sum((term[name] for term in terms[1:]), terms[0][name]) if terms else None
+                for name in _result_names(ctx)
+            ]
+        return (*total, None) if call.is_simulation else tuple(total)
+
+    @staticmethod
+    def vmap(
+        info: Any, in_dims: tuple[Any, ...], call: Call, tape: Tensor | None, *tensors: Tensor
+    ) -> tuple[tuple[Tensor, ...], tuple[int | None, ...]]:
+        moved = [
+            tensor[None] if axis is None else tensor.movedim(axis, 0)
+            for tensor, axis in zip(tensors, in_dims[2:], strict=True)
+        ]
+        results = _apply(call._replace(rank=call.rank + 1), tape, moved)
+        return results, (0,) * (len(results) - 1) + (None if call.is_simulation else 0,)
+
+
+def _apply(call: Call, tape: Tensor | None, tensors: list[Tensor]) -> tuple[Tensor, ...]:
+    if call.is_simulation and torch.is_grad_enabled():
+        inputs = call.split(tensors)[0]
+        varied = (name for name in inputs if inputs[name].requires_grad or name in call.wanted)
+        call = call._replace(wanted=tuple(varied))
+    for tensor in tensors:
+        if torch._C._functorch.is_legacy_batchedtensor(tensor):
+            return _apply_legacy_batch(call, tape, tensors, tensor)
+    results: tuple[Tensor, ...] = _Simulate.apply(call, tape, *tensors)
+    return results
+
+
+def _apply_legacy_batch(
+    call: Call, tape: Tensor | None, tensors: list[Tensor], batched: Tensor
+) -> tuple[Tensor, ...]:
+    """`is_grads_batched` and `vectorize` use torch's older vmap, which ignores `_Simulate.vmap`."""
+    # Removing a level that a tensor lacks adds an axis of the size given, so 0 tells them apart.
+    levels = range(_LEGACY_LEVELS - 1, 0, -1)
+    level = next(level for level in levels if len(torch._remove_batch_dim(batched, level, 0, 0)))
+    plain = [torch._remove_batch_dim(tensor, level, 1, 0) for tensor in tensors]
+    results = _apply(call._replace(rank=call.rank + 1), tape, plain)
+    return tuple(
+        torch._add_batch_dim(result, 0, level) if result.is_floating_point() else result
+        for result in results
+    )
+
+
+def _derive(ctx: Any, tape: Tensor | None, groups: list[Group], wanted: Names) -> Group:
+    call = ctx.call._replace(groups=tuple(map(tuple, groups)), wanted=wanted)
+    results = _apply(call, tape, [tensor for group in groups for tensor in group.values()])
+    return dict(zip(wanted or ctx.engine.output_shapes(call.resumable), results, strict=True))
+
+
+def _result_names(ctx: Any) -> Names:
+    call = ctx.call
+    return call.wanted if call.is_gradient else tuple(ctx.engine.output_shapes(call.resumable))
+
+
+def _padded(ctx: Any, weights: Group) -> Group:
+    """With zeros for unused curves, so that every loss shares one compiled gradient.
+
+    A state is as large as the history, so it gets zeros only if part of it is used.
+    """
+    like = next(iter(weights.values()))
+    uses_state = any(name.startswith("past_") for name in weights)
+    return {
+        name: weights[name]
+        if name in weights
+        else torch.zeros((1,) * ctx.call.rank + shape, dtype=like.dtype, device=like.device)
+        for name, shape in ctx.engine.output_shapes(ctx.call.resumable).items()
+        if uses_state or not name.startswith("past_")
+    }
+
+
+def _present(group: dict[str, Tensor | None]) -> Group:
+    return {name: tensor for name, tensor in group.items() if tensor is not None}
+
+
+def _summed(gradient: Tensor, like: Tensor) -> Tensor:
+    return gradient if gradient.shape == like.shape else gradient.sum_to_size(like.shape)
+
+
+def _has_no_data(tensor: Tensor) -> bool:
+    """Meta tensors, and the subclasses that torch traces with."""
+    return tensor.is_meta or type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__

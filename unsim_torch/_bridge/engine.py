@@ -1,0 +1,172 @@
+"""Evaluation of a `Call` on real tensors: checks, then JAX."""
+
+import itertools
+import weakref
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import torch
+from torch import Tensor
+
+from unsim_torch import _inputs, _memory
+from unsim_torch._bridge import exchange, programs
+from unsim_torch._bridge.batches import Batch, batch_shape
+from unsim_torch._bridge.call import Call
+from unsim_torch._checks import check_values
+from unsim_torch._plan import Plan
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+class _Tape(NamedTuple):
+    """What a simulation keeps for its gradient."""
+
+    pullback: Any
+    wanted: frozenset[str]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    engine: "Engine"  # a compiled backward may outlive its layer
+
+
+_numbers = itertools.count(1)
+_engines: "weakref.WeakValueDictionary[str, Engine]" = weakref.WeakValueDictionary()
+_tapes: dict[int, _Tape] = {}
+
+
+class Engine:
+    """A plan, with its tables as JAX holds them. A traced graph refers to it by `key`."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.key = plan, f"layer {next(_numbers)}"
+        self._placed: dict[Any, Any] = {}
+        self._shapes: dict[bool, Shapes] = {}
+        _engines[self.key] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Engine, (self.plan,)
+
+    @staticmethod
+    def find(key: str) -> "Engine":
+        if key not in _engines:
+            raise RuntimeError("The TrafficLayer that this graph was traced from no longer exists.")
+        return _engines[key]
+
+    def output_shapes(self, resumable: bool) -> Shapes:
+        """Each output's shape after the batch axes, in the order in which calls return them."""
+        if resumable not in self._shapes:
+            exchange.start()
+            plan = self.plan
+            self._shapes[resumable] = programs.output_shapes(
+                plan.rules._replace(resumable=resumable),
+                (plan.network, plan.clock(resumable), np.zeros(2, np.int32)),
+                {name: tuple(value.shape) for name, value in _inputs.missing(plan, ()).items()},
+            )
+        return self._shapes[resumable]
+
+    def evaluate(
+        self, call: Call, tape: Tensor | None, tensors: Sequence[Tensor]
+    ) -> tuple[Tensor, ...]:
+        exchange.start()
+        device = exchange.jax_device(tensors[0].device)
+        inputs, *seeds = call.split(tensors)
+        batch = Batch(call.rank, inputs.values(), tensors)
+        if call.is_simulation:
+            own = {
+                name: x if batch.varies(x, batch.runs) else batch.fold(x, False, False)
+                for name, x in inputs.items()
+            }
+            check_values(self.plan, own, call.apex)
+        if not batch.size:
+            return blank_results(call, self.output_shapes(call.resumable), tensors)
+
+        saved = _tapes.get(int(tape)) if tape is not None and len(seeds) == 1 else None
+        if saved is not None and not saved.wanted.issuperset(call.wanted):
+            saved = None
+        if tensors[0].is_cpu and (saved is None or batch.seeds):
+            self._require_memory(call, tensors[0].element_size(), batch.size)
+        seeded = tuple(any(batch.varies(x, batch.seeds) for x in seed.values()) for seed in seeds)
+        recorded = None
+        with jax.enable_x64(tensors[0].dtype == torch.float64):
+            arrays = [
+                {name: exchange.to_jax(batch.fold(x, flag, True)) for name, x in seed.items()}
+                for seed, flag in zip(seeds, seeded, strict=True)
+            ]
+            if saved is not None:
+                pull = programs.compiled(programs.pull, device.platform)
+                found = pull((seeded[0], saved.shapes), saved.pullback, arrays[0])
+            elif call.is_simulation:
+                record = programs.compiled(programs.record, device.platform)
+                found, pullback = record(*self._arguments(call, inputs, batch, (), device))
+                recorded = self._keep(call, found, pullback, len(batch.runs) > 0)
+            else:
+                derive = programs.compiled(programs.derive, device.platform)
+                found = derive(*self._arguments(call, inputs, batch, seeded, device), *arrays)
+            names = call.wanted if call.is_gradient else found
+            results = [batch.unfold(exchange.to_torch(found[name])) for name in names]
+        return tuple(results) if recorded is None else (*results, recorded)
+
+    def _arguments(
+        self,
+        call: Call,
+        inputs: dict[str, Tensor],
+        batch: Batch,
+        seeded: tuple[bool, ...],
+        device: Any,
+    ) -> tuple[programs.Program, Any, programs.Arrays]:
+        # A shared input is spread over the runs if it is differentiated, to get each run's part.
+        moving = set(call.wanted).union(*call.groups[2:])
+        batched = frozenset(
+            name
+            for name, x in inputs.items()
+            if batch.runs and (name in moving or batch.varies(x, batch.runs))
+        )
+        tables, defaults = self._place(call.resumable, inputs["demand"].dtype, device)
+        arrays = {name: defaults[name] for name in _inputs.missing(self.plan, inputs)}
+        for name, x in inputs.items():
+            arrays[name] = exchange.to_jax(batch.fold(x, False, name in batched))
+        rules = self.plan.rules._replace(apex=call.apex, resumable=call.resumable)
+        program = programs.Program(rules, batched, seeded, frozenset(call.wanted))
+        return program, (*tables, np.array(call.window, np.int32)), arrays
+
+    def _place(self, resumable: bool, dtype: torch.dtype, device: Any) -> Any:
+        """The network and the clock, and the scenario's inputs, on `device`."""
+        key = resumable, dtype, device
+        if key not in self._placed:
+            plan, real = self.plan, np.float64 if dtype == torch.float64 else np.float32
+            defaults = {name: x.numpy() for name, x in _inputs.missing(plan, ["demand"]).items()}
+            tables = jax.tree.map(
+                lambda x: x.astype(real) if x.dtype.kind == "f" else x,
+                ((plan.network, plan.clock(resumable)), defaults),
+            )
+            self._placed[key] = jax.device_put(tables, device)
+        return self._placed[key]
+
+    def _keep(self, call: Call, outputs: programs.Arrays, pullback: Any, batched: bool) -> Tensor:
+        """A tensor that holds a tape's number, and keeps the tape for as long as it lives."""
+        shapes = tuple((name, output.shape) for name, output in outputs.items())
+        self._shapes.setdefault(call.resumable, {name: shape[batched:] for name, shape in shapes})
+        number = next(_numbers)
+        ticket = np.array([number], np.int64)
+        if pullback is not None:
+            _tapes[number] = _Tape(pullback, frozenset(call.wanted), shapes, self)
+            weakref.finalize(ticket, _tapes.pop, number)
+        return torch.from_numpy(ticket)
+
+    def _require_memory(self, call: Call, itemsize: int, size: int) -> None:
+        plan = self.plan
+        rules = plan.rules._replace(resumable=call.resumable)
+        itemsize *= 2 ** len(call.groups[2:])  # each direction doubles every array
+        edges = len(plan.demand_times)
+        _memory.require(rules, plan.network, edges, itemsize, size, bool(call.wanted))
+
+
+def blank_results(call: Call, outputs: Shapes, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """Results of the right shapes, for an empty batch or for tracing."""
+    inputs, batch = call.split(tensors)[0], batch_shape(call.rank, tensors)
+    gradients = [inputs[name].shape[call.rank :] for name in call.wanted]
+    tails = gradients if call.is_gradient else outputs.values()
+    results = [tensors[0].new_empty((*batch, *tail)) for tail in tails]
+    if call.is_simulation:
+        results.append(torch.zeros(1, dtype=torch.int64, device="cpu"))
+    return tuple(results)

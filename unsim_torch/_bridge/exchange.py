@@ -1,0 +1,64 @@
+"""Tensors to JAX and back by DLPack, and the start of JAX itself."""
+
+import functools
+import os
+import threading
+from typing import Any
+
+import jax
+import torch
+from torch import Tensor
+
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+_starting = threading.Lock()
+_started_in: int | None = None
+
+
+def to_jax(tensor: Tensor) -> jax.Array:
+    """Shares the memory, unless the tensor is strided, lazily negated or unaligned."""
+    if tensor._is_zerotensor():  # forward mode's zeros have no memory
+        tensor = torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
+    return jax.dlpack.from_dlpack(tensor.detach().resolve_neg().contiguous())
+
+
+def to_torch(array: jax.Array) -> Tensor:
+    """Shares the memory. JAX has finished by then, so torch is free to overwrite the inputs."""
+    return torch.from_dlpack(array.block_until_ready())
+
+
+def start() -> None:
+    """Start JAX on first use, without letting it reserve most of a GPU's memory."""
+    global _started_in
+    if _started_in == os.getpid():
+        return
+    if _started_in is not None:
+        raise RuntimeError(
+            "This process was forked after a TrafficLayer ran, and JAX would hang in it. Call the "
+            "layer in the main process, or spawn the workers: "
+            'DataLoader(..., multiprocessing_context="spawn").'
+        )
+    with _starting:
+        chosen = _PREALLOCATE in os.environ
+        os.environ.setdefault(_PREALLOCATE, "false")
+        try:
+            jax.devices()
+        finally:
+            if not chosen:
+                del os.environ[_PREALLOCATE]
+        _started_in = os.getpid()
+
+
+@functools.cache
+def jax_device(device: torch.device) -> Any:
+    """JAX's name for `device`."""
+    start()
+    try:
+        platform = "gpu" if device.type == "cuda" else device.type
+        return jax.local_devices(backend=platform)[device.index or 0]
+    except (RuntimeError, IndexError):
+        cure = ', or install JAX for CUDA (pip install "jax[cuda13]", or cuda12 to match torch)'
+        raise RuntimeError(
+            f"The layer is on {device}, which the installed JAX cannot use: it runs on "
+            f"{jax.default_backend()}. Keep the layer and its inputs on the CPU with .cpu(), which "
+            f"passes gradients{cure if device.type == 'cuda' else ''}."
+        ) from None

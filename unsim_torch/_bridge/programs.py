@@ -1,0 +1,96 @@
+"""What JAX compiles: a simulation, its saved reverse sweep, and derivatives of any order."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from unsim_kernels import compiler
+from unsim_kernels.clock import Rules
+from unsim_kernels.simulate import simulate
+
+Arrays = dict[str, jax.Array]
+Function = Callable[[Arrays], Arrays]
+
+
+class Program(NamedTuple):
+    """What shapes the compiled code, apart from the arrays' shapes."""
+
+    rules: Rules
+    batched: frozenset[str]  # inputs with a batch axis, which all weights and directions have too
+    seeded: tuple[bool, ...] = ()  # for the weights and each direction: has one more axis in front
+    wanted: frozenset[str] = frozenset()
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+    """`function` under `jax.jit`, with its first argument static. Shared by all layers."""
+    return jax.jit(function, static_argnums=0, compiler_options=compiler.options(platform))
+
+
+def record(program: Program, fixed: Any, inputs: Arrays) -> tuple[Arrays, Any]:
+    """The outputs, and their pullback if any gradient is wanted."""
+    run = _simulation(program, fixed, "sweep")
+    if not program.wanted:
+        return run(inputs), None
+    return jax.vjp(lambda varied: run(inputs | varied), _only(inputs, program.wanted))
+
+
+def pull(static: tuple[bool, Any], pullback: Any, weights: Arrays) -> Arrays:
+    """The gradient from a recorded pullback. `static` is `seeded`, and the outputs' shapes."""
+    seeded, shapes = static
+    dtype = next(iter(weights.values())).dtype
+
+    def gradient(weights: Arrays) -> Arrays:
+        return pullback({name: jnp.zeros(shape, dtype) for name, shape in shapes} | weights)[0]
+
+    return (jax.vmap(gradient) if seeded else gradient)(weights)
+
+
+def derive(program: Program, fixed: Any, inputs: Arrays, *seeds: Arrays) -> Arrays:
+    """A `Call` from scratch. `seeds` are the weights, which may be empty, then the directions."""
+
+    def one(weights: Arrays, *directions: Arrays) -> Arrays:
+        def gradient(inputs: Arrays) -> Arrays:
+            outputs, pullback = record(program, fixed, inputs)
+            return pullback(jax.tree.map(jnp.zeros_like, outputs) | weights)[0]
+
+        base: Function = gradient if weights else _simulation(program, fixed, "forward")
+        return functools.reduce(_along, directions, base)(inputs)
+
+    if any(program.seeded):
+        return jax.vmap(one, [0 if seeded else None for seeded in program.seeded])(*seeds)
+    return one(*seeds)
+
+
+def output_shapes(rules: Rules, fixed: Any, shapes: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    """The shape of each output for inputs of `shapes`, without running anything."""
+    inputs = {name: jax.ShapeDtypeStruct(shape, jnp.float32) for name, shape in shapes.items()}
+    with jax.enable_x64(False):
+        outputs = jax.eval_shape(functools.partial(simulate, rules), *fixed, inputs)
+    return {name: output.shape for name, output in outputs.items()}
+
+
+def _simulation(program: Program, fixed: Any, derivative: str) -> Function:
+    def one(inputs: Arrays) -> Arrays:
+        return simulate(program.rules, *fixed, inputs, derivative)
+
+    def many(inputs: Arrays) -> Arrays:
+        axes = {name: 0 if name in program.batched else None for name in inputs}
+        return jax.vmap(one, (axes,))(inputs)
+
+    return many if program.batched else one
+
+
+def _along(function: Function, direction: Arrays) -> Function:
+    def derivative(inputs: Arrays) -> Arrays:
+        start = _only(inputs, direction)
+        return jax.jvp(lambda moved: function(inputs | moved), (start,), (direction,))[1]
+
+    return derivative
+
+
+def _only(inputs: Arrays, names: Any) -> Arrays:
+    return {name: inputs[name] for name in names}
