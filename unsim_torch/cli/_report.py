@@ -6,6 +6,7 @@ import importlib.util
 import io
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, NamedTuple
@@ -52,12 +53,12 @@ class Report:
 
     Args:
         title: The heading.
-        warnings: Read when the page is written, so it may still grow.
+        warned: The warnings. Read when the page is written, so it may still grow.
     """
 
-    def __init__(self, title: str, warnings: Sequence[str] = ()) -> None:
+    def __init__(self, title: str, warned: Sequence[str] = ()) -> None:
         self.figures: dict[str, str] = {}
-        self._title, self._warnings = title, warnings
+        self._title, self._warnings = title, warned
         self._notes: list[str] = []
         self._plots: list[_Plot] = []
         self._tables: list[str] = []
@@ -97,7 +98,7 @@ class Report:
         """Write the page atomically."""
         plots = self._draw()  # first, since drawing may warn
         figures = (f"<div>{_tag('dt', k)}{_tag('dd', v)}</div>" for k, v in self.figures.items())
-        warnings = "".join(_tag("li", text) for text in self._warnings)
+        items = "".join(_tag("li", text) for text in self._warnings)
         page = [
             '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -106,7 +107,7 @@ class Report:
             _tag("h1", self._title),
             *(_tag("p", text) for text in self._notes),
             f"<h2>Summary</h2><dl>{''.join(figures)}</dl>",
-            "<h2>Warnings</h2>" + (f"<ul>{warnings}</ul>" if warnings else "<p>None.</p>"),
+            "<h2>Warnings</h2>" + (f"<ul>{items}</ul>" if items else "<p>None.</p>"),
             plots,
             *self._tables,
             "</body></html>\n",
@@ -130,7 +131,9 @@ def _figure(plot: _Plot) -> str:
     image = io.BytesIO()
     try:
         plot.draw(figure.add_subplot())
-        figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # one for each foreign letter
+            figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
     except ValueError as error:  # the results stand without this picture
         warn(f"The plot {plot.title!r} is left out: {error}")
         return ""

@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
                 f"limit is {_MOST_ROWS:,}. Lengthen it."
             )
         layer = _common.build_layer(args, scenario)
-    with job.stage(f"Simulating {len(scenario.links):,} links for {scenario.steps:,} steps"):
+    with job.stage(f"Simulating {scenario.steps:,} steps"):
         result = layer()
     with job.stage("Writing the tables"):
         job.report.note(

@@ -72,6 +72,12 @@ def printable(text: object) -> str:
     return _UNPRINTABLE.sub("\ufffd", str(text))
 
 
+def shortened(name: str) -> str:
+    """A name on one line, short enough to leave room for the plot."""
+    name = name.replace("\n", " ")
+    return name if len(name) <= 24 else name[:23] + "\u2026"
+
+
 def literal(text: object) -> str:
     """Text that matplotlib shows as it is, where `$` would start a formula."""
     return printable(text).replace("$", r"\$")

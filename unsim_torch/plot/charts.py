@@ -103,7 +103,7 @@ def observed_vs_fitted(
         band = line + half - reach, line + half + reach
         ax.fill_between(line, *band, color=GREY, alpha=0.35, lw=0, zorder=0.8, gid="guide")
     ax.set(xlim=(low, high), ylim=(low, high), aspect="equal")
-    for handle in ax.legend(loc="upper left", frameon=False).legend_handles:
+    for handle in ax.legend(loc="upper left").legend_handles:
         if handle is not None:
             handle.set(alpha=1, sizes=[24])
     return ax

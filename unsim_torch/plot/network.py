@@ -5,7 +5,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unsim_torch.plot import _layout
-from unsim_torch.plot._axes import GREY, INK, WARM, array, axes, colours, literal, one_run
+from unsim_torch.plot._axes import (
+    GREY,
+    INK,
+    WARM,
+    array,
+    axes,
+    colours,
+    literal,
+    one_run,
+    shortened,
+)
 from unsim_torch.result import Result
 from unsim_torch.scenario import Scenario
 
@@ -56,7 +66,9 @@ def network_map(
         for name, (tail, head) in zip(scenario.links, picture.segments, strict=True):
             box = {"facecolor": "white", "alpha": 0.8, "lw": 0, "pad": 1}
             x, y = 0.65 * tail + 0.35 * head
-            picture.ax.text(x, y, literal(name), size=8, ha="center", va="center", bbox=box)
+            picture.ax.text(
+                x, y, literal(shortened(name)), size=8, ha="center", va="center", bbox=box
+            )
     return picture.ax
 
 
@@ -126,12 +138,13 @@ class _Map:
         ends = _layout.link_ends(scenario)
         points = ax.get_window_extent().size * 72 / ax.figure.dpi
         per_point = max((np.ptp(xy[ends.ravel()], axis=0) / points).max(), 1e-12)
-        self.width = float(np.clip(0.11 * points.min() / np.sqrt(len(ends)), 0.7, 4))
+        self.width = float(np.clip(0.13 * points.min() / np.sqrt(len(ends)), 0.7, 4))
         self.segments = _layout.segments(xy, ends, 1.25 * self.width * per_point)
         self.lines = LineCollection(list(self.segments), linewidths=self.width, capstyle="round")
         ax.add_collection(self.lines)
         if len(ends) < _MANY:
-            size = (2.2 * self.width) ** 2
+            typical = np.median(np.hypot(*(xy[ends[:, 1]] - xy[ends[:, 0]]).T)) / per_point
+            size = min(2.2 * self.width, 0.4 * typical) ** 2
             ax.scatter(*xy.T, s=size, color="white", edgecolors=INK, linewidths=0.7, zorder=3)
         if made_up:
             note = "No coordinates: laid out by link lengths"

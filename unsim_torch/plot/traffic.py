@@ -21,6 +21,7 @@ from unsim_torch.plot._axes import (
     legend_name,
     literal,
     one_run,
+    shortened,
 )
 from unsim_torch.result import Result
 
@@ -87,7 +88,7 @@ def time_space(
     if len(path) <= _MOST_NAMES:
         nodes = [path[0].from_node, *(link.to_node for link in path)]
         side = ax.secondary_yaxis("right")
-        side.set_ticks(starts / PER_KM, map(literal, nodes), size=8)
+        side.set_ticks(starts / PER_KM, [literal(shortened(n)) for n in nodes], size=8)
     bar = ax.figure.colorbar(mesh, ax=ax, label="Density / jam density", aspect=28)
     bar.ax.set_frame_on(False)
     return ax
@@ -104,7 +105,7 @@ def cumulative_curves(result: Result, link: str | int, *, ax: "Axes | None" = No
     times, entered, left = map(array, (result.times, result.cum_in[row], result.cum_out[row]))
     free_time = max(record.length / array(result.diagram.free_flow_speed)[row], result.dt)
     unhindered = np.interp(times - free_time, times, entered)
-    ax = chart(ax, "Time (min)", f"Vehicles on link {record.name}, cumulative")
+    ax = chart(ax, "Time (min)", f"Vehicles on link {shortened(record.name)}, cumulative")
     ax.plot(times / MINUTE, entered, label="Entered")
     ax.plot(times / MINUTE, left, label="Left")
     ax.fill_between(times / MINUTE, left, unhindered, color=GREY, alpha=0.5, lw=0, label="Delay")
