@@ -1,7 +1,16 @@
 """A differentiable network traffic simulator as a PyTorch layer."""
 
+from unsim_torch import io, losses, nn, plot, synthetic
 from unsim_torch._errors import TrafficWarning
 from unsim_torch.diagram import Diagram
+from unsim_torch.io import (
+    Observations,
+    load_scenario,
+    read_counts,
+    read_gmns,
+    read_tntp,
+    save_scenario,
+)
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.result import Result
 from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO
@@ -14,9 +23,20 @@ __all__ = [
     "FixedTurns",
     "FreeFlowRoutes",
     "LogitDUO",
+    "Observations",
     "Result",
     "Scenario",
     "State",
     "TrafficLayer",
     "TrafficWarning",
+    "io",
+    "load_scenario",
+    "losses",
+    "nn",
+    "plot",
+    "read_counts",
+    "read_gmns",
+    "read_tntp",
+    "save_scenario",
+    "synthetic",
 ]

@@ -156,7 +156,7 @@ def _announce(scenario: Scenario, rules: Rules) -> None:
     end = rules.steps * rules.dt
     if not math.isclose(end, rules.duration, rel_tol=1e-6):
         warn(
-            f"The duration ({rules.duration:g} s) is not a whole number of steps of {rules.dt:g} s, "
+            f"The duration ({rules.duration:g} s) is no multiple of dt ({rules.dt:g} s), "
             f"so the run ends at {end:g} s. dt = {rules.duration / rules.steps:g} would fit."
         )
     late = sum(d.flow * max(d.end - max(d.start, end), 0) for d in scenario.demands)

@@ -23,7 +23,7 @@ def exits(scenario: Scenario, fixed_turns: bool) -> list[str]:
 
 
 def list_turns(scenario: Scenario, destinations: list[str]) -> list[Turn]:
-    """Every permitted movement, in order of node, inlink (origins first) and outlink (exit last)."""
+    """Every permitted movement, by node, inlink (origins first) and outlink (exit last)."""
     turns = list(_moves(scenario))
     ends = set(destinations)
     links = map(scenario.link, scenario.links)
@@ -99,7 +99,7 @@ class FreeFlowPaths:
 
 
 def default_fractions(scenario: Scenario, turns: list[Turn], paths: FreeFlowPaths) -> np.ndarray:
-    """The fractions that were set. What is left follows the demand's free-flow paths, or is even."""
+    """The fractions that were set. The rest follows the demand's free-flow paths, or is even."""
     load: dict[Turn, float] = defaultdict(float)
     volumes = scenario.demand_matrix() @ np.diff(scenario.demand_times)
     for (origin, destination), volume in zip(scenario.od_pairs, volumes, strict=True):

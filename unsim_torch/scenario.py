@@ -35,6 +35,7 @@ class Scenario:
         self._demand_times: tuple[float, ...] | None = None
         self._banned: dict[Turn, None] = {}
         self._fractions: dict[Turn, float] = {}
+        self._layout: Any = None  # how a reader mapped its files' zones and clock, for the writers
         self._index: dict[str, dict[Any, int]] = {
             kind: {} for kind in ("node", "link", "OD pair", "origin", "destination")
         }

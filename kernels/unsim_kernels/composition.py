@@ -4,32 +4,33 @@ A sender offers the packet `(stock + front) * weight`.
 
 | rule | stock | front | weight |
 | --- | --- | --- | --- |
-| FIFO, and every origin | minus all that left | all that entered up to the packet's last vehicle | 1 |
+| FIFO, and origins | minus all that left | all that entered up to the packet's last vehicle | 1 |
 | mixed | vehicles on the link | 0 | sending over their total |
 | cumulative | all that entered | 0 | sending over their total |
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from unsim_kernels import links
 from unsim_kernels.clock import Rules
+from unsim_kernels.contract import contract
 from unsim_kernels.history import Layout, State, Tally, keeps_destinations
 from unsim_kernels.links import Curves
 from unsim_kernels.model import by_class
 from unsim_kernels.network import Network
-from unsim_kernels.numerics import EMPTY, divide, take, take_or
+from unsim_kernels.numerics import EMPTY, divide, fence, recalled, take, take_or
+from unsim_kernels.rows import reorder
 
 
 class Packets(NamedTuple):
     """One class's packets, before the weight."""
 
     held: Array  # (n, I, destinations) stock + front
-    front: Array | float
     weight: Array  # (n, I)
-    drains: Array | float  # (n, I) 1 where what leaves is taken off the stock
+    drains: Array  # (n, I) 1 where what leaves is taken off the stock
 
 
 def find_front(curves: Curves, counts: Array, target: Array, queued: Array, latest: Array) -> Array:
@@ -45,17 +46,20 @@ def find_front(curves: Curves, counts: Array, target: Array, queued: Array, late
     return lax.while_loop(lambda span: (span[1] - span[0] > 1).any(), halve, start)[1]
 
 
-def addresses(rules: Rules, network: Network, layout: Layout, front: Array) -> tuple[Array, ...]:
-    """Rows of `entered` on both sides of the front: two arrays for each class that reads any."""
-    sides = [by_class(network, side, "inlink") for side in layout.fifo_rows.around(front)]
-    if keeps_destinations(rules):
-        return tuple(side for pair in zip(*sides, strict=True) for side in pair)
-    return tuple(
-        side[:, :1]
-        for group, *pair in zip(network.classes, *sides, strict=True)
-        if group.origin is not None
-        for side in pair
-    )
+def front_rows(
+    rules: Rules, network: Network, layout: Layout, front: Array
+) -> list[tuple[Array, Array]]:
+    """For each class, the rows of `entered` just before and after the front."""
+    before, after = (_fronts(rules, network, side) for side in layout.fifo_rows.around(front))
+    return list(zip(before, after, strict=True))
+
+
+def _fronts(rules: Rules, network: Network, values: Array) -> list[Array]:
+    """By class, the values of the senders that may have a front: (n, I), (n, 1) or (n, 0)."""
+    return [
+        fence(part if keeps_destinations(rules) else part[:, : int(group.origin is not None)])
+        for group, part in zip(network.classes, by_class(network, values, "inlink"), strict=True)
+    ]
 
 
 def weights(
@@ -76,31 +80,35 @@ def offer(
     network: Network,
     layout: Layout,
     state: State,
-    rows: tuple[Array, ...],
+    pairs: list[tuple[Array, Array]],
     front_lag: Array,
     weight: Array,
-) -> list[Packets]:
-    pairs = iter(zip(rows[::2], rows[1::2], strict=True))
+    replayed: tuple[Array, ...] | None,
+    nudges: tuple[Array, ...] | None,
+) -> tuple[list[Packets], list[Array]]:
+    """Each class's packets, and where between its pair of rows each front lies."""
     drains = (layout.is_origin | (rules.composition != "cumulative")).astype(weight.dtype)
-    packets = []
-    parts = (by_class(network, values, "inlink") for values in (front_lag, weight, drains))
-    for group, stock, lag, scale, drain in zip(network.classes, state.stock, *parts, strict=True):
-        front: Array | float = 0.0
-        if keeps_destinations(rules):
-            front = links.between(next(pairs), lag[..., None])
-        elif group.origin is not None:
-            first = links.between(next(pairs), lag[:, :1, None])
-            front = jnp.where(lax.broadcasted_iota(jnp.int32, stock.shape, 1) == 0, first, 0)
-        packets.append(Packets(stock + front, front, scale, drain))
-    return packets
+    scales, drained = (by_class(network, values, "inlink") for values in (weight, drains))
+    lags, packets = _fronts(rules, network, front_lag), []
+    for number, held in enumerate(state.stock):
+        before, after = pairs[number]
+        rise = after - before if replayed is None else fence(after - before)
+        front = after - lags[number][..., None] * rise
+        if nudges is not None:
+            front = front + nudges[number]
+        if front.shape == held.shape:
+            held = held + front
+        elif front.size:
+            held = held + jnp.where(lax.broadcasted_iota(jnp.int32, held.shape, 1) == 0, front, 0)
+        if replayed is not None:
+            held = recalled(replayed[number], held)
+        packets.append(Packets(fence(held), scales[number], drained[number]))
+    return packets, lags
 
 
 def turn_demand(packets: Packets, shares: Array) -> Array:
     """Vehicles that each sender would send to each outlink: (I, O, n)."""
-    if shares.shape[1] == 1:
-        turn = jnp.einsum("nid,nod->nio", packets.held, shares[:, 0], precision="highest")
-    else:
-        turn = (packets.held[:, :, None] * shares).sum(3)
+    turn = contract("nid,nod->nio" if shares.ndim == 3 else "nid,niod->nio", packets.held, shares)
     return (turn * packets.weight[..., None]).transpose(1, 2, 0)
 
 
@@ -111,15 +119,16 @@ def bound_here(values: Array, destination: Array) -> Array:
     return jnp.where(destination.reshape(shape) >= 0, column, 0)[..., 0]
 
 
-def move(packets: Packets, shares: Array, admitted: Array) -> tuple[Array, Array, Array]:
-    """The stock that stays, the flow through each node and the inflow of its outlinks."""
+def move(
+    packets: Packets, stock: Array, shares: Array, admitted: Array
+) -> tuple[Array, Array, Array]:
+    """The stock that stays, the flow through each node, and the inflow of each outlink."""
     leaving = admitted.T * packets.weight
-    # In this form a packet that passes whole leaves exactly nothing behind.
-    stock = packets.held * (1 - leaving * packets.drains)[..., None] - packets.front
-    through = jnp.einsum("nid,ni->nd", packets.held, leaving, precision="highest")
-    if shares.shape[1] == 1:
-        return stock, through, shares[:, 0] * through[:, None]
-    return stock, through, ((packets.held * leaving[..., None])[:, :, None] * shares).sum(1)
+    stock = stock + contract("nid,ni->nid", packets.held, -leaving * packets.drains)
+    through = contract("nid,ni->nd", packets.held, leaving)
+    if shares.ndim == 3:
+        return stock, through, contract("nod,nd->nod", shares, through)
+    return stock, through, contract("nid,niod->nod", packets.held * leaving[..., None], shares)
 
 
 def receive(
@@ -128,13 +137,15 @@ def receive(
     """`entered` and `stock` after the step."""
     if keeps_destinations(rules):
         return tuple(map(jnp.add, state.entered, inflow)), tuple(stock)
-    rows = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in inflow])
-    return (), tuple(
-        part
-        + jnp.where(
-            (group.inlink < len(network.length))[..., None],
-            take(rows, take_or(network.receiver_of, group.inlink, 0)),
-            0,
-        )
-        for group, part in zip(network.classes, stock, strict=True)
+    link = jnp.minimum(network.sender, len(network.length))
+    source = take_or(network.receiver_of, link, -1)
+    target = take_or(network.sender_of[: len(network.length)], network.receiver, -1)
+    arrivals = by_class(
+        network, reorder(as_rows(inflow), source[:, None], target[:, None]), "inlink"
     )
+    return (), tuple(map(jnp.add, stock, arrivals))
+
+
+def as_rows(parts: Sequence[Array]) -> Array:
+    """The classes' arrays as one, in slot order: (slots, destinations)."""
+    return jnp.concatenate([lax.collapse(part, 0, 2) for part in parts])

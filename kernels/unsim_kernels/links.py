@@ -111,7 +111,7 @@ def addresses(waves: Waves, curves: Curves, fan: Array | None, time: Array) -> A
 
 
 def bound(waves: Waves, rows: Array, fan: Array | None) -> tuple[Array, Array]:
-    """The highest count that the far end allows, and whether a slower wave than the first set it."""
+    """The highest count that the far end allows, and whether a slower wave set it."""
     pieces = len(waves.lag)
     values = list(look_back(rows[:, :pieces], waves.lag) + waves.offset)
     if fan is not None:

@@ -32,8 +32,8 @@ def build_model(rules: Rules, network: Network, inputs: dict[str, Array]) -> Mod
             network.length, inputs["diagram_density"], inputs["diagram_flow"], rules.apex, rules.dt
         )
     else:
-        values = (inputs[name] for name in ("free_flow_speed", "capacity", "jam_density"))
-        forward, backward = links.triangle(network.length, *values, dt=rules.dt)  # type: ignore[misc]
+        speed, capacity, jam = inputs["free_flow_speed"], inputs["capacity"], inputs["jam_density"]
+        forward, backward = links.triangle(network.length, speed, capacity, jam, rules.dt)
     origins = len(network.sender_of) - len(network.length)
 
     def at_origins(values: Array, origin: Array) -> Array:

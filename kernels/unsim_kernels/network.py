@@ -52,6 +52,7 @@ class Graph(NamedTuple):
     options: Table  # (places, O) the links that may be taken next
     destination: Table  # (places,) position in the destinations, or -1
     head: Table  # (links + 1,) the place at the end of each link
+    inlinks: Table  # (places, I) the links that end there
 
 
 class Network(NamedTuple):
@@ -162,15 +163,19 @@ def _group(shapes: list[tuple[bool, int, int]], destinations: int) -> list[list[
 
 def _graph(topology: Topology, outlinks: list[list[int]], destination_at: np.ndarray) -> Graph:
     places: dict[tuple[int, tuple[int, ...]], int] = {}
-    head = []
+    head: list[int] = []
     for link, node in enumerate(topology.head):
         onward = [] if node in topology.closed else outlinks[node]
         options = tuple(out for out in onward if (link, out) not in topology.banned)
         head.append(places.setdefault((node, options), len(places)))
+    inlinks: list[list[int]] = [[] for _ in places]
+    for link, place in enumerate(head):
+        inlinks[place].append(link)
     return Graph(
         _pad([options for _, options in places], len(head)),
         _ints([destination_at[node] for node, _ in places]),
         _ints([*head, 0]),
+        _pad(inlinks, len(head)),
     )
 
 

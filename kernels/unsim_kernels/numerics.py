@@ -12,11 +12,19 @@ Carry = TypeVar("Carry")
 
 # Fewer vehicles than this count as none. Its inverse cube still fits in float32.
 EMPTY = 1e-12
+# XLA makes one kernel of a loop that touches under 1 kB, and such a kernel cannot hold a fence.
+_FENCED = 512
 
 
 def divide(top: Array, bottom: Array, valid: Array, otherwise: Array | float = 0.0) -> Array:
     """`top / bottom` where `valid`, with no NaN in the derivative elsewhere."""
     return jnp.where(valid, top / jnp.where(valid, bottom, 1), otherwise)
+
+
+def fence(values: Carry) -> Carry:
+    """Have `values` computed once. XLA would fuse them into each loop that broadcasts them."""
+    large = any(part.size >= _FENCED for part in jax.tree.leaves(values))
+    return lax.optimization_barrier(values) if large else values
 
 
 def take(table: Array, index: Array) -> Array:
@@ -31,13 +39,24 @@ def take_or(table: Array, index: Array, fill: float) -> Array:
 
 @jax.custom_jvp
 def known(value: Array, formula: Array) -> Array:
-    """`value`, differentiated as `formula`: for a value that was saved, or cleaned of rounding."""
+    """`value`, differentiated as `formula`: for a value that is cleaned of rounding."""
     return value
 
 
 @known.defjvp
 def _known_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return known(*primals), tangents[1]
+
+
+@jax.custom_jvp
+def recalled(value: Array, formula: Array) -> Array:
+    """A `value` of `formula` that was saved earlier, so that only its derivative is computed."""
+    return value
+
+
+@recalled.defjvp
+def _recalled_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return primals[0], tangents[1]
 
 
 def not_negative(count: Array) -> Array:

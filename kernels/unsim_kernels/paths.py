@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from unsim_kernels.network import Graph
-from unsim_kernels.numerics import take, take_or
+from unsim_kernels.numerics import fence, take, take_or
 
 
 def shortest(graph: Graph, cost: Array, destinations: int) -> Array:
@@ -24,7 +24,7 @@ def shortest(graph: Graph, cost: Array, destinations: int) -> Array:
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         before = relax(carry[0])
-        after = relax(lax.optimization_barrier(before))
+        after = relax(fence(before))
         return after, (after < before).any()
 
     start = jnp.where(_arrived(graph, destinations), 0, jnp.inf).astype(cost.dtype)

@@ -7,11 +7,12 @@ from unsim_kernels import links, paths
 from unsim_kernels.clock import Rules
 from unsim_kernels.history import Addresses, Layout, Rows
 from unsim_kernels.links import Curves, Waves
-from unsim_kernels.model import Model
+from unsim_kernels.model import Model, by_class
 from unsim_kernels.network import Network, NodeClass
-from unsim_kernels.numerics import divide, known, take, take_or
+from unsim_kernels.numerics import divide, known, take_or
+from unsim_kernels.rows import reorder
 
-Shares = tuple[Array, ...]  # per class: (n, I or 1, O, destinations)
+Shares = tuple[Array, ...]  # per class: (n, O, destinations), or (n, I, O, destinations) with bans
 
 
 def addresses(rules: Rules, layout: Layout, model: Model, step: Array) -> Addresses:
@@ -40,9 +41,14 @@ def choose(
     if distance is None:
         distance = paths.shortest(network.graph, cost, len(network.exit_of))
     onward = paths.along_tree(distance, cost, network.graph)
-    return tuple(
-        _shares(rules, network, group, model, cost, onward) for group in network.classes
-    ), distance
+    graph = network.graph
+    source = take_or(graph.head[:-1], network.receiver, -1)[:, None]
+    beyond = reorder(onward, source, take_or(network.receiver_of, graph.inlinks, -1))
+    shares = [
+        _shares(rules, group, model, cost, part[:, None])
+        for group, part in zip(network.classes, by_class(network, beyond, "outlink"), strict=True)
+    ]
+    return tuple(part[:, 0] if part.shape[1] == 1 else part for part in shares), distance
 
 
 def _travel_time(rules: Rules, model: Model, counts: tuple[Array, ...]) -> Array:
@@ -71,11 +77,9 @@ def _cuts(rules: Rules, like: Array) -> Array:
     return (jnp.arange(rules.segments + 1, dtype=like.dtype) / rules.segments)[:, None, None]
 
 
-def _shares(
-    rules: Rules, network: Network, group: NodeClass, model: Model, cost: Array, distance: Array
-) -> Array:
-    beyond = take(distance, take(network.graph.head, group.outlink))[:, None]
-    column = jnp.arange(distance.shape[1], dtype=jnp.int32)
+def _shares(rules: Rules, group: NodeClass, model: Model, cost: Array, beyond: Array) -> Array:
+    """From the cost of each link and the cost `beyond` each outlink, (n, 1, O, destinations)."""
+    column = jnp.arange(beyond.shape[-1], dtype=jnp.int32)
     passing = group.destination[:, None] != column[None]
     usable = group.allowed[..., None] & jnp.isfinite(beyond) & passing[:, None, None]
     total = take_or(cost, group.outlink, 0)[:, None, :, None] + beyond

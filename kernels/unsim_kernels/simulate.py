@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from unsim_kernels import history, links, sweep
 from unsim_kernels.clock import Clock, Rules
+from unsim_kernels.composition import as_rows
 from unsim_kernels.history import State, Tables
 from unsim_kernels.model import accumulate, build_model, build_schedules, by_class
 from unsim_kernels.network import Network
@@ -62,10 +63,10 @@ def simulate(
     if rules.resumable:
         outputs |= {"past_demand": demand, "past_counts": counts}
         if state.stock:
-            outputs["past_stock"] = _rows(state.stock)
+            outputs["past_stock"] = as_rows(state.stock)
         if state.entered:
             outputs["past_entered"] = tables["entered"][: history.entered_rows(rules, network)]
-            outputs["past_last_entered"] = _rows(state.entered)
+            outputs["past_last_entered"] = as_rows(state.entered)
     return outputs
 
 
@@ -119,9 +120,11 @@ def _first_state(rules: Rules, frame: Frame, inputs: dict[str, Array]) -> State:
 def _remaining(rules: Rules, frame: Frame, state: State, demand: Array) -> Array:
     """Vehicles under way at the end: (links + origins, destinations)."""
     network, clock = frame.network, frame.clock
-    on_links, queued = jnp.split(take(_rows(state.stock), network.sender_of), [len(network.length)])
+    on_links, queued = jnp.split(
+        take(as_rows(state.stock), network.sender_of), [len(network.length)]
+    )
     if state.entered:
-        on_links += take(_rows(state.entered), network.receiver_of)
+        on_links += take(as_rows(state.entered), network.receiver_of)
     elif rules.composition == "cumulative":
         tally = history.unpack(rules, network, state.tally)
         cum_in = take(tally.cum_in, network.receiver_of)
@@ -130,7 +133,3 @@ def _remaining(rules: Rules, frame: Frame, state: State, demand: Array) -> Array
     edge = clock.edge[frame.stop]
     queued += links.between((demand[edge - 1], demand[edge]), clock.edge_lag[frame.stop])
     return not_negative(jnp.concatenate([on_links, queued]))
-
-
-def _rows(parts: tuple[Array, ...]) -> Array:
-    return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])

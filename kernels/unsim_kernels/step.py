@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,10 +11,12 @@ from unsim_kernels.clock import Clock, Rules
 from unsim_kernels.history import Addresses, Layout, Rows, State, Tables, Tally, unpack
 from unsim_kernels.model import Model, by_class
 from unsim_kernels.network import Network, NodeClass
-from unsim_kernels.numerics import EMPTY, divide, known, not_negative, take
+from unsim_kernels.numerics import EMPTY, divide, known, not_negative, recalled, take
 from unsim_kernels.routing import Shares
 
 _SCHEDULES = ("outflow", "inflow", "node", "turns")
+
+Pairs = list[tuple[Array, Array]]
 
 
 class Frame(NamedTuple):
@@ -40,6 +43,22 @@ class Outcome(NamedTuple):
 
     turn: Array
     verdict: nodes.Verdict
+
+
+class Recall(NamedTuple):
+    """What the reverse sweep already has when it comes back to a step."""
+
+    outcomes: tuple[Outcome, ...] | None = None
+    held: tuple[Array, ...] | None = None
+    nudges: tuple[Array, ...] | None = None  # zeros added to the fronts, to catch their adjoint
+
+
+class Report(NamedTuple):
+    """By class, what a step worked out on the way."""
+
+    outcomes: tuple[Outcome, ...]
+    held: tuple[Array, ...]
+    front_lags: list[Array]
 
 
 def locate(
@@ -78,22 +97,30 @@ def addresses(
     )
     if marks.front is not None:
         found["counts"] += (layout.fifo_total.around(marks.front),)
-        found["entered"] = composition.addresses(rules, frame.network, layout, marks.front)
     return found
+
+
+def read_fronts(rules: Rules, frame: Frame, tables: Tables, marks: Marks) -> tuple[Pairs, Pairs]:
+    """Where each class reads `entered` on both sides of its fronts, and the rows there."""
+    if marks.front is None:
+        return [], []
+    at = composition.front_rows(rules, frame.network, frame.layout, marks.front)
+    return at, jax.tree.map(lambda index: take(tables["entered"], index), at)
 
 
 def advance(
     rules: Rules,
     frame: Frame,
     marks: Marks,
-    saved: tuple[Outcome, ...] | None,
     step: Array,
+    fronts: Pairs,
+    recall: Recall,
     model: Model,
     shares: Shares,
     rows: Rows,
     state: State,
-) -> tuple[State, tuple[Outcome, ...]]:
-    """The state after the step. A pure function of its last four arguments."""
+) -> tuple[State, Report]:
+    """The state after the step. A pure function of what was read."""
     network, layout = frame.network, frame.layout
     tally = unpack(rules, network, state.tally)
     reached, slowed = links.bound(model.sending, rows["counts"][0], marks.sending_fan)
@@ -102,7 +129,8 @@ def advance(
     target = jnp.where(marks.queued, tally.cum_out + capacity, reached)
     claims = _claims(network, model, rows, sending, _receiving(model, marks, rows, tally))
 
-    packets = []
+    packets: list[composition.Packets] = []
+    front_lags: list[Array] = []
     if rules.routing == "fixed":
         fractions = by_class(network, rows["turns"][0], "turn")
     else:
@@ -112,8 +140,8 @@ def advance(
         inverted = (marks.queued | slowed) & (after > before)
         front_lag = divide(after - target, after - before, inverted, free)
         weight = composition.weights(rules, network, layout, tally, sending, lag)
-        packets = composition.offer(
-            rules, network, layout, state, rows["entered"], front_lag, weight
+        packets, front_lags = composition.offer(
+            rules, network, layout, state, fronts, front_lag, weight, recall.held, recall.nudges
         )
 
     outcomes, flows, stock, inflow = [], [], [], []
@@ -125,15 +153,18 @@ def advance(
             turn = composition.turn_demand(packets[number], shares[number])
             ending = composition.bound_here(packets[number].held, group.destination).T
             ending = ending * packets[number].weight.T
-        if saved is not None:
-            turn = known(saved[number].turn, turn)
-        admitted, verdict = nodes.admit(_with_turns(claim, turn), saved and saved[number].verdict)  # type: ignore[arg-type]
+        verdict = None
+        if recall.outcomes is not None:
+            turn, verdict = recalled(recall.outcomes[number].turn, turn), recall.outcomes[number][1]
+        admitted, verdict = nodes.admit(_with_turns(claim, turn), verdict)
         outcomes.append(Outcome(turn, verdict))
 
         moved, ended = turn * admitted[:, None], ending * admitted
         arrived = ended.sum(0)
         if packets:
-            stays, through, enters = composition.move(packets[number], shares[number], admitted)
+            stays, through, enters = composition.move(
+                packets[number], state.stock[number], shares[number], admitted
+            )
             arrived = composition.bound_here(through, group.destination)
             stock.append(stays)
             inflow.append(enters)
@@ -155,7 +186,8 @@ def advance(
         ]
     )
     held = composition.receive(rules, network, state, stock, inflow) if packets else ((), ())
-    return State(after_step, *held), tuple(outcomes)
+    report = Report(tuple(outcomes), tuple(packet.held for packet in packets), front_lags)
+    return State(after_step, *held), report
 
 
 def _receiving(model: Model, marks: Marks, rows: Rows, tally: Tally) -> Array:

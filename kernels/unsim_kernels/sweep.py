@@ -17,9 +17,10 @@ from unsim_kernels import history, routing, step
 from unsim_kernels.clock import Rules, longest_block
 from unsim_kernels.history import Addresses, State, Tables
 from unsim_kernels.model import Model
-from unsim_kernels.numerics import loop
+from unsim_kernels.numerics import fence, loop
 from unsim_kernels.routing import Shares
-from unsim_kernels.step import Frame
+from unsim_kernels.rows import add_between
+from unsim_kernels.step import Frame, Recall
 
 
 class Log(NamedTuple):
@@ -76,6 +77,7 @@ def _scan(
     return loop(*_blocks_of(frame), run_block, (tables, state, log), most)
 
 
+@partial(jax.jit, static_argnums=0)
 def _route(
     rules: Rules, frame: Frame, model: Model, tables: Tables, block: Array
 ) -> tuple[Shares, Array | None]:
@@ -92,6 +94,7 @@ def _route_addresses(
     return {**at, "toll": (block,)} if "toll" in tables else at
 
 
+@partial(jax.jit, static_argnums=0)
 def _step(
     rules: Rules,
     frame: Frame,
@@ -103,8 +106,11 @@ def _step(
 ) -> tuple[State, Any]:
     marks = step.locate(rules, frame, model, tables, state, time)
     rows = history.read(tables, step.addresses(rules, frame, model, tables, marks, time))
-    state, outcomes = step.advance(rules, frame, marks, None, time, model, shares, rows, state)
-    return state, (marks, outcomes)
+    _, fronts = step.read_fronts(rules, frame, tables, marks)
+    state, report = step.advance(
+        rules, frame, marks, time, fronts, Recall(), model, shares, rows, state
+    )
+    return state, (marks, report.outcomes)
 
 
 def _record(rules: Rules, frame: Frame, model: Model, tables: Tables, state: State) -> Any:
@@ -116,27 +122,34 @@ def _record(rules: Rules, frame: Frame, model: Model, tables: Tables, state: Sta
     shapes = jax.eval_shape(entries, frame, model, tables, state)
     log = Log(_blank(shapes.steps, rules.steps), _blank(shapes.blocks, len(frame.clock.route_step)))
     tables, state, filled = _scan(rules, frame, model, tables, state, log, False)
-    return (tables, state), (frame, model, tables, filled)
+    assert filled is not None
+    return (tables, state), _Past(frame, model, tables, filled)
 
 
-def _sweep(rules: Rules, saved: Any, adjoint: tuple[Tables, State]) -> Any:
-    frame, model, tables, log = saved
-    blank = jax.tree.map(jnp.zeros_like, adjoint[1])
+class _Past(NamedTuple):
+    """A finished run."""
 
-    def revisit(time: Array, stock: tuple[Array, ...]) -> Any:
-        """A past step's local function, where it read, and its last two arguments."""
-        marks, outcomes = _get(log.steps, time)
-        at = step.addresses(rules, frame, model, tables, marks, time)
-        # `entered` is only added to, so its value does not matter here.
-        state = State(history.read_tally(tables, blank.tally, time), blank.entered, stock)
+    frame: Frame
+    model: Model
+    tables: Tables
+    log: Log
 
-        def local(*arguments: Any) -> State:
-            return step.advance(rules, frame, marks, outcomes, time, *arguments)[0]
 
-        return local, at, history.read(tables, at), state
+class _Adjoint(NamedTuple):
+    model: Model
+    shares: Shares
+    tables: Tables
+    state: State
+
+
+def _sweep(rules: Rules, past: _Past, adjoint: tuple[Tables, State]) -> Any:
+    frame, model, tables, log = past
+    # A step only adds to `entered`, and its packets are replayed, so zeros can stand in for both.
+    blank = _zeros(adjoint[1])
+    first_block, last_block = _blocks_of(frame)
 
     def undo_block(count: Array, carry: Any) -> Any:
-        d_model, d_tables, d_state, stocks = carry
+        d, packets = carry
         block = last_block - 1 - count
         first, end = _steps_of(frame, block)
         stock, distance = _get(log.blocks, block)
@@ -150,39 +163,82 @@ def _sweep(rules: Rules, saved: Any, adjoint: tuple[Tables, State]) -> Any:
             )
 
         def replay(time: Array, carry: Any) -> Any:
-            stocks, stock = carry
-            local, _, rows, state = revisit(time, stock)
-            return _put(stocks, time - first, stock), local(model, shares, rows, state).stock
+            packets, stock = carry
+            held, stock = _replay_step(rules, past, shares, blank._replace(stock=stock), time)
+            return _put(packets, time - first, held), stock
 
-        def undo_step(count: Array, carry: Any) -> Any:
-            totals, d_tables, d_state = carry
+        def undo_step(count: Array, d: _Adjoint) -> _Adjoint:
             time = end - 1 - count
-            local, at, rows, state = revisit(time, _get(stocks, time - first))
-            *gains, d_rows, d_state = jax.vjp(local, model, shares, rows, state)[1](d_state)
-            d_tables = history.add(d_tables, at, d_rows)
-            return _sum(totals, gains), d_tables, history.collect(d_tables, d_state, time)
+            return _undo_step(rules, past, shares, blank, _get(packets, time - first), time, d)
 
         if stock:
-            stocks, _ = lax.fori_loop(first, end, replay, (stocks, stock))
-        totals = [d_model, jax.tree.map(jnp.zeros_like, shares)]
-        (d_model, d_shares), d_tables, d_state = lax.fori_loop(
-            jnp.int32(0), end - first, undo_step, (totals, d_tables, d_state)
-        )
-        if distance is not None:
-            gain, d_rows = undo_route(d_shares)
-            d_tables = history.write_tally(d_tables, blank.tally, first)  # collected already
+            packets, _ = lax.fori_loop(first, end, replay, (packets, stock))
+        if rules.routing == "logit":  # the other rules' shares have no derivative
+            d = d._replace(shares=_zeros(shares))
+        d = lax.fori_loop(jnp.int32(0), end - first, undo_step, d)
+        if rules.routing == "logit":
+            gain, d_rows = undo_route(d.shares)
+            d_tables = history.write_tally(d.tables, blank.tally, first)  # collected already
             d_tables = history.add(d_tables, route_at, d_rows)
-            d_tally = d_state.tally + history.read_tally(d_tables, blank.tally, first)
-            d_model, d_state = _sum(d_model, gain), d_state._replace(tally=d_tally)
-        return d_model, d_tables, d_state, stocks
+            d_tally = d.state.tally + history.read_tally(d_tables, blank.tally, first)
+            d = _Adjoint(_sum(d.model, gain), (), d_tables, d.state._replace(tally=d_tally))
+        return d, packets
 
-    first_block, last_block = _blocks_of(frame)
-    start = (
-        jax.tree.map(jnp.zeros_like, model),
-        *adjoint,
-        _blank(blank.stock, longest_block(rules)),
+    start = _Adjoint(_zeros(model), (), *adjoint), _blank(blank.stock, longest_block(rules))
+    d, _ = lax.fori_loop(jnp.int32(0), last_block - first_block, undo_block, start)
+    return None, d.model, d.tables, d.state
+
+
+def _replay_step(
+    rules: Rules, past: _Past, shares: Shares, state: State, time: Array
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """A past step's packets and the stock after it. The compiler drops the rest of the step."""
+    frame, model, tables, log = past
+    marks, outcomes = _get(log.steps, time)
+    rows = history.read(tables, step.addresses(rules, frame, model, tables, marks, time))
+    _, fronts = step.read_fronts(rules, frame, tables, marks)
+    state = state._replace(tally=history.read_tally(tables, state.tally, time))
+    after, report = step.advance(
+        rules, frame, marks, time, fronts, Recall(outcomes), model, shares, rows, state
     )
-    return None, *lax.fori_loop(jnp.int32(0), last_block - first_block, undo_block, start)[:3]
+    return report.held, after.stock
+
+
+def _undo_step(
+    rules: Rules,
+    past: _Past,
+    shares: Shares,
+    blank: State,
+    held: tuple[Array, ...],
+    time: Array,
+    d: _Adjoint,
+) -> _Adjoint:
+    frame, model, tables, log = past
+    marks, outcomes = _get(log.steps, time)
+    at = step.addresses(rules, frame, model, tables, marks, time)
+    fronts_at, fronts = step.read_fronts(rules, frame, tables, marks)
+
+    def local(nudges: tuple[Array, ...], *arguments: Any) -> tuple[State, list[Array]]:
+        recall = Recall(outcomes, held, nudges)
+        after, report = step.advance(rules, frame, marks, time, fronts, recall, *arguments)
+        return after, report.front_lags
+
+    nudges = tuple(jnp.zeros_like(before) for before, _ in fronts)
+    state = blank._replace(tally=history.read_tally(tables, blank.tally, time))
+    _, undo, lags = jax.vjp(
+        local, nudges, model, shares, history.read(tables, at), state, has_aux=True
+    )
+    d_fronts, d_model, d_shares, d_rows, d_state = undo(d.state)
+
+    d_tables = history.add(d.tables, at, d_rows)
+    for pair, lag, d_front in zip(fronts_at, lags, d_fronts, strict=True):
+        if lag.size:
+            flat = (lax.collapse(part, 0, 2) for part in (*pair, lag, d_front))
+            d_tables["entered"] = add_between(d_tables["entered"], *flat)
+    # Once all that reads the adjoint of `entered` is done, it can be updated in place.
+    d_shares, entered = fence((d.shares and _sum(d.shares, d_shares), d_state.entered))
+    d_state = history.collect(d_tables, d_state._replace(entered=entered), time)
+    return _Adjoint(_sum(d.model, d_model), d_shares, d_tables, d_state)
 
 
 swept.defvjp(_record, _sweep)
@@ -210,6 +266,10 @@ def _put(stacks: Any, index: Array, entry: Any) -> Any:
 
 def _get(stacks: Any, index: Array) -> Any:
     return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), stacks)
+
+
+def _zeros(values: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, values)
 
 
 def _sum(a: Any, b: Any) -> Any:

@@ -37,11 +37,11 @@ class Layout(NamedTuple):
 
 
 def layout_of(scenario: Scenario) -> Layout | None:
-    return vars(scenario).get("_layout")
+    return scenario._layout
 
 
 def remember(scenario: Scenario, layout: Layout) -> None:
-    vars(scenario)["_layout"] = layout
+    scenario._layout = layout
 
 
 def periods_of(profile: Profile | None, duration: float) -> list[Period]:
