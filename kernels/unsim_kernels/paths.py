@@ -10,6 +10,8 @@ from jax import Array, lax
 from unsim_kernels.network import Graph
 from unsim_kernels.numerics import fence, take, take_or
 
+_SWEEPS_PER_CHECK = 4  # looking for a change costs as much as a sweep
+
 
 def shortest(graph: Graph, cost: Array, destinations: int) -> Array:
     """Least cost from each place to each destination, or inf: (places, destinations)."""
@@ -23,8 +25,10 @@ def shortest(graph: Graph, cost: Array, destinations: int) -> Array:
         return best
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        before = relax(carry[0])
-        after = relax(fence(before))
+        after = carry[0]
+        for _ in range(_SWEEPS_PER_CHECK):
+            before = fence(after)
+            after = relax(before)
         return after, (after < before).any()
 
     start = jnp.where(_arrived(graph, destinations), 0, jnp.inf).astype(cost.dtype)
