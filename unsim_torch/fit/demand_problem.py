@@ -1,0 +1,139 @@
+"""What the demand estimators share: checked counts, a starting level and the objective."""
+
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unsim_torch import losses
+from unsim_torch._errors import number, some, unknown, warn
+from unsim_torch.fit._loop import History, minimize
+from unsim_torch.io.observations import Observations
+from unsim_torch.layer import TrafficLayer
+from unsim_torch.nn.demand_factors import FactorDemand
+from unsim_torch.result import Result
+from unsim_torch.routing import LogitDUO
+from unsim_torch.scenario import Scenario
+
+Loss = Literal["poisson", "squared"]
+
+FEEDBACK = 0.5
+_ERRORS = {"poisson": losses.poisson_deviance, "squared": losses.squared_error}
+_CLOSE_ENOUGH = 0.03  # a relative error below which a closer fit earns little
+_LIGHT = 1e-3  # the peak demand, as a share of the lowest capacity, that surely flows freely
+_FROM_BELOW = 0.6
+
+
+class DemandProblem:
+    """Counts to explain on a network.
+
+    The objective is a negative log posterior over the number of counts. The size of the noise is
+    unknown and is maximised out, which leaves the logarithm of the error: the closer the model
+    can fit, the more the counts weigh against the prior.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario | TrafficLayer,
+        counts: Observations,
+        loss: Loss,
+        regularization: float,
+    ) -> None:
+        if loss not in _ERRORS:
+            raise unknown("loss", loss, _ERRORS)
+        self.loss, self.regularization = loss, number("regularization", regularization, least=0)
+        self.layer = as_layer(scenario)
+        self.counts = checked(self.layer, counts, "counts")
+        self.values = torch.from_numpy(counts.values).to(self.layer.default("demand"))
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """What a checkpoint must match."""
+        return self.layer, self.counts, self.loss, self.regularization
+
+    def predict(self, demand: Tensor) -> Tensor:
+        """(..., rows), veh."""
+        return predicted(self.layer(demand=demand), self.counts)
+
+    def objective(self, demand: Tensor, observed: Tensor, penalty: Tensor) -> Tensor:
+        """The mean over a batch: `demand` (..., pairs, periods), `observed` (..., rows)."""
+        fitted, observed = torch.broadcast_tensors(self.predict(demand), observed)
+        pairs = zip(*(x.reshape(-1, x.shape[-1]) for x in (fitted, observed)), strict=True)
+        error = torch.stack([_ERRORS[self.loss](*pair) for pair in pairs])
+        seen = (~observed.isnan()).sum(-1).clamp(min=1)
+        misfit = (error / _CLOSE_ENOUGH**2).log1p().mean()
+        return misfit + self.regularization * (penalty / seen).mean()
+
+    @torch.no_grad()
+    def start(self, model: FactorDemand) -> None:
+        """Scale the demand to somewhat under the level that would give the counts in free flow.
+
+        A jam hides how far demand is too high, and lowers the counts, which asks for yet more
+        demand. So the fit comes from below, whatever the prior's level.
+        """
+        demand, mean = model(torch.zeros_like(model.scores)), self.values.nanmean(0)
+        peak = float(demand.sum(-2).max())
+        shrink = _LIGHT * float(self.layer.default("capacity").min()) / peak
+        fitted = self.predict(demand * shrink).reshape(-1, len(mean))[0] / shrink
+        reached = fitted > 0
+        if not (reached & ~mean.isnan()).any():
+            raise ValueError(
+                f"No trip reaches a counted link ({some(dict.fromkeys(self.counts.links))}) while "
+                "it is counted, so the counts say nothing of the demand. Check their links and times."
+            )
+        ratio = float(mean[reached].nansum() / fitted[~mean.isnan()].sum())
+        model.rescale(max(_FROM_BELOW * ratio, shrink))
+
+    def fit(
+        self, model: FactorDemand, observed: Tensor, anchor: Tensor | float = 0.0, **options: Any
+    ) -> History:
+        """Fit `model` to `observed`, with a prior that centres its scores on `anchor`."""
+
+        def objective() -> Tensor:
+            return self.objective(model(), observed, (model.scores - anchor).square().sum(-1))
+
+        self.start(model)
+        final_lr = number("lr", options["lr"], positive=True) / 10
+        problem = self.identity, observed, anchor
+        return minimize(objective, model, final_lr=final_lr, clip=1.0, problem=problem, **options)
+
+
+def as_layer(scenario: Scenario | TrafficLayer) -> TrafficLayer:
+    if isinstance(scenario, TrafficLayer):
+        return scenario
+    return TrafficLayer(scenario, LogitDUO(feedback=FEEDBACK))
+
+
+def checked(layer: TrafficLayer, counts: Observations, name: str) -> Observations:
+    """`counts`, if they are counts on the layer's links and within its duration."""
+    if not isinstance(counts, Observations):
+        raise TypeError(
+            f"{name} must be Observations, as read_counts returns; got {type(counts).__name__}."
+        )
+    if counts.kind != "count":
+        raise ValueError(f"{name} holds {counts.kind}s. Pass counts.")
+    if np.isnan(counts.values).all():
+        raise ValueError(f"{name} has no values, only gaps. Give at least one count.")
+    s = layer.scenario
+    capacity = layer.value("capacity").detach().cpu().numpy()
+    capacity = capacity[[s.link_index(link) for link in counts.links]]
+    if counts.end.max() > s.duration * (1 + 1e-9):
+        row = int(counts.end.argmax())
+        raise ValueError(
+            f"{name} on link {counts.links[row]!r} run until {counts.end[row]:g} s, past the "
+            f"duration of {s.duration:g} s. Raise the duration, or leave those rows out."
+        )
+    most = capacity * (counts.end - counts.start)
+    over = (counts.values > 1.1 * most + 4 * np.sqrt(most)).any(0)
+    if over.any():
+        links = dict.fromkeys(counts.links[row] for row in np.flatnonzero(over))
+        warn(
+            f"{name} on links {some(links)} are above the links' capacity, so no demand can "
+            "reproduce them. Check the capacities, and that a count is vehicles per interval."
+        )
+    return counts
+
+
+def predicted(result: Result, counts: Observations) -> Tensor:
+    return result.counts_between(counts.links, counts.start, counts.end)

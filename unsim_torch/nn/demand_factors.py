@@ -1,0 +1,173 @@
+"""Demand as a prior times factors that zones and periods share."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unsim_torch._errors import number, unknown
+from unsim_torch.io.demand import checked_demand
+from unsim_torch.layer import TrafficLayer
+
+# Standard deviations of the logarithm of each kind of factor; "blank" is additive.
+SPREADS = {
+    "total": 1.0,
+    "period": 0.5,
+    "origin": 0.3,
+    "destination": 0.3,
+    "pair": 0.3,
+    "origin_period": 0.15,
+    "destination_period": 0.15,
+    "entry": 0.15,
+    "blank": 0.5,
+}
+_BLANK_SHARE = 0.05  # of the mean prior: where a zero starts
+_LARGEST_EXPONENT = 30.0
+
+
+def open_entries(layer: TrafficLayer) -> Tensor:
+    """(OD pairs, periods): true where the scenario declares trips, even zero, and a path exists."""
+    if not isinstance(layer, TrafficLayer):
+        raise TypeError(f"Expected a TrafficLayer, got {type(layer).__name__}.")
+    s = layer.scenario
+    edges = np.array(s.demand_times)
+    declared = np.zeros((len(s.od_pairs), len(edges) - 1), dtype=bool)
+    for trips in s.demands:
+        overlap = (edges[:-1] < trips.end) & (edges[1:] > trips.start)
+        declared[s.od_index(trips.origin, trips.destination)] |= overlap
+    return torch.from_numpy(declared) & layer._plan.has_path[:, None]
+
+
+def typical_flow(layer: TrafficLayer, demand: Tensor, entries: Tensor) -> float:
+    """The mean of `demand` over `entries` (veh/s), or a light load if that is zero."""
+    if not entries.any():
+        raise ValueError("No OD pair has a path, so there is no demand to model. Check the links.")
+    mean = float(demand.cpu()[entries].mean())
+    return mean or 0.02 * float(layer.default("capacity").sum()) / int(entries.any(-1).sum())
+
+
+class Factors(nn.Module):
+    """Maps (..., size) standard scores to demand. It has no parameters; see `FactorDemand`."""
+
+    base: Tensor
+    _index: Tensor
+    _spread: Tensor
+
+    def __init__(self, layer: TrafficLayer, prior: Any, spreads: Mapping[str, float]) -> None:
+        super().__init__()
+        entries, s, like = open_entries(layer), layer.scenario, layer.default("demand")
+        base = torch.from_numpy(checked_demand(s, prior))
+        stranded = (base > 0).any(-1) & ~layer._plan.has_path
+        if stranded.any():
+            pair = s.od_pairs[int(stranded.nonzero()[0])]
+            raise ValueError(f"The prior has trips for OD pair {pair}, which has no path. Use 0.")
+        entries = entries | (base > 0)
+        flow, blank = typical_flow(layer, base, entries), entries & (base == 0)
+        base = torch.where(blank, flow * (_BLANK_SHARE if base.any() else 1), base)
+
+        pairs, periods = base.shape
+        pair, period = torch.arange(pairs)[:, None], torch.arange(periods)
+        origin, destination = (_numbered(ends)[:, None] for ends in zip(*s.od_pairs, strict=True))
+        groups = {
+            "total": torch.tensor(0),
+            "period": period,
+            "origin": origin,
+            "destination": destination,
+            "pair": pair,
+            "origin_period": origin * periods + period,
+            "destination_period": destination * periods + period,
+            "entry": pair * periods + period,
+            "blank": pair,
+        }
+        self.size, self.slices, indices, weights = 0, {}, [], []
+        for name, spread in spreads.items():
+            if name not in groups:
+                raise unknown("kind of factor", name, groups)
+            spread = number(f"The spread of {name!r}", spread, least=0)
+            # A prior that is all zero says nothing, so no entry of it is singled out.
+            where = blank & (blank != entries).any() if name == "blank" else entries
+            if spread and where.any():
+                index = groups[name].expand(pairs, periods)
+                self.slices[name] = slice(self.size, self.size + int(index.max()) + 1)
+                indices.append(self.size + index)
+                weights.append((1.0 if name == "blank" else spread) * where.double())
+                self.size = self.slices[name].stop
+        if not self.size:
+            raise ValueError("Every spread is 0, so nothing could change. Raise one.")
+        self._blank_gain = spreads.get("blank", 0) / (2 * _BLANK_SHARE)
+        self.register_buffer("base", base.to(like))
+        self.register_buffer("_index", torch.stack(indices).to(like.device), persistent=False)
+        self.register_buffer("_spread", torch.stack(weights).to(like))
+
+    def forward(self, scores: Tensor) -> Tensor:
+        if "blank" in self.slices:
+            # exp(asinh(x)) tends to 2x. Were it exponential, a few blanks would take all the trips.
+            blank = self.slices["blank"]
+            bent = (self._blank_gain * scores[..., blank]).asinh()
+            scores = scores.slice_scatter(bent, -1, blank.start, blank.stop)
+        exponent = (scores[..., self._index] * self._spread).sum(-3)
+        return self.base * exponent.clamp(max=_LARGEST_EXPONENT).exp()
+
+
+class FactorDemand(nn.Module):
+    """A prior demand times learned factors. `forward()` gives (*batch, OD pairs, periods), veh/s.
+
+    Counts are far fewer than OD entries. Factors that many entries share let a few counts move
+    them together, and the narrow factors of single entries take up only what is left.
+
+    An entry is estimated if the scenario declares it and a path exists; the others stay zero. A
+    zero in the prior starts at 5% of the prior's mean, and may gain about "blank" times that mean.
+
+    Args:
+        layer: The simulator that the demand is for.
+        prior: (OD pairs, periods), veh/s. By default the scenario's demand.
+        batch: Leading axes, for days or ensemble members that each have their own factors.
+        spreads: How far the prior may be off, as the standard deviation of a factor's logarithm.
+            It replaces some of the defaults: total 1, period 0.5, origin 0.3, destination 0.3,
+            pair 0.3, origin_period 0.15, destination_period 0.15, entry 0.15, blank 0.5.
+
+    Attributes:
+        scores: The parameter: each factor's logarithm over its spread. It starts at 0.
+    """
+
+    def __init__(
+        self,
+        layer: TrafficLayer,
+        prior: Any = None,
+        *,
+        batch: Sequence[int] = (),
+        spreads: Mapping[str, float] | None = None,
+    ) -> None:
+        super().__init__()
+        self._spreads = SPREADS | dict(spreads or {})
+        self._factors = Factors(layer, prior, self._spreads)
+        self.scores = nn.Parameter(self._factors.base.new_zeros(*batch, self._factors.size))
+
+    def forward(self, scores: Tensor | None = None) -> Tensor:
+        """The demand for the module's own scores, or for others: normal ones sample the prior."""
+        return self._factors(self.scores if scores is None else scores)
+
+    def penalty(self) -> Tensor:
+        """The sum of the squared scores, which is twice the negative log prior: (*batch,)."""
+        return self.scores.square().sum(-1)
+
+    def positions(self, kind: str) -> slice:
+        """Where one kind of factor, such as "origin", lies on the last axis of `scores`."""
+        if kind not in SPREADS:
+            raise unknown("kind of factor", kind, SPREADS)
+        return self._factors.slices.get(kind, slice(0))
+
+    @torch.no_grad()
+    def rescale(self, ratio: float) -> None:
+        """Multiply the demand by `ratio` through the "total" factor, unless its spread is 0."""
+        if spread := self._spreads["total"]:
+            step = math.log(number("ratio", ratio, positive=True)) / spread
+            self.scores[..., self.positions("total")] += step
+
+
+def _numbered(names: Sequence[str | None]) -> Tensor:
+    numbers: dict[str | None, int] = {}
+    return torch.tensor([numbers.setdefault(name, len(numbers)) for name in names])
