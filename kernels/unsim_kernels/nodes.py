@@ -9,6 +9,7 @@ from unsim_kernels.numerics import EMPTY, divide, known, solved
 
 # A turn with a smaller share of its inlink's flow holds nobody up.
 _NEGLIGIBLE = 1e-9
+_ROUNDING = 1e-15
 
 
 class Claims(NamedTuple):
@@ -31,8 +32,10 @@ def admit(claims: Claims, verdict: Verdict | None) -> tuple[Array, Verdict]:
     """The share of each inlink's vehicles that pass. A saved verdict spares the search."""
     sending = claims.sending[:, None]
     feeds = (claims.turn > _NEGLIGIBLE * sending) & (sending > EMPTY)
-    # One more vehicle on an unused turn still takes space from the others.
-    claims = claims._replace(turn=known(jnp.where(feeds, claims.turn, 0), claims.turn))
+    # One more vehicle on an unused turn takes space from the others, so that keeps its derivative.
+    unused = (claims.turn <= _ROUNDING * sending) | (sending <= EMPTY)
+    turn = known(jnp.where(feeds, claims.turn, 0), jnp.where(feeds | unused, claims.turn, 0))
+    claims = claims._replace(turn=turn)
     if verdict is None:
         verdict = _search(lax.stop_gradient(claims))
     return solved(_share_out, verdict.admitted, claims, verdict.blocker, verdict.depth), verdict

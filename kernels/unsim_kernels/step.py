@@ -193,6 +193,8 @@ def advance(
 def _receiving(model: Model, marks: Marks, rows: Rows, tally: Tally) -> Array:
     space = links.bound(model.receiving, rows["counts"][1], marks.receiving_fan)[0] - tally.cum_in
     most = rows["inflow"][0] if "inflow" in rows else model.receiving.flow[-1]
+    # Negligible turns can overfill a jammed link by more than rounding. Then it offers a flat zero.
+    space = jnp.where(space < -4 * jnp.finfo(space.dtype).eps * tally.cum_in, 0, space)
     return not_negative(jnp.where(space < most, space, most))
 
 
