@@ -27,7 +27,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
 h1 { font-size: 26px; margin-bottom: 4px }
 h2 { font-size: 18px; margin: 32px 0 12px; padding-bottom: 4px; border-bottom: 1px solid #d8dde5 }
 dl, .plots { display: grid; gap: 12px; margin: 0 }
-dl { grid-template-columns: repeat(auto-fill, minmax(170px, 1fr)) }
+dl { grid-template-columns: repeat(auto-fill, minmax(240px, 1fr)) }
 dl div { background: #f3f5f8; border-radius: 6px; padding: 10px 14px }
 dt, .note { color: #556070; font-size: 13px }
 dd { margin: 0; font-size: 17px; font-weight: 600 }

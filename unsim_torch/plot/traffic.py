@@ -60,7 +60,7 @@ def time_space(
         raise ValueError("links must be a path of some length.")
     ax = chart(ax, "Time (min)", "Distance (km)")
     ax.grid(False)
-    times, jam = array(result.times), array(result.diagram.jam_density)
+    times, storage = array(result.times), array(result._road().storage)
     edges = np.linspace(0, times[-1], min(len(times), _MOST_TIMES))
     heights, rows = [np.zeros(1)], []
     for row, link, start in zip(index.tolist(), path, starts, strict=False):
@@ -68,10 +68,8 @@ def time_space(
             x = np.linspace(0, link.length, 2 + int(_CELLS * link.length / starts[-1]))
             with torch.no_grad():
                 count = array(result.cumulative_count(row, edges[None], x[:, None]))
-            # A short link stands for a road one step long.
-            length = max(link.length, float(array(result.diagram.free_flow_speed)[row]) * result.dt)
-            density = -np.diff(count, axis=0) * (len(x) - 1) / length
-            rows.append((density[:, 1:] + density[:, :-1]) / 2 / jam[row])
+            filled = -np.diff(count, axis=0) * (len(x) - 1) / storage[row]
+            rows.append((filled[:, 1:] + filled[:, :-1]) / 2)
             heights.append(start + x[1:])
     grid = edges / MINUTE, np.concatenate(heights) / PER_KM, np.concatenate(rows)
     mesh = ax.pcolormesh(*grid, cmap=colours("white", *WARM), vmin=0, vmax=1, rasterized=True)
