@@ -15,6 +15,7 @@ _NOT_NEGATIVE = ("demand", "turning_fraction", "logit_scale", "diagram_density",
 _LINKED = (*_inputs.TRIANGLE, "diagram_flow", "toll")
 _ROUNDING = 1e-6
 _FRACTION_SLACK = 1e-3
+_MOST_IN_FLOAT32 = 2**18
 
 
 def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
@@ -34,6 +35,19 @@ def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
         _check_fractions(plan, values["turning_fraction"])
     if not values.keys().isdisjoint(_LINKED):
         _check_links(plan, values, apex)
+
+
+def warn_of_rounding(plan: Plan, cum_in: Tensor) -> bool:
+    """Warn if float32 is too coarse for these curves, and say whether it is."""
+    totals = cum_in[..., -1]
+    if cum_in.dtype != torch.float32 or not float(totals.max()) > _MOST_IN_FLOAT32:
+        return False
+    link = plan.links[int(totals.argmax()) % len(plan.links)]
+    warn(
+        f"{float(totals.max()):,.0f} vehicles enter link {link!r}, and float32 cannot hold counts "
+        "this large to 0.1 vehicle. Use layer.double()."
+    )
+    return True
 
 
 def locate(plan: Plan, name: str, index: tuple[int, ...]) -> str:

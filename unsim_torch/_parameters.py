@@ -27,19 +27,29 @@ def physical(plan: Plan, raw: dict[str, Tensor]) -> dict[str, Tensor]:
     start = plan.defaults
     raw = {name: value.to(_inputs.working_dtype([value])) for name, value in raw.items()}
     values = {name: _value(plan, name, raw[name], start[name].to(raw[name])) for name in raw}
-    bounded = [name for name in ("jam_density", "capacity", "free_flow_speed") if name in raw]
+    if "free_flow_speed" in raw:
+        values["free_flow_speed"] = _within_subsidy(plan, values["free_flow_speed"])
     if "wave_speed" in raw:  # the slack is speed over wave speed
         first = start["free_flow_speed"].to(raw["wave_speed"])
         slack = (first / start["wave_speed"].to(first)).clamp(max=_LEAST_SLACK)
         fastest = values.get("free_flow_speed", first) / slack
         values["wave_speed"] = values["wave_speed"].clamp(max=fastest)
-    elif bounded:
-        name = bounded[0]
+    elif "jam_density" in raw or "capacity" in raw:
+        name = "jam_density" if "jam_density" in raw else "capacity"
         values[name] = _within_triangle(name, raw[name], values, start)
-    if "toll" in raw and "free_flow_speed" in raw:  # a subsidy must not outweigh a faster link
-        time = (plan.length.to(values["toll"]) / values["free_flow_speed"]).clamp(min=plan.rules.dt)
-        values["toll"] = values["toll"].clamp(min=(_LEAST_SLACK - 1) * time[:, None])
+    elif "free_flow_speed" in raw:
+        speed = _within_triangle("free_flow_speed", raw["free_flow_speed"], values, start)
+        values["free_flow_speed"] = _within_subsidy(plan, speed)
     return values
+
+
+def _within_subsidy(plan: Plan, speed: Tensor) -> Tensor:
+    """`speed`, held below that at which a negative toll would cancel the link's travel time."""
+    if "toll" not in plan.always:
+        return speed
+    subsidy = -plan.defaults["toll"][:, 0] * (1 + _LEAST_SLACK)
+    fastest = torch.where(subsidy > plan.rules.dt, plan.length / subsidy, torch.inf)
+    return speed.clamp(max=fastest.maximum(plan.defaults["free_flow_speed"]).to(speed))
 
 
 def _factor(raw: Tensor) -> Tensor:
@@ -47,6 +57,7 @@ def _factor(raw: Tensor) -> Tensor:
 
 
 def _value(plan: Plan, name: str, raw: Tensor, start: Tensor) -> Tensor:
+    raw = raw.clamp(-_FARTHEST, _FARTHEST)
     if name == "route_bias":
         return start + raw
     if name == "turning_fraction":
@@ -62,7 +73,6 @@ def _value(plan: Plan, name: str, raw: Tensor, start: Tensor) -> Tensor:
     if name == "demand":
         unit = unit * plan.has_path.to(raw.device)[:, None]
     floor = start.clamp(max=0)
-    raw = raw.clamp(-_FARTHEST, _FARTHEST)
     height = start - floor + (raw if name == "toll" else raw * unit)
     return floor + torch.where(height >= 0, height, -height)
 

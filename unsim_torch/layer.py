@@ -94,7 +94,7 @@ class TrafficLayer(nn.Module):
         return self._plan.defaults[name].to(self._like.device, dtype, copy=True)
 
     def value(self, name: str) -> Tensor:
-        """What `forward()` uses for the input `name`: learned and differentiable, or the default."""
+        """What `forward()` uses for the input `name`: learned, or else the default."""
         _inputs.check_name(self._plan, name)
         learned = self._learned_values()
         if name in learned:

@@ -51,6 +51,10 @@ class _Simulate(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        if torch.compiler.is_dynamo_compiling():  # an eager backward inside a compiled function
+            from unsim_torch._bridge import compiled
+
+            return compiled.backward(ctx, *grads)
         call, (tape, *tensors) = ctx.call, ctx.saved_tensors
         inputs, weights, *directions = call.split(tensors)
         needs = [

@@ -14,7 +14,7 @@ def batch_shape(rank: int, tensors: Iterable[Tensor]) -> list[int]:
 
 
 class Batch:
-    """Along `runs` the inputs vary. Along `seeds` only weights and directions do, as in a Jacobian."""
+    """Inputs vary along `runs`. Only weights and directions vary along `seeds` (a Jacobian)."""
 
     def __init__(self, rank: int, inputs: Iterable[Tensor], tensors: Iterable[Tensor]) -> None:
         self.shape = batch_shape(rank, tensors)

@@ -13,6 +13,7 @@ from unsim_torch._bridge.engine import Engine, blank_results
 
 # Dynamo cannot trace a Function that has a jvp. The stage after it can, down to `evaluate`.
 simulate = torch.compiler.allow_in_graph(autograd.simulate)
+backward = torch.compiler.disable(autograd._Simulate.backward)
 
 
 @torch.compiler.assume_constant_result

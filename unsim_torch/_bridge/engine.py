@@ -14,7 +14,7 @@ from unsim_torch import _inputs, _memory
 from unsim_torch._bridge import exchange, programs
 from unsim_torch._bridge.batches import Batch, batch_shape
 from unsim_torch._bridge.call import Call
-from unsim_torch._checks import check_values
+from unsim_torch._checks import check_values, warn_of_rounding
 from unsim_torch._plan import Plan
 
 Shapes = dict[str, tuple[int, ...]]
@@ -41,6 +41,7 @@ class Engine:
         self.plan, self.key = plan, f"layer {next(_numbers)}"
         self._placed: dict[Any, Any] = {}
         self._shapes: dict[bool, Shapes] = {}
+        self._warned = False
         _engines[self.key] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -103,8 +104,11 @@ class Engine:
                 derive = programs.compiled(programs.derive, device.platform)
                 found = derive(*self._arguments(call, inputs, batch, seeded, device), *arrays)
             names = call.wanted if call.is_gradient else found
-            results = [batch.unfold(exchange.to_torch(found[name])) for name in names]
-        return tuple(results) if recorded is None else (*results, recorded)
+            results = {name: batch.unfold(exchange.to_torch(found[name])) for name in names}
+        if recorded is None:
+            return tuple(results.values())
+        self._warned = self._warned or warn_of_rounding(self.plan, results["cum_in"])
+        return *results.values(), recorded
 
     def _arguments(
         self,
