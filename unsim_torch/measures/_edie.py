@@ -60,6 +60,8 @@ def _use(
     lost = torch.lerp(before, after, part) * road.free_time[..., link]
     time = integral_to(vehicles, row, edges).diff()
     distance = (integral_to(unhindered, row, edges) - lost).diff()
-    noise = torch.finfo(road.cum_in.dtype).eps * value_at(road.cum_in.detach(), link, edges[..., 1:])
+    noise = torch.finfo(road.cum_in.dtype).eps * value_at(
+        road.cum_in.detach(), link, edges[..., 1:]
+    )
     time, distance = (known(x.clamp(min=0), x) for x in (time, distance))
     return Use(time, distance, time > (_EMPTY + 2 * noise) * edges.diff())

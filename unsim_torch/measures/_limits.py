@@ -12,7 +12,8 @@ from unsim_torch.measures._waves import Road
 def by_step(run: Run, values: Tensor) -> Tensor:
     """The mean over each step of an input of K periods: (..., K) to (..., steps)."""
     period, share = (
-        torch.as_tensor(x[:, : run._steps]) for x in period_weights(run._plan.rules, values.shape[-1])
+        torch.as_tensor(x[:, : run._steps])
+        for x in period_weights(run._plan.rules, values.shape[-1])
     )
     return (values[..., period.to(values.device, torch.long)] * share.to(values)).sum(-2)
 

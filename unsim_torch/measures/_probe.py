@@ -27,7 +27,7 @@ class Moment(NamedTuple):
 
 
 class Queues(NamedTuple):
-    """First-in, first-out queues, a free-flow time beyond the entrance. Tables have a row a slot."""
+    """First-in, first-out queues, a free-flow time beyond the entrance. Tables are by slot."""
 
     entered: Tensor
     reached: Tensor  # `entered`, a free-flow time later
@@ -52,7 +52,9 @@ class Queues(NamedTuple):
         slot, number, slack = slot[waits], number[waits], slack[waits]
         step = _crossing(self.left, slot, number.detach() - slack, seen.detach()[waits].long())
         before = pick(self.left, slot, step)
-        rise = torch.where(step < end, pick(self.left, slot, step + 1) - before, self.capacity[slot])
+        rise = torch.where(
+            step < end, pick(self.left, slot, step + 1) - before, self.capacity[slot]
+        )
         steady = rise > slack / 8
         part = divide(number - before, rise, steady, 1.0)
         clear = step + known(torch.where(step < end, part.clamp(max=1), part), part)
@@ -117,9 +119,7 @@ class Probes:
             step[shut] = enters
             shut = shut[enters > leaves]
         held = step > front.step
-        return Moment(
-            torch.where(held, step, front.time), step, torch.where(held, 0, front.slope)
-        )
+        return Moment(torch.where(held, step, front.time), step, torch.where(held, 0, front.slope))
 
     def leave(self, slot: Tensor, link: Tensor, time: Tensor) -> Moment:
         return self.cross(slot, link, self.queues.front(slot, time))
@@ -143,9 +143,13 @@ class Probes:
         """The last time of `walk`, with a gradient that reads the tables once, not once a link."""
         with torch.no_grad():
             times, slopes = self.walk(base, paths, depart)
-        carried = torch.cat([slopes, torch.ones_like(slopes[:, :1])], -1).flip(-1).cumprod(-1).flip(-1)
+        carried = (
+            torch.cat([slopes, torch.ones_like(slopes[:, :1])], -1).flip(-1).cumprod(-1).flip(-1)
+        )
         trip, hop = (paths >= 0).nonzero(as_tuple=True)
-        leaves = self.leave(base[trip] + paths[trip, hop], _ahead(paths)[trip, hop], times[trip, hop])
+        leaves = self.leave(
+            base[trip] + paths[trip, hop], _ahead(paths)[trip, hop], times[trip, hop]
+        )
         chain = (carried[:, 0] * depart).index_add(0, trip, carried[trip, hop + 1] * leaves.time)
         return known(times[:, -1], chain)
 

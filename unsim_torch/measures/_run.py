@@ -1,4 +1,4 @@
-"""What every measure starts from: the curves of a run, and the user's names and times as numbers."""
+"""What every measure starts from: a run's curves, and names and times turned into numbers."""
 
 import math
 import operator
@@ -170,7 +170,9 @@ class Run:
             links=self._links(links), start=self._when("start", start), end=self._when("end", end)
         )
         if (early := first_where(last <= first, last)) is not None:
-            raise ValueError(f"Each end must come after its start, but {early * self.dt:g} s does not.")
+            raise ValueError(
+                f"Each end must come after its start, but {early * self.dt:g} s does not."
+            )
         return link[..., None], torch.stack([first, last], -1)
 
     def _share(self, link: Tensor, x: Tensor) -> Tensor:

@@ -55,7 +55,9 @@ def route_shares(run: Run, road: Road, graph: Graph, nodes: Tensor) -> Tensor:
         cost + _along_tree(graph, cost, choice)[: graph.links]
     )
     if "route_bias" in run._inputs:
-        columns = {run._plan.scenario.node_index(n): i for i, n in enumerate(run._plan.destinations)}
+        columns = {
+            run._plan.scenario.node_index(n): i for i, n in enumerate(run._plan.destinations)
+        }
         bias = torch.nn.functional.pad(run._inputs["route_bias"], (0, 1))
         utility = utility + table(bias[..., None, [columns.get(n, -1) for n in nodes.tolist()]])
     utility = utility[graph.after]
@@ -72,7 +74,9 @@ def _link_times(run: Run, road: Road, steps: Tensor) -> Tensor:
         vehicles = pick(road.cum_in - road.cum_out, link, steps[None])[..., None]
     else:
         cuts = torch.arange(segments + 1).to(road.free_time) / segments
-        vehicles = -segments * road.count(link[..., None], steps[None, :, None], cuts[None, None]).diff()
+        vehicles = (
+            -segments * road.count(link[..., None], steps[None, :, None], cuts[None, None]).diff()
+        )
 
     def pieces(values: Tensor) -> tuple[Tensor, ...]:
         return values[..., None, None, :].unbind(-1)

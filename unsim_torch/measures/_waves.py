@@ -12,7 +12,8 @@ from torch import Tensor
 from unsim_torch.measures._curves import divide, known, look_back, pick_each, wide
 
 _CELLS = 16  # of the integral over space
-_FAN_TRIALS = 8  # lags tried in that integral, which keeps its cost and its shapes fixed
+# That integral tries a few lags of a fan and then closes in, so its cost and shapes are fixed.
+_FAN_TRIALS, _FAN_HALVINGS = 6, 3
 
 
 class Waves(NamedTuple):
@@ -118,7 +119,7 @@ def build_road(
 def _bound(
     curves: Tensor, waves: Waves, link: Tensor, step: Tensor, share: Tensor, trials: int = 0
 ) -> Tensor:
-    """The highest count that one end allows, `share` of the link away from it."""
+    """The highest count that one end allows, `share` of the link away. No `trials`: try all."""
     lag, offset = (x[..., link, :] * share[..., None] for x in (waves.lag, waves.offset))
     values = look_back(curves, link[..., None], step[..., None], lag) + offset
     if lag.shape[-1] == 1:
@@ -129,17 +130,26 @@ def _bound(
         passing = (offset + flow * (whole[..., None] - lag)).max(-1).values
         return pick_each(curves, link, step - whole) + passing
 
+    def lower(whole: Tensor, best: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+        value = fan(whole)
+        return torch.where(value < least, whole, best), torch.minimum(value, least)
+
     # Between the pieces' lags the bound is a rarefaction fan's, lowest where the curve bends.
     with torch.no_grad():
         longest = lag.clamp(max=curves.shape[-1])
         last = torch.minimum(longest[..., -1].floor().long(), step)
         first = longest[..., 0].ceil().long().expand_as(last)
         width = (last - first + 1).clamp(min=0)
-        trials = trials or (int(width.max()) if width.numel() else 0)
+        count = trials or (int(width.max()) if width.numel() else 0)
         best, least = first, fan(first)
-        for trial in range(1, trials):
-            whole = first + width * trial // trials
-            value = fan(whole)
-            best, least = torch.where(value < least, whole, best), torch.minimum(value, least)
+        for trial in range(1, count):
+            best, least = lower(first + width * trial // count, best, least)
+        for halving in range(1, _FAN_HALVINGS + 1) if trials else ():
+            reach = -(-width // (trials << halving))
+            for whole in (
+                (best - reach).maximum(first),
+                (best + reach).minimum(last).maximum(first),
+            ):
+                best, least = lower(whole, best, least)
     lowest, fanned = values.min(-1).values, fan(best)
     return torch.where((width > 0) & (fanned < lowest), fanned, lowest)

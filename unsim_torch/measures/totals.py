@@ -44,7 +44,7 @@ class Totals(Run):
         return divide(self.total_travel_time(), trips, trips > 1e-9)
 
     def link_delay(self) -> Tensor:
-        """Time spent on each link beyond the free-flow time of the distance: (..., links), veh s."""
+        """Time on each link beyond the free-flow time of the distance: (..., links), veh s."""
         use = on_links(self._road(), self._links(None)[:, None], self._edges(None))
         delay = (use.time - use.distance)[..., 0] * self.dt
         return self._narrow(known(delay.clamp(min=0), delay))

@@ -125,7 +125,11 @@ class TripMeasures(Run):
         share = torch.arange(1, points + 1).to(time).repeat(len(path)) / points
         where = link[:, None], road.grid()[1], share[:, None]
         free_time = road.free_time[..., link]
-        tables = road.cum_in[..., link, :], road.unhindered(*where), self._narrow(road.count(*where))
+        tables = (
+            road.cum_in[..., link, :],
+            road.unhindered(*where),
+            self._narrow(road.count(*where)),
+        )
         queues = Queues(
             tables[0].flatten(0, -2),
             tables[1].flatten(0, -2),
@@ -192,7 +196,9 @@ class TripMeasures(Run):
             depart=self._when("depart", depart),
         )
         if (same := first_where(source == sink, source)) is not None:
-            raise ValueError(f"A trip from node {nodes[same]!r} to itself uses no link. Leave it out.")
+            raise ValueError(
+                f"A trip from node {nodes[same]!r} to itself uses no link. Leave it out."
+            )
         probes = Probes(self)
         sinks, goal = sink.unique(return_inverse=True)
         goals, row = find_goals(probes, sinks), probes.graph.links + source
@@ -208,7 +214,9 @@ class TripMeasures(Run):
 
 
 def _is_sequence(value: Any) -> bool:
-    return hasattr(value, "__iter__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+    return (
+        hasattr(value, "__iter__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+    )
 
 
 def _repeat(probes: Probes, *columns: Tensor) -> tuple[Tensor, list[Tensor]]:
