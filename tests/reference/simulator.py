@@ -1,0 +1,184 @@
+"""The equations of docs/model.md as loops over Python floats: vehicle counts, link by link."""
+
+import math
+from collections import defaultdict
+from itertools import pairwise
+
+import numpy as np
+
+import unsim_torch as ut
+from reference.nodes import incremental_node_model
+from reference.roads import ConcaveRoad, Road
+from reference.routes import allowed_turns, route_shares
+
+
+def period_mean(values, duration, start, end, ceiling=math.inf):
+    """The mean from start to end of values that fill equal periods. The last one goes on."""
+    edges = [duration * k / len(values) for k in range(len(values))] + [math.inf]
+    total = 0.0
+    for value, (left, right) in zip(values, pairwise(edges), strict=True):
+        overlap = min(end, right) - max(start, left)
+        if overlap > 0:
+            total += overlap * min(value, ceiling)
+    return total / (end - start)
+
+
+class Simulation:
+    """One run. `inputs` holds every input of the layer that `routing` uses, as nested lists.
+
+    `turns` names the rows of `turning_fraction`.
+    """
+
+    def __init__(self, scenario, routing, composition, inputs, turns):
+        self.scenario, self.routing, self.composition = scenario, routing, composition
+        self.inputs, self.turns, self.dt = inputs, turns, scenario.dt
+        self.fixed = isinstance(routing, ut.FixedTurns)
+        self.destinations = [None] if self.fixed else scenario.destinations
+        self.links = {name: self._link(i, name) for i, name in enumerate(scenario.links)}
+        self.queues = {("queue", origin): self._queue(origin) for origin in scenario.origins}
+        self.roads = self.links | self.queues
+        self.arrived = {node: [0.0] for node in scenario.nodes}
+        self.turned = defaultdict(float)
+
+        updated = None
+        for step in range(scenario.steps):
+            t = step * self.dt
+            period = math.floor(t / getattr(routing, "interval", math.inf) + 1e-9)
+            if self.fixed or period != updated:
+                shares, updated = self._shares(t), period
+            self._advance(t, shares)
+
+    def curves(self):
+        """What a `Result` holds, by the name of its attribute."""
+        queues = self.queues.values()
+        departed = np.array([queue.down.totals for queue in queues])
+        times = self.dt * np.arange(self.scenario.steps + 1)
+        wanted = np.array([[queue.up.total(t) for t in times] for queue in queues])
+        return {
+            "cum_in": np.array([link.up.totals for link in self.links.values()]),
+            "cum_out": np.array([link.down.totals for link in self.links.values()]),
+            "departed": departed,
+            "origin_queue": wanted - departed,
+            "arrived": np.array([self.arrived[node] for node in self.scenario.destinations]),
+        }
+
+    def unfinished_by_destination(self):
+        """(links then origins, destinations), at the end."""
+        end = self.scenario.steps * self.dt
+        return np.array(
+            [
+                [road.up.row(end)[d] - road.down.row(end)[d] for d in self.destinations]
+                for road in self.roads.values()
+            ]
+        )
+
+    def _link(self, i, name):
+        record, priority = self.scenario.link(name), self.inputs["merge_priority"][i]
+        if "diagram" in self.inputs:
+            density, flow, apex = self.inputs["diagram"]
+            shape = record.length, density[i], flow[i], apex
+            return ConcaveRoad(record.to_node, *shape, priority, self.dt, self.destinations)
+        u, q, jam = (self.inputs[key][i] for key in ("free_flow_speed", "capacity", "jam_density"))
+        times = (max(record.length / speed, self.dt) for speed in (u, q / (jam - q / u)))
+        return Road(record.to_node, q, priority, *times, self.destinations)
+
+    def _outlinks(self, node):
+        return [name for name in self.links if self.scenario.link(name).from_node == node]
+
+    def _queue(self, origin):
+        capacity = sum(self.links[name].capacity for name in self._outlinks(origin))
+        rivals = [link.priority for link in self.links.values() if link.head == origin] or [1.0]
+        queue = Road(origin, capacity, sum(rivals) / len(rivals), 0.0, 0.0, self.destinations)
+        edges = self.scenario.demand_times
+        if edges[0] > 0:
+            queue.up.extend(edges[0], {})
+        for k, (start, end) in enumerate(pairwise(edges)):
+            added = defaultdict(float)
+            for (o, d), flows in zip(self.scenario.od_pairs, self.inputs["demand"], strict=True):
+                if o == origin:
+                    added[None if self.fixed else d] += flows[k] * (end - start)
+            queue.up.extend(end, added)
+        return queue
+
+    def _during(self, t, name, row, ceiling=math.inf):
+        values = self.inputs[name][row]
+        return period_mean(values, self.scenario.duration, t, t + self.dt, ceiling)
+
+    def _shares(self, t):
+        """{destination: {inlink: {outlink: share}}}."""
+        if self.fixed:
+            shares = {name: {} for name in self.roads}
+            for row, (node, inlink, outlink) in enumerate(self.turns):
+                fraction = self._during(t, "turning_fraction", row)
+                shares[inlink or ("queue", node)][outlink] = fraction
+            return {None: shares}
+
+        cost = {name: link.free_time for name, link in self.links.items()}
+        if not isinstance(self.routing, ut.FreeFlowRoutes):
+            for i, (name, link) in enumerate(self.links.items()):
+                time = link.travel_time(t, self.routing.travel_time)
+                cost[name] = time + self._during(t, "toll", i)
+        turns = allowed_turns(self.scenario)
+        head = {name: road.head for name, road in self.roads.items()}
+        shares = {}
+        for k, d in enumerate(self.destinations):
+            logit = ()
+            if isinstance(self.routing, ut.LogitDUO):
+                bias = {name: self.inputs["route_bias"][i][k] for i, name in enumerate(self.links)}
+                logit = (self.inputs["logit_scale"], bias, self.routing.loop_free)
+            shares[d] = route_shares(turns, head, cost, d, *logit)
+        return shares
+
+    def _advance(self, t, shares):
+        dt = self.dt
+        sending = {name: road.sending(t, dt) for name, road in self.roads.items()}
+        demand, supply = dict(sending), {}
+        for i, (name, link) in enumerate(self.links.items()):
+            exit_limit = self._during(t, "outflow_capacity", i, link.capacity) * dt
+            entry_limit = self._during(t, "inflow_capacity", i, link.capacity) * dt
+            demand[name] = min(sending[name], exit_limit)
+            supply[name] = min(link.receiving(t, dt), entry_limit)
+        packets = {
+            name: road.packet(t, sending[name], self.composition if name in self.links else "fifo")
+            for name, road in self.roads.items()
+        }
+
+        entering = {name: defaultdict(float) for name in self.links}
+        leaving = {name: {} for name in self.roads}
+        for n, node in enumerate(self.scenario.nodes):
+            inlinks = [name for name, road in self.roads.items() if road.head == node]
+            width = sum(self.roads[name].capacity for name in inlinks)
+            inlinks = [name for name in inlinks if sending[name] > 0]
+            outlinks = self._outlinks(node)
+            fraction = [
+                [
+                    sum(count * shares[d][i].get(o, 0.0) for d, count in packets[i].items())
+                    / sending[i]
+                    for o in outlinks
+                ]
+                for i in inlinks
+            ]
+            flows = incremental_node_model(
+                [demand[i] for i in inlinks],
+                [*(supply[o] for o in outlinks), self._during(t, "node_capacity", n, width) * dt],
+                [[*row, 1.0] for row in fraction],
+                [self.roads[i].priority for i in inlinks],
+            )
+            exits = 0.0
+            for i, flow in zip(inlinks, flows, strict=True):
+                for d, count in packets[i].items():
+                    leaving[i][d] = count * flow / sending[i]
+                    for o, share in shares[d][i].items():
+                        self.turned[node, i if i in self.links else None, o] += (
+                            leaving[i][d] * share
+                        )
+                        if o is None:
+                            exits += leaving[i][d] * share
+                        else:
+                            entering[o][d] += leaving[i][d] * share
+            self.arrived[node].append(self.arrived[node][-1] + exits)
+
+        for name, road in self.roads.items():
+            road.down.extend(t + dt, leaving[name])
+            if name in self.links:
+                road.up.extend(t + dt, entering[name])
