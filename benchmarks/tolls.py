@@ -1,0 +1,138 @@
+"""The toll experiment of Seo (2026): Adam with and without route feedback, beside SPSA.
+
+    python benchmarks/tolls.py DATA/chicago-paper OUT feedback-1
+    python benchmarks/tolls.py DATA/chicago-paper OUT feedback-0
+    python benchmarks/tolls.py DATA/chicago-paper OUT spsa
+    python benchmarks/tolls.py DATA/chicago-paper OUT report
+
+Each arm resumes if it was interrupted, and goes on if given more steps or seconds. SPSA gets the
+time of the longer Adam arm, unless --seconds says otherwise. The report prints a table and draws
+OUT/tolls.png. With the word "city" for the folder, it all runs on a small generated city.
+"""
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import unsim_torch as ut
+from unsim_torch import plot, synthetic
+from unsim_torch.fit.tolls import delay_ratio, optimize_tolls
+from unsim_torch.io import read_gmns
+from unsim_torch.io._output import atomic
+
+ARMS = {"feedback-1": "Adam, feedback 1", "feedback-0": "Adam, feedback 0", "spsa": "SPSA"}
+HOUR = 3600
+
+
+def build_layer(folder: str, feedback: float = 1.0) -> ut.TrafficLayer:
+    if folder == "city":
+        scenario = synthetic.city().scenario
+    else:
+        scenario = read_gmns(folder, duration=12000, dt=100 / 3)
+    return ut.TrafficLayer(scenario, ut.LogitDUO(scale=0.1, interval=300, feedback=feedback))
+
+
+def finished_arms(out: Path) -> dict[str, dict[str, Any]]:
+    return {arm: torch.load(out / f"{arm}.pt") for arm in ARMS if (out / f"{arm}.pt").exists()}
+
+
+def run_arm(args: argparse.Namespace) -> None:
+    budget = {"steps": args.steps or 100, "seconds": args.seconds}
+    if args.arm == "spsa":
+        adam = [x["seconds"][-1] for arm, x in finished_arms(args.out).items() if arm != "spsa"]
+        if not (adam or args.seconds or args.steps):
+            raise SystemExit("Run an Adam arm first, or give SPSA its --seconds.")
+        budget = {"steps": args.steps, "seconds": args.seconds or max(adam, default=None)}
+    fit = optimize_tolls(
+        build_layer(args.folder, 0.0 if args.arm == "feedback-0" else 1.0),
+        args.links,
+        method="spsa" if args.arm == "spsa" else "adam",
+        progress=ARMS[args.arm],
+        checkpoint=args.out / f"{args.arm}.checkpoint.pt",
+        **budget,
+    )
+    runs = fit.before, fit.after
+    record = dataclasses.asdict(fit.history) | {
+        "toll": fit.toll,
+        "total_times": fit.total_times,
+        "gradient_norms": fit.gradient_norms,
+        "hours": [float(run.total_travel_time()) / HOUR for run in runs],
+        "unfinished": [float(run.unfinished()) for run in runs],
+    }
+    with atomic(args.out / f"{args.arm}.pt") as temporary:
+        torch.save(record, temporary)
+    print_table({args.arm: record})
+
+
+def print_table(arms: dict[str, dict[str, Any]]) -> None:
+    first = next(iter(arms.values()))
+    print("| method | steps | time (s) | total time (veh h) | saved | unfinished | mean toll (s) |")
+    print("| --- | --- | --- | --- | --- | --- | --- |")
+    print(f"| No tolls | | | {first['hours'][0]:,.0f} | | {first['unfinished'][0]:,.0f} | |")
+    for arm, x in arms.items():
+        before, after = x["hours"]
+        print(
+            f"| {ARMS[arm]} | {x['step'][-1]} | {x['seconds'][-1]:,.0f} | {after:,.0f} | "
+            f"{1 - after / before:.1%} | {x['unfinished'][1]:,.0f} | {x['toll'].mean():.1f} |"
+        )
+
+
+@torch.no_grad()
+def draw(layer: ut.TrafficLayer, arms: dict[str, dict[str, Any]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    best = min(arms, key=lambda arm: arms[arm]["hours"][1])
+    toll, scenario = arms[best]["toll"], layer.scenario
+    runs = {"No tolls": layer(), ARMS[best]: layer(toll=toll)}
+    figure = Figure(figsize=(15, 9.5), layout="constrained")
+    maps, (progress, norms, macroscopic) = figure.subplots(2, 3, height_ratios=(3, 2))
+
+    limits = 0, float(delay_ratio(runs["No tolls"]).max().clamp(0.1, 2))  # connectors go far higher
+    for ax, (name, run) in zip(maps, runs.items(), strict=False):
+        label = "Delay / free-flow time"
+        plot.network_map(scenario, delay_ratio(run), label=label, limits=limits, ax=ax)
+        ax.set_title(f"{name}: {run.total_travel_time() / HOUR:,.0f} veh h", y=1)
+        plot.macroscopic_diagram(run, label=name, ax=macroscopic)
+    plot.network_map(scenario, toll.mean(1), label="Mean toll (s)", ax=maps[2])
+    maps[2].set_title(f"Tolls of {ARMS[best]}", y=1)
+    for arm, x in arms.items():
+        plot.convergence(
+            np.array(x["loss"]) / HOUR,
+            x=x["seconds"],
+            xlabel="Time (s)",
+            ylabel="Objective (veh h)",
+            label=ARMS[arm],
+            ax=progress,
+        )
+        if x["gradient_norms"]:
+            norm = x["gradient_norms"]
+            plot.convergence(norm, ylabel="Gradient norm", label=ARMS[arm], log=True, ax=norms)
+    figure.savefig(path, dpi=100)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", help="the chicago-paper folder, or the word city")
+    parser.add_argument("out", type=Path, help="folder for checkpoints, results and the picture")
+    parser.add_argument("arm", choices=[*ARMS, "report"])
+    parser.add_argument("--steps", type=int, help="(default: 100 for Adam, no limit for SPSA)")
+    parser.add_argument("--seconds", type=float, help="stop after this much time in all")
+    parser.add_argument("--links", choices=["all", "congested"], default="all")
+    args = parser.parse_args(argv)
+    if args.arm != "report":
+        return run_arm(args)
+    arms = finished_arms(args.out)
+    if not arms:
+        raise SystemExit(f"{args.out} holds no finished arm. Run one first.")
+    print_table(arms)
+    draw(build_layer(args.folder), arms, args.out / "tolls.png")
+
+
+if __name__ == "__main__":
+    main()
