@@ -71,7 +71,7 @@ def add_parser(subparsers: Any) -> None:
             metavar="X",
             help=f"{text} (default: {default})",
         )
-    add("--loss", choices=["poisson", "squared"], default="poisson", help="(default: poisson)")
+    add("--loss", choices=["squared", "poisson"], default="squared", help="(default: squared)")
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     _common.add_scenario_arguments(parser)
     _common.add_model_arguments(parser, feedback=FEEDBACK)

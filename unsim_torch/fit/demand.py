@@ -56,11 +56,11 @@ def estimate_od(
     prior: Any = None,
     validation: Observations | None = None,
     each_day: bool = False,
-    loss: Loss = "poisson",
-    regularization: float = 2.0,
+    loss: Loss = "squared",
+    regularization: float = 3.0,
     spreads: Mapping[str, float] | None = None,
     steps: int = 150,
-    lr: float = 0.1,
+    lr: float = 0.08,
     patience: int | None = 50,
     seed: int = 0,
     progress: bool = True,
@@ -73,10 +73,10 @@ def estimate_od(
             `LogitDUO(feedback=0.5)`; pass a `TrafficLayer` for other settings.
         counts: Vehicles that enter some links in any intervals, with NaN gaps.
         prior: (OD pairs, periods), veh/s. By default the scenario's demand. It may be zero in
-            places or everywhere.
+            places or everywhere. Its pattern matters, and the counts set its level.
         validation: Counts to score the estimate on. They have no influence on it.
         each_day: With several days, estimate a demand for each, not one for their mean.
-        loss: "poisson" expects larger errors on busier links; "squared" weighs all alike.
+        loss: "squared" weighs all counts alike; "poisson" expects larger errors on busier links.
         regularization: The weight of the prior. 0 fits the counts alone.
         spreads: How far the prior may be off; see `FactorDemand`.
         steps: The most steps of Adam.

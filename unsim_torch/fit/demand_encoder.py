@@ -39,7 +39,7 @@ def fit_encoder(
     *,
     hidden: int = 32,
     spreads: Mapping[str, float] | None = None,
-    loss: Loss = "poisson",
+    loss: Loss = "squared",
     regularization: float = 1.0,
     batch: int = 8,
     steps: int = 200,

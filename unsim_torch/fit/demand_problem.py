@@ -22,7 +22,8 @@ FEEDBACK = 0.5
 _ERRORS = {"poisson": losses.poisson_deviance, "squared": losses.squared_error}
 _CLOSE_ENOUGH = 0.03  # a relative error below which a closer fit earns little
 _LIGHT = 1e-3  # the peak demand, as a share of the lowest capacity, that surely flows freely
-_FROM_BELOW = 0.6
+_STARTS = (0.4, 0.6, 0.8, 1.0)  # shares of the level that free flow suggests
+_TRUST = 30  # added to the number of counts, or a few could all be dismissed as noise
 
 
 class DemandProblem:
@@ -56,46 +57,53 @@ class DemandProblem:
         """(..., rows), veh."""
         return predicted(self.layer(demand=demand), self.counts)
 
-    def objective(self, demand: Tensor, observed: Tensor, penalty: Tensor) -> Tensor:
-        """The mean over a batch: `demand` (..., pairs, periods), `observed` (..., rows)."""
+    def error(self, demand: Tensor, observed: Tensor) -> Tensor:
+        """The loss of each batch entry: `demand` (..., pairs, periods), `observed` (..., rows)."""
         fitted, observed = torch.broadcast_tensors(self.predict(demand), observed)
         pairs = zip(*(x.reshape(-1, x.shape[-1]) for x in (fitted, observed)), strict=True)
-        error = torch.stack([_ERRORS[self.loss](*pair) for pair in pairs])
-        seen = (~observed.isnan()).sum(-1).clamp(min=1)
-        misfit = (error / _CLOSE_ENOUGH**2).log1p().mean()
-        return misfit + self.regularization * (penalty / seen).mean()
+        return torch.stack([_ERRORS[self.loss](*pair) for pair in pairs]).view(fitted.shape[:-1])
+
+    def objective(self, demand: Tensor, observed: Tensor, penalty: Tensor) -> Tensor:
+        """The mean over the batch. `penalty` is (...), the sum of squared scores."""
+        misfit = (self.error(demand, observed) / _CLOSE_ENOUGH**2).log1p()
+        seen = (~observed.isnan()).sum(-1) + _TRUST
+        return (misfit + self.regularization * penalty / seen).mean()
 
     @torch.no_grad()
-    def start(self, model: FactorDemand) -> None:
-        """Scale the demand to somewhat under the level that would give the counts in free flow.
+    def start(self, model: FactorDemand, observed: Tensor) -> Tensor:
+        """Scale `model` to the level that gives `observed` in free flow, or lower if that jams.
 
-        A jam hides how far demand is too high, and lowers the counts, which asks for yet more
-        demand. So the fit comes from below, whatever the prior's level.
+        A jam lowers the counts, which asks for yet more demand, so a fit must not start in one.
+        Returns the scores of the prior at the free-flow level: the estimate is drawn to the
+        prior's pattern, whatever its scale.
         """
-        demand, mean = model(torch.zeros_like(model.scores)), self.values.nanmean(0)
-        peak = float(demand.sum(-2).max())
-        shrink = _LIGHT * float(self.layer.default("capacity").min()) / peak
-        fitted = self.predict(demand * shrink).reshape(-1, len(mean))[0] / shrink
-        reached = fitted > 0
-        if not (reached & ~mean.isnan()).any():
+        demand = model(model.scores.new_zeros(model.scores.shape[-1]))
+        shrink = _LIGHT * float(self.layer.default("capacity").min() / demand.sum(0).max())
+        fitted = self.predict(demand * shrink) / shrink
+        useful = (fitted > 0) & ~observed.isnan()
+        if not useful.any():
             raise ValueError(
                 f"No trip reaches a counted link ({some(dict.fromkeys(self.counts.links))}) while "
-                "it is counted, so the counts say nothing of the demand. Check their links and times."
+                "it is counted, so the counts say nothing of demand. Check links and times."
             )
-        ratio = float(mean[reached].nansum() / fitted[~mean.isnan()].sum())
-        model.rescale(max(_FROM_BELOW * ratio, shrink))
+        ratio = observed.where(useful, 0).sum(-1) / (fitted * useful).sum(-1)
+        ratio = ratio.nan_to_num(float(ratio.nanmean())).clamp(min=shrink * _LIGHT)
+        trials = (model(model.scores + model.scores_for(share * ratio)) for share in _STARTS)
+        best = torch.stack([self.error(trial, observed) for trial in trials]).argmin(0)
+        model.scores += model.scores_for(ratio.new_tensor(_STARTS)[best] * ratio)
+        return model.scores_for(ratio)
 
     def fit(
-        self, model: FactorDemand, observed: Tensor, anchor: Tensor | float = 0.0, **options: Any
+        self, model: FactorDemand, observed: Tensor, draw: Tensor | float = 0.0, **options: Any
     ) -> History:
-        """Fit `model` to `observed`, with a prior that centres its scores on `anchor`."""
+        """Fit `model` to `observed`. `draw` moves the centre of the prior, in scores."""
+        centre = self.start(model, observed) + draw
 
         def objective() -> Tensor:
-            return self.objective(model(), observed, (model.scores - anchor).square().sum(-1))
+            return self.objective(model(), observed, (model.scores - centre).square().sum(-1))
 
-        self.start(model)
         final_lr = number("lr", options["lr"], positive=True) / 10
-        problem = self.identity, observed, anchor
+        problem = self.identity, observed, centre
         return minimize(objective, model, final_lr=final_lr, clip=1.0, problem=problem, **options)
 
 

@@ -1,6 +1,5 @@
 """Demand as a prior times factors that zones and periods share."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -160,12 +159,17 @@ class FactorDemand(nn.Module):
             raise unknown("kind of factor", kind, SPREADS)
         return self._factors.slices.get(kind, slice(0))
 
-    @torch.no_grad()
-    def rescale(self, ratio: float) -> None:
-        """Multiply the demand by `ratio` through the "total" factor, unless its spread is 0."""
-        if spread := self._spreads["total"]:
-            step = math.log(number("ratio", ratio, positive=True)) / spread
-            self.scores[..., self.positions("total")] += step
+    def scores_for(self, ratio: Tensor | float) -> Tensor:
+        """Scores that multiply the prior by `ratio`, () or (*batch,), through the "total" factor.
+
+        If that factor's spread is 0, they are all 0.
+        """
+        ratio = torch.as_tensor(ratio).to(self.scores)
+        if not ((ratio > 0) & ratio.isfinite()).all():
+            raise ValueError(f"ratio must be positive and finite, got {ratio.tolist()}.")
+        scores = torch.zeros_like(self.scores)
+        scores[..., self.positions("total")] = ratio.log()[..., None] / self._spreads["total"]
+        return scores
 
 
 def _numbered(names: Sequence[str | None]) -> Tensor:
