@@ -140,7 +140,7 @@ def _write_link_totals(job: Job, result: Result) -> np.ndarray:
     """Also returns each link's delay, veh h."""
     scenario, delay = result.scenario, result.link_delay() / HOUR
     values = map(_rounded, (result.cum_in[:, -1], result.link_total_time() / HOUR, delay))
-    rows = [
+    rows: list[tuple[Any, ...]] = [
         (*scenario.link(name)[:3], *row) for name, *row in zip(scenario.links, *values, strict=True)
     ]
     header = ("link_id", "from_node_id", "to_node_id", "vehicles", "time_veh_h", "delay_veh_h")

@@ -25,7 +25,7 @@ def positions(scenario: Scenario) -> tuple[np.ndarray, bool]:
     if not np.ptp(xy, axis=0).any():
         return _from_lengths(scenario), True
     # Readers put a node without coordinates at (0, 0), which may be far from all the others.
-    unplaced = ~xy.any(axis=1)
+    unplaced = np.abs(xy).sum(axis=1) == 0
     known = xy[~unplaced]
     remote = np.abs(known).max(axis=1).min() > 3 * np.ptp(known, axis=0).max() > 0
     if remote and unplaced.any():

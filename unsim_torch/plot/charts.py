@@ -135,7 +135,7 @@ def convergence(
         if y.ndim != 1 or steps.shape != y.shape:
             raise ValueError(f"history and x must be (steps,), got {y.shape} and {steps.shape}.")
         ax.plot(steps, y, label=legend_name(name), marker="o" if len(y) < 20 else None, ms=3)
-    shown = np.concatenate([array(line.get_ydata()) for line in ax.lines] or [[]])
+    shown = np.array([value for line in ax.lines for value in array(line.get_ydata())])
     shown = shown[np.isfinite(shown)]
     if log is None:
         log = bool(len(shown) and 0 < 10 * shown.min() < shown.max())

@@ -136,7 +136,7 @@ class _Map:
 
         xy, made_up = _layout.positions(scenario)
         ends = _layout.link_ends(scenario)
-        points = ax.get_window_extent().size * 72 / ax.figure.dpi
+        points = np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi
         per_point = max((np.ptp(xy[ends.ravel()], axis=0) / points).max(), 1e-12)
         self.width = float(np.clip(0.13 * points.min() / np.sqrt(len(ends)), 0.7, 4))
         self.segments = _layout.segments(xy, ends, 1.25 * self.width * per_point)
@@ -145,7 +145,8 @@ class _Map:
         if len(ends) < _MANY:
             typical = np.median(np.hypot(*(xy[ends[:, 1]] - xy[ends[:, 0]]).T)) / per_point
             size = min(2.2 * self.width, 0.4 * typical) ** 2
-            ax.scatter(*xy.T, s=size, color="white", edgecolors=INK, linewidths=0.7, zorder=3)
+            x, y = xy.T
+            ax.scatter(x, y, s=size, color="white", edgecolors=INK, linewidths=0.7, zorder=3)
         if made_up:
             note = "No coordinates: laid out by link lengths"
             ax.text(0, 0, note, transform=ax.transAxes, size=8, color="#7b8594", va="top")
@@ -165,7 +166,8 @@ class _Map:
         order = np.argsort(strength, kind="stable")  # so that nothing covers the largest
         self.lines.set_segments(list(self.segments[order]))
         self.lines.set_array(np.ma.masked_invalid(values[order]))
-        self.lines.set_linewidth(self.width * np.where(known, 0.7 + 0.6 * strength, 0.25)[order])
+        widths = self.width * np.where(known, 0.7 + 0.6 * strength, 0.25)
+        self.lines.set_linewidth(widths[order].tolist())
 
     def _scale(
         self, finite: np.ndarray, label: str, limits: tuple[float, float] | None, cmap: Any

@@ -1,0 +1,161 @@
+"""Six public networks as published: do they load, simulate, conserve vehicles and differentiate?
+
+    python benchmarks/networks.py DATA [NAME ...]
+
+DATA holds tntp/NAME from github.com/bstabler/TransportationNetworks and gmns/Lima from
+github.com/zephyr-data-specs/GMNS. Each network runs in its own process, and gives one row of a
+Markdown table. The exit code is 1 if a check fails.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+import unsim_torch as ut
+from unsim_torch.io import read_gmns, read_tntp
+
+NETWORKS: dict[str, dict[str, Any]] = {
+    "SiouxFalls": {"length_unit": "km", "time_unit": "min"},
+    "Anaheim": {"length_unit": "ft", "time_unit": "min"},
+    "Eastern-Massachusetts": {"length_unit": "mi", "time_unit": "h", "duration": 10_800},
+    "Berlin-Friedrichshain": {"length_unit": "m", "time_unit": 3.6},
+    "Chicago-Sketch": {"length_unit": "mi", "time_unit": "min", "duration": 10_800},
+    "Lima": {"length_unit": "ft", "zone_ids": "node_id", "duration": 5400, "dt": 10},
+}
+MIXED = {"Lima"}  # its FIFO gradient needs more than 10 GB
+LIGHT = 0.1
+
+
+def load(data: Path, name: str) -> ut.Scenario:
+    options = {"duration": 7200} | NETWORKS[name]
+    if name == "Lima":
+        return read_gmns(data / "gmns" / name, **options)
+    return read_tntp(data / "tntp" / name, **options)
+
+
+def shortest_times(scenario: ut.Scenario, least: float) -> np.ndarray:
+    """Each OD pair's free-flow time (s) if no link takes less than `least`, by SciPy alone."""
+    count, costs = len(scenario.nodes), {}
+
+    def arrival(node: str) -> int:  # a node that cannot be passed gets a dead-end copy
+        return scenario.node_index(node) + count * (not scenario.node(node).through)
+
+    for link in map(scenario.link, scenario.links):
+        pair = scenario.node_index(link.from_node), arrival(link.to_node)
+        cost = max(link.length / link.free_flow_speed, least)
+        costs[pair] = min(cost, costs.get(pair, cost))
+    graph = csr_array((list(costs.values()), np.transpose(list(costs))), shape=(2 * count,) * 2)
+    times = dijkstra(graph, indices=[scenario.node_index(name) for name in scenario.origins])
+    return np.array([times[scenario.origin_index(o), arrival(d)] for o, d in scenario.od_pairs])
+
+
+def gradient(layer: ut.TrafficLayer, demand: torch.Tensor) -> tuple[ut.Result, float]:
+    """A run, and the derivative of its total time by a factor on all demand."""
+    demand = demand.clone().requires_grad_()
+    result = layer(demand=demand)
+    result.total_travel_time().backward()
+    return result, float((demand.grad.double() * demand.detach()).sum())
+
+
+@torch.no_grad()
+def difference(layer: ut.TrafficLayer, demand: torch.Tensor) -> float:
+    """That derivative, from runs with 1% more and 1% less demand."""
+    more, less = (float(layer(demand=demand * x).total_travel_time()) for x in (1.01, 0.99))
+    return (more - less) / 0.02
+
+
+@torch.no_grad()
+def conservation_error(scenario: ut.Scenario, result: ut.Result) -> float:
+    """Vehicles missing or in excess at the end, summed over destinations, as a share of trips."""
+    trips = scenario.demand_matrix() @ np.diff(scenario.demand_times)
+    wanted = np.bincount([scenario.destination_index(d) for _, d in scenario.od_pairs], trips)
+    under_way = sum(x.double().sum(0) for x in result.unfinished_by_destination())
+    return np.abs((result.arrived[:, -1] + under_way).numpy() - wanted).sum() / trips.sum()
+
+
+def measure(data: Path, name: str) -> dict[str, str]:
+    scenario = load(data, name)
+    layer = ut.TrafficLayer(scenario, composition="mixed" if name in MIXED else "fifo")
+    demand = layer.default("demand")
+    trips = scenario.demand_matrix() @ np.diff(scenario.demand_times)
+    exact, stretched = (shortest_times(scenario, least) @ trips for least in (1e-9, scenario.dt))
+
+    light, light_slope = gradient(layer, LIGHT * demand)  # compiles
+    light_done = light.completed_trips().item() / (LIGHT * trips.sum())
+    detour = light.total_travel_time().item() / (LIGHT * stretched) - 1
+    del light
+    light_ratio = light_slope / difference(layer, LIGHT * demand)
+
+    start = time.perf_counter()
+    full, slope = gradient(layer, demand)
+    backward = time.perf_counter() - start
+    error, done = conservation_error(scenario, full), full.completed_trips().item() / trips.sum()
+    del full
+    start = time.perf_counter()
+    ratio = slope / difference(layer, demand)
+    forward = (time.perf_counter() - start) / 2
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+
+    checks = {
+        "conservation": error < 1e-4,
+        "finish": light_done >= 0.99,
+        "gradient": abs(light_ratio - 1) < 0.01 and np.isfinite(slope),
+    }
+    return {
+        "network": name,
+        "links": f"{len(scenario.links):,}",
+        "destinations": f"{len(scenario.destinations):,}",
+        "trips": f"{trips.sum():,.0f}",
+        "dt": f"{scenario.dt:g} s",
+        "steps": f"{scenario.steps:,}",
+        "added by short links": f"{stretched / exact - 1:.1%}",
+        "forward": f"{forward:.2g} s" if forward < 10 else f"{forward:.0f} s",
+        "with gradient": f"{backward:.2g} s" if backward < 10 else f"{backward:.0f} s",
+        "memory": f"{peak / 1e9:.1f} GB",
+        "conservation error": f"{error:.0e}",
+        "finished": f"{done:.1%}",
+        "slope ratio": f"{ratio:.3g}",
+        "finished, 1/10": f"{light_done:.2%}",
+        "over shortest, 1/10": f"{detour:.1%}",
+        "slope ratio, 1/10": f"{light_ratio:.4f}",
+        "failed": ", ".join(check for check, passed in checks.items() if not passed) or "none",
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NETWORKS))
+    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if unknown := set(args.names) - set(NETWORKS):
+        parser.error(f"unknown networks {sorted(unknown)}; choose from {', '.join(NETWORKS)}")
+    if args.child:
+        warnings.simplefilter("ignore", ut.TrafficWarning)
+        print(json.dumps(measure(args.data, args.names[0])))
+        return 0
+    failed = False
+    for number, name in enumerate(args.names or NETWORKS):
+        command = [sys.executable, __file__, str(args.data), name, "--child"]
+        row = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+        if number == 0:
+            print("| " + " | ".join(row) + " |\n" + "| --- " * len(row) + "|")
+        print("| " + " | ".join(row.values()) + " |", flush=True)
+        failed |= row["failed"] != "none"
+    return int(failed)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
