@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from unsim_kernels import composition, links, nodes
 from unsim_kernels.clock import Clock, Rules
-from unsim_kernels.history import Addresses, Layout, Rows, State, Tables, Tally, unpack
+from unsim_kernels.history import Addresses, Layout, Rows, State, Tables, Tally, read_tally, unpack
 from unsim_kernels.model import Model, by_class
 from unsim_kernels.network import Network, NodeClass
 from unsim_kernels.numerics import EMPTY, divide, known, not_negative, recalled, take
@@ -35,6 +35,7 @@ class Marks(NamedTuple):
     sending_fan: Array | None
     receiving_fan: Array | None
     queued: Array  # (senders,) not all who have reached the exit are offered
+    stalled: Array  # (receivers,) nobody entered in the step before
     front: Array | None  # (senders,) step or demand edge just after the packet's last vehicle
 
 
@@ -66,7 +67,7 @@ def locate(
 ) -> Marks:
     layout = frame.layout
     model, counts, tally = lax.stop_gradient((model, tables["counts"], state.tally))
-    cum_out = unpack(rules, frame.network, tally).cum_out
+    cum_in, cum_out, _, _ = unpack(rules, frame.network, tally)
     fan = links.find_fan(model.sending, layout.upstream, counts, step + 1)
     rows = take(counts, links.addresses(model.sending, layout.upstream, fan, step + 1))
     reached, slowed = links.bound(model.sending, rows, fan)
@@ -83,7 +84,9 @@ def locate(
             jnp.where(layout.is_origin, frame.clock.edge[step + 1], latest),
         )
     back_fan = links.find_fan(model.receiving, layout.downstream, counts, step + 1)
-    return Marks(fan, back_fan, queued, front)
+    earlier = read_tally({"counts": counts}, tally, jnp.maximum(step - 1, 0))
+    stalled = unpack(rules, frame.network, earlier).cum_in == cum_in
+    return Marks(fan, back_fan, queued, stalled, front)
 
 
 def addresses(
@@ -193,8 +196,10 @@ def advance(
 def _receiving(model: Model, marks: Marks, rows: Rows, tally: Tally) -> Array:
     space = links.bound(model.receiving, rows["counts"][1], marks.receiving_fan)[0] - tally.cum_in
     most = rows["inflow"][0] if "inflow" in rows else model.receiving.flow[-1]
-    # Negligible turns can overfill a jammed link by more than rounding. Then it offers a flat zero.
-    space = jnp.where(space < -4 * jnp.finfo(space.dtype).eps * tally.cum_in, 0, space)
+    # A jam that stays shut offers a flat zero. Differentiated, the rounding in it would be divided
+    # by a turning fraction at each node, and overflow on its way round a gridlock.
+    rounding = 4 * jnp.finfo(space.dtype).eps * tally.cum_in
+    space = known(space, jnp.where(space < jnp.where(marks.stalled, rounding, -rounding), 0, space))
     return not_negative(jnp.where(space < most, space, most))
 
 
