@@ -3,11 +3,11 @@
 import functools
 import warnings
 
-import problems
 import pytest
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_map
 
+import problems
 import unsim_torch as ut
 
 PERIODS = 20  # of 100 s
@@ -31,10 +31,7 @@ class Case:
             given["diagram"] = ut.Diagram(given.pop("density"), given.pop("flow"), 1)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*step", ut.TrafficWarning)
-            out = self.layer(**given)
-        # The backward pass is compiled for each set of curves that a loss uses, so use them all.
-        zero = sum(leaf[..., :0].sum() for leaf in tree_leaves(out) if leaf.dim())
-        return tree_map(lambda leaf: leaf + zero, out)
+            return self.layer(**given)
 
     def closed(self, name, row, start, end):
         """The input `name`, with `row` shut from `start` to `end` (s)."""

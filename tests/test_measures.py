@@ -1,12 +1,12 @@
 """Link, detector and network measures against kinematic wave theory."""
 
 import numpy as np
-import problems
 import pytest
 import torch
-from measured import check_gradients, close, concave, corridor, double, stack
 
+import problems
 import unsim_torch as ut
+from measured import check_gradients, close, concave, corridor, double, stack
 
 
 @pytest.fixture(scope="module")

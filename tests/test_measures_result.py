@@ -3,14 +3,14 @@
 import functools
 import pickle
 
-import problems
 import pytest
 import torch
-from measured import PERIODS, Case, close, corridor, double, stack
 from torch.nn.parallel.distributed import _find_tensors
 from torch.utils._pytree import tree_map
 
+import problems
 import unsim_torch as ut
+from measured import PERIODS, Case, close, corridor, double, stack
 
 
 @functools.cache

@@ -2,8 +2,9 @@
 
 import pytest
 import torch
-from measured import check_gradients, close, concave, corridor, double, stack
 from torch.utils._pytree import tree_map
+
+from measured import check_gradients, close, concave, corridor, double, stack
 
 PATH = ["up", "down"]
 INF = torch.inf

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 import torch
-from measured import Case, check_gradients, close, double, stack
 
 import unsim_torch as ut
+from measured import Case, check_gradients, close, double, stack
 from unsim_torch.measures import _expected, _search, _shares
 from unsim_torch.measures._graph import graph_of
 

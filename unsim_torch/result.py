@@ -1,6 +1,5 @@
 """The cumulative curves of a run. The measures derived from them are in `unsim_torch.measures`."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -20,8 +19,6 @@ from unsim_torch.state import State
 _CURVES = ("cum_in", "cum_out", "origin_queue", "departed", "arrived")
 
 
-# DistributedDataParallel looks for a module's output tensors in the fields of a dataclass.
-@dataclass(init=False, repr=False, eq=False)
 class Result(Totals, LinkMeasures, DetectorMeasures, TripMeasures, GridlockMeasure):
     """What a `TrafficLayer` returns. Every tensor has the inputs' batch axes in front.
 
@@ -35,14 +32,6 @@ class Result(Totals, LinkMeasures, DetectorMeasures, TripMeasures, GridlockMeasu
         arrived: (..., destinations, steps + 1), vehicles that have left it.
         dt: The time step (s).
     """
-
-    cum_in: Tensor
-    cum_out: Tensor
-    origin_queue: Tensor
-    departed: Tensor
-    arrived: Tensor
-    dt: float
-    _inputs: dict[str, Tensor]
 
     def __init__(
         self,

@@ -36,7 +36,7 @@ def on_links(road: Road, link: Tensor, edges: Tensor) -> Use:
 def on_stretches(road: Road, link: Tensor, edges: Tensor, first: Tensor, last: Tensor) -> Use:
     """The same between the shares `first` and `last`, which like `link` are (stretches, 1)."""
     step = road.grid()[1]
-    vehicles = road.count(link, step, first) - road.count(link, step, last)
+    vehicles = road.passed(link, step, first) - road.passed(link, step, last)
     unhindered = road.unhindered(link, step, first) - road.unhindered(link, step, last)
     row = torch.arange(len(link), device=link.device)[:, None]
     return _use(road, vehicles, unhindered, row, link, edges, first, last)

@@ -115,7 +115,7 @@ class _Solved(torch.autograd.Function):
         ctx.save_for_backward(weight)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         grad = grad.clone()
         for state, lands, share in _by_step(ctx.moves, ctx.saved_tensors[0], ctx.steps):
             grad.index_add_(0, lands.flatten(), (share * grad[state]).flatten(0, 1))

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -23,6 +24,8 @@ _MOST_INTERVALS = 1_000_000
 _ROUNDING = 1e-6  # share of a range by which a value may overshoot it
 
 
+# DistributedDataParallel looks for a module's output tensors in the fields of a dataclass.
+@dataclass(init=False, repr=False, eq=False)
 class Run:
     """The part of `Result` that the measures read."""
 

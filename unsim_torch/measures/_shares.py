@@ -75,7 +75,7 @@ def _link_times(run: Run, road: Road, steps: Tensor) -> Tensor:
     else:
         cuts = torch.arange(segments + 1).to(road.free_time) / segments
         vehicles = (
-            -segments * road.count(link[..., None], steps[None, :, None], cuts[None, None]).diff()
+            -segments * road.passed(link[..., None], steps[None, :, None], cuts[None, None]).diff()
         )
 
     def pieces(values: Tensor) -> tuple[Tensor, ...]:

@@ -57,7 +57,7 @@ class Road(NamedTuple):
         """The count if nobody had been slowed on the link."""
         return look_back(self.cum_in, link, step, self.free_time[..., link] * share)
 
-    def count(self, link: Tensor, step: Tensor, share: Tensor) -> Tensor:
+    def passed(self, link: Tensor, step: Tensor, share: Tensor) -> Tensor:
         """N(t, x). A tie goes to the entrance's wave, which is right for the first vehicle."""
         ahead = _bound(self.cum_in, self.forward, link, step, share)
         behind = _bound(self.cum_out, self.backward, link, step, 1 - share)
@@ -70,7 +70,7 @@ class Road(NamedTuple):
         return torch.minimum(most - self.cum_in[..., :-1], self.capacity[..., None])
 
     def lost_ground(self, link: Tensor, step: Tensor, first: Tensor, last: Tensor) -> Tensor:
-        """The integral of `unhindered - count` over the shares from `first` to `last`."""
+        """The integral of `unhindered - passed` over the shares from `first` to `last`."""
         cuts = torch.linspace(0, 1, _CELLS + 1, dtype=first.dtype, device=first.device)
         share = torch.lerp(first[..., None], last[..., None], cuts)
         link, step = link[..., None], step[..., None]

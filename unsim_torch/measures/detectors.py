@@ -69,4 +69,4 @@ class DetectorMeasures(Run):
 
     def _count(self, road: Road, link: Tensor, time: Tensor, share: Tensor) -> Tensor:
         step, part = split(time, self._steps)
-        return torch.lerp(road.count(link, step, share), road.count(link, step + 1, share), part)
+        return torch.lerp(road.passed(link, step, share), road.passed(link, step + 1, share), part)

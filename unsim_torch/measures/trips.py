@@ -128,7 +128,7 @@ class TripMeasures(Run):
         tables = (
             road.cum_in[..., link, :],
             road.unhindered(*where),
-            self._narrow(road.count(*where)),
+            self._narrow(road.passed(*where)),
         )
         queues = Queues(
             tables[0].flatten(0, -2),
