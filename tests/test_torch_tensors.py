@@ -61,15 +61,18 @@ def test_expanded_inputs():
 
 
 def test_batch_axes_broadcast():
-    demand = unpack(points())["demand"][:, None].clone().requires_grad_()  # (3, 1, 2, 2)
-    capacity = unpack(points())["capacity"][:2].clone().requires_grad_()  # (2, 4)
-    found = loss_of(LAYER(demand=demand, capacity=capacity))
-    expected = torch.stack(
-        [torch.stack([loss_of(LAYER(demand=q[0], capacity=c)) for c in capacity]) for q in demand]
-    )
-    close(found, expected)
-    weight = torch.arange(1.0, 7).double().view(3, 2)
-    grads = (torch.autograd.grad(value, (demand, capacity), weight) for value in (found, expected))
+    demands, capacities = unpack(points())["demand"], unpack(points())["capacity"][:2]
+    found = LAYER(demand=demands[:, None], capacity=capacities).cum_out
+    expected = [LAYER(demand=q, capacity=c).cum_out for q in demands for c in capacities]
+    close(found, torch.stack(expected).unflatten(0, (3, 2)))
+
+
+def test_a_shared_input_gets_the_sum_of_the_gradients():
+    demands = unpack(points())["demand"][:, None].clone().requires_grad_()
+    capacity, weight = leaves()["capacity"], torch.tensor([[1.0], [2.0], [-4.0]]).double()
+    found = loss_of(LAYER(demand=demands, capacity=capacity))
+    expected = torch.stack([loss_of(LAYER(demand=q, capacity=capacity)) for q in demands])
+    grads = (torch.autograd.grad(value, (demands, capacity), weight) for value in (found, expected))
     for ours, theirs in zip(*grads, strict=True):
         close(ours, theirs)
 

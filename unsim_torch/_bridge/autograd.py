@@ -57,10 +57,7 @@ class _Simulate(torch.autograd.Function):
             return compiled.backward(ctx, *grads)
         call, (tape, *tensors) = ctx.call, ctx.saved_tensors
         inputs, weights, *directions = call.split(tensors)
-        needs = [
-            tuple(name for name in group if group[name])
-            for group in call.split(ctx.needs_input_grad[2:])
-        ]
+        needs = [tuple(name for name in g if g[name]) for g in call.split(_needed(ctx))]
         seed = _present(dict(zip(_result_names(ctx), grads, strict=False)))
         if not seed:
             return (None,) * (2 + len(tensors))
@@ -148,6 +145,23 @@ def _derive(ctx: Any, tape: Tensor | None, groups: list[Group], wanted: Names) -
     call = ctx.call._replace(groups=tuple(map(tuple, groups)), wanted=wanted)
     results = _apply(call, tape, [tensor for group in groups for tensor in group.values()])
     return dict(zip(wanted or ctx.engine.output_shapes(call.resumable), results, strict=True))
+
+
+def _needed(ctx: Any) -> Sequence[bool]:
+    """Which tensors this backward pass wants gradients for."""
+    flags: Sequence[bool] = ctx.needs_input_grad[2:]
+    if ctx.call.is_simulation:
+        return flags
+
+    # Beyond first order each one costs a run, and `autograd.grad` often asks for only some.
+    def is_reached(node: Any) -> bool:
+        try:
+            return bool(torch._C._will_engine_execute_node(node))
+        except RuntimeError:  # torch's answer for a leaf that was asked for
+            return True
+
+    edges = ctx.next_functions[-len(flags) :]
+    return [flag and is_reached(edge[0]) for flag, edge in zip(flags, edges, strict=True)]
 
 
 def _result_names(ctx: Any) -> Names:
