@@ -1,0 +1,92 @@
+"""The kernels against the plain simulator in `reference`, on random networks."""
+
+import numpy as np
+import pytest
+
+import unsim_torch as ut
+from reference.networks import (
+    CITY,
+    INTERVAL,
+    LOGIT,
+    draw,
+    for_seeds,
+    short_links_expected,
+    simulate_slowly,
+    with_concave_diagrams,
+)
+from reference.nodes import incremental_node_model
+
+pytestmark = short_links_expected
+
+ROUTINGS = {
+    "logit": LOGIT,
+    "logit-segments": ut.LogitDUO(interval=INTERVAL, travel_time="segments"),
+    "logit-loop-free": ut.LogitDUO(interval=INTERVAL, loop_free=True),
+    "duo": ut.DUO(INTERVAL),
+    "duo-segments": ut.DUO(INTERVAL, "segments"),
+    "free-flow": ut.FreeFlowRoutes(),
+}
+
+
+def assert_agrees(layer, inputs, composition="fifo"):
+    out, slow = layer(**inputs), simulate_slowly(layer, inputs, composition)
+    for name, expected in slow.curves().items():
+        np.testing.assert_allclose(getattr(out, name), expected, rtol=0, atol=1e-9, err_msg=name)
+    if composition != "cumulative" and not slow.fixed:
+        left = np.concatenate(out.unfinished_by_destination())
+        np.testing.assert_allclose(left, slow.unfinished_by_destination(), rtol=0, atol=1e-9)
+    return out, slow
+
+
+@pytest.mark.parametrize("composition", ["fifo", "mixed", "cumulative"])
+@pytest.mark.parametrize("routing", ROUTINGS)
+@for_seeds(10)
+def test_every_routing_and_composition(routing, composition, seed):
+    assert_agrees(*draw(seed, ROUTINGS[routing], composition), composition)
+
+
+@for_seeds(25)
+def test_fixed_turns(seed):
+    assert_agrees(*draw(seed, ut.FixedTurns()))
+
+
+@for_seeds(10)
+def test_concave_diagrams(seed):
+    layer, inputs = draw(seed)
+    assert_agrees(layer, with_concave_diagrams(inputs, seed))
+
+
+@pytest.mark.parametrize(
+    ("routing", "composition", "bans"),
+    [(LOGIT, "fifo", ()), (LOGIT, "mixed", (0,)), (ut.FixedTurns(), "fifo", (0,))],
+)
+@for_seeds(2)
+def test_nodes_in_several_classes_with_turn_counts(routing, composition, bans, seed):
+    layer, inputs = draw(seed, routing, composition, CITY._replace(bans=bans), record_turns=True)
+    assert len(layer._plan.network.classes) > 1
+    out, slow = assert_agrees(layer, inputs, composition)
+    counts = out.turning_counts(layer.scenario.duration)[:, 0]
+    expected = [slow.turned[tuple(turn)] for turn in layer.turns]
+    np.testing.assert_allclose(counts, expected, rtol=0, atol=1e-9)
+
+
+def test_the_random_networks_reach_every_regime():
+    """Agreement would mean little if they all stayed in free flow, or all jammed at once."""
+    finished, full, short = [], 0, 0
+    for seed in range(10):
+        layer, inputs = draw(seed)
+        slow = simulate_slowly(layer, inputs)
+        curves = slow.curves()
+        wanted = curves["departed"] + curves["origin_queue"]
+        finished.append(curves["arrived"][:, -1].sum() / wanted[:, -1].sum())
+        most = (curves["cum_in"] - curves["cum_out"]).max(1)
+        full += sum(most > [0.99 * link.storage for link in slow.links.values()])
+        short += sum(link.free_time == slow.dt for link in slow.links.values())
+    assert min(finished) < 0.4 and max(finished) > 0.8
+    assert full >= 10 and short >= 10
+
+
+def test_the_reference_node_model_on_a_case_worked_by_hand():
+    """Outlink 0 fills at level 2 and stops inlinks 0 and 1. Inlink 2 then fills outlink 1."""
+    flows = incremental_node_model([9, 9, 9], [4, 7], [[1, 0], [0.5, 0.5], [0, 1]], [1, 2, 1])
+    assert flows == pytest.approx([2, 4, 5])
