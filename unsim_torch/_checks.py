@@ -40,7 +40,8 @@ def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
 def warn_of_rounding(plan: Plan, cum_in: Tensor) -> bool:
     """Warn if float32 is too coarse for these curves, and say whether it is."""
     totals = cum_in[..., -1]
-    if cum_in.dtype != torch.float32 or not float(totals.max()) > _MOST_IN_FLOAT32:
+    most = _MOST_IN_FLOAT32 * min(plan.rules.dt / 5, 1)  # shorter steps round more often
+    if cum_in.dtype != torch.float32 or not float(totals.max()) > most:
         return False
     link = plan.links[int(totals.argmax()) % len(plan.links)]
     warn(

@@ -20,8 +20,8 @@ from unsim_kernels.contract import contract
 from unsim_kernels.history import Layout, State, Tally, keeps_destinations
 from unsim_kernels.links import Curves
 from unsim_kernels.model import by_class
-from unsim_kernels.network import Network
-from unsim_kernels.numerics import EMPTY, divide, fence, recalled, take, take_or
+from unsim_kernels.network import Network, NodeClass
+from unsim_kernels.numerics import EMPTY, divide, fence, known, recalled, take, take_or
 from unsim_kernels.rows import reorder
 
 
@@ -106,10 +106,17 @@ def offer(
     return packets, lags
 
 
-def turn_demand(packets: Packets, shares: Array) -> Array:
-    """Vehicles that each sender would send to each outlink: (I, O, n)."""
+def turn_demand(
+    packets: Packets, shares: Array, group: NodeClass, sending: Array
+) -> tuple[Array, Array]:
+    """Vehicles that each sender would send to each outlink, (I, O, n), and to the exit, (I, n)."""
     turn = contract("nid,nod->nio" if shares.ndim == 3 else "nid,niod->nio", packets.held, shares)
-    return (turn * packets.weight[..., None]).transpose(1, 2, 0)
+    turn = (turn * packets.weight[..., None]).transpose(1, 2, 0)
+    ending = (bound_here(packets.held, group.destination) * packets.weight).T
+    # Rescaled to sum to `sending`, they keep the rounding by destination out of the links' counts.
+    total = turn.sum(1) + ending
+    scale = divide(sending, total, abs(total - sending) < sending / 2, 1)
+    return known(turn * scale[:, None], turn), known(ending * scale, ending)
 
 
 def bound_here(values: Array, destination: Array) -> Array:

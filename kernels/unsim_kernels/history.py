@@ -34,6 +34,7 @@ class State(NamedTuple):
     """What a step changes. The last two hold one array per node class."""
 
     tally: Array  # a flat `Tally`
+    rounding: Array  # what the tally's last sums rounded away
     entered: tuple[Array, ...]  # (n, O, destinations) cumulative inflow, under FIFO only
     stock: tuple[Array, ...]  # (n, I, destinations): see `composition`
 
@@ -142,7 +143,9 @@ def collect(tables: Tables, state: State, step: Array) -> State:
         )
         for part, row in zip(state.entered, _first_rows(state, step), strict=True)
     )
-    return State(state.tally + read_tally(tables, state.tally, step), entered, state.stock)
+    return state._replace(
+        tally=state.tally + read_tally(tables, state.tally, step), entered=entered
+    )
 
 
 def _first_rows(state: State, step: Array) -> list[Array]:

@@ -41,6 +41,14 @@ def admit(claims: Claims, verdict: Verdict | None) -> tuple[Array, Verdict]:
     return solved(_share_out, verdict.admitted, claims, verdict.blocker, verdict.depth), verdict
 
 
+def hold_at_closed_turns(claims: Claims, fraction: Array) -> Claims:
+    """Shut an empty inlink whose first vehicle would wait, so that the gradient sees the wait."""
+    closed = (fraction > _NEGLIGIBLE) & (claims.receiving[None, : fraction.shape[1]] <= 0)
+    return claims._replace(
+        most=jnp.where(closed.any(1) & (claims.sending <= EMPTY), 0, claims.most)
+    )
+
+
 def _search(claims: Claims) -> Verdict:
     """Settle, each round, every inlink that fits, or else those at the node's tightest outlink."""
     turn, sending, most, priority, receiving = claims

@@ -64,6 +64,13 @@ def not_negative(count: Array) -> Array:
     return known(jnp.maximum(count, 0), count)
 
 
+def compensated_sum(total: Array, rounding: Array, gain: Array) -> tuple[Array, Array]:
+    """Kahan's sum. A bottleneck adds the same flow at each step, so rounding would pile up."""
+    owed = gain + lax.stop_gradient(rounding)
+    after = total + owed
+    return after, lax.stop_gradient(owed - (after - total))
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solved(update: Callable[..., Array], x: Array, given: Any, fixed: Any, depth: Array) -> Array:
     """`x`, differentiated as the solution of `x = update(x, given, fixed)`.

@@ -112,6 +112,7 @@ def _first_state(rules: Rules, frame: Frame, inputs: dict[str, Array]) -> State:
     tally = jnp.zeros(sum(history.tally_sizes(rules, network)), dtype)
     return State(
         take(inputs["past_counts"], frame.start) if "past_counts" in inputs else tally,
+        tally,
         held("past_last_entered", network.receiver, "outlink", history.keeps_destinations(rules)),
         held("past_stock", network.sender, "inlink", rules.routing != "fixed"),
     )

@@ -11,7 +11,15 @@ from unsim_kernels.clock import Clock, Rules
 from unsim_kernels.history import Addresses, Layout, Rows, State, Tables, Tally, read_tally, unpack
 from unsim_kernels.model import Model, by_class
 from unsim_kernels.network import Network, NodeClass
-from unsim_kernels.numerics import EMPTY, divide, known, not_negative, recalled, take
+from unsim_kernels.numerics import (
+    EMPTY,
+    compensated_sum,
+    divide,
+    known,
+    not_negative,
+    recalled,
+    take,
+)
 from unsim_kernels.routing import Shares
 
 _SCHEDULES = ("outflow", "inflow", "node", "turns")
@@ -150,12 +158,13 @@ def advance(
     outcomes, flows, stock, inflow = [], [], [], []
     for number, (group, claim) in enumerate(zip(network.classes, claims, strict=True)):
         if rules.routing == "fixed":
-            turn = fractions[number][:, :-1] * claim.sending[:, None]
-            ending = fractions[number][:, -1] * claim.sending
+            split = fractions[number] * claim.sending[:, None]
+            turn, ending = split[:, :-1], split[:, -1]
+            claim = nodes.hold_at_closed_turns(claim, fractions[number][:, :-1])
         else:
-            turn = composition.turn_demand(packets[number], shares[number])
-            ending = composition.bound_here(packets[number].held, group.destination).T
-            ending = ending * packets[number].weight.T
+            turn, ending = composition.turn_demand(
+                packets[number], shares[number], group, claim.sending
+            )
         verdict = None
         if recall.outcomes is not None:
             turn, verdict = recalled(recall.outcomes[number].turn, turn), recall.outcomes[number][1]
@@ -168,7 +177,8 @@ def advance(
             stays, through, enters = composition.move(
                 packets[number], state.stock[number], shares[number], admitted
             )
-            arrived = composition.bound_here(through, group.destination)
+            # The same count, whose derivative is cheaper to take from the smaller array.
+            arrived = known(arrived, composition.bound_here(through, group.destination))
             stock.append(stays)
             inflow.append(enters)
         turned = jnp.concatenate([moved, ended[:, None]], 1) if rules.record_turns else ended[:0]
@@ -177,20 +187,15 @@ def advance(
     entering, admitted, arrived, turned = (
         jnp.concatenate([part.ravel() for part in parts]) for parts in zip(*flows, strict=True)
     )
-    cum_out = tally.cum_out + admitted * sending
+    gain = not_negative(jnp.concatenate([entering, admitted * sending, arrived, turned]))
+    total, rounding = compensated_sum(state.tally, state.rounding, gain)
     # A link that drains ends on exactly the count that entered it.
-    cum_out = known(jnp.where((admitted == 1) & (sending > 0), target, cum_out), cum_out)
-    after_step = jnp.concatenate(
-        [
-            tally.cum_in + not_negative(entering),
-            cum_out,
-            tally.arrived + not_negative(arrived),
-            tally.turned + not_negative(turned),
-        ]
-    )
+    around = [(len(entering), len(arrived) + len(turned))]
+    drained = jnp.pad((admitted == 1) & (sending > 0) & ~marks.queued, around)
+    total = known(jnp.where(drained, jnp.pad(reached, around), total), total)
     held = composition.receive(rules, network, state, stock, inflow) if packets else ((), ())
     report = Report(tuple(outcomes), tuple(packet.held for packet in packets), front_lags)
-    return State(after_step, *held), report
+    return State(total, jnp.where(drained, 0, rounding), *held), report
 
 
 def _receiving(model: Model, marks: Marks, rows: Rows, tally: Tally) -> Array:
@@ -200,7 +205,8 @@ def _receiving(model: Model, marks: Marks, rows: Rows, tally: Tally) -> Array:
     # by a turning fraction at each node, and overflow on its way round a gridlock.
     rounding = 4 * jnp.finfo(space.dtype).eps * tally.cum_in
     space = known(space, jnp.where(space < jnp.where(marks.stalled, rounding, -rounding), 0, space))
-    return not_negative(jnp.where(space < most, space, most))
+    # At capacity the two tie, and the lower of two noisy numbers would lose a little each step.
+    return not_negative(jnp.where(space < most - rounding, space, most))
 
 
 def _claims(
