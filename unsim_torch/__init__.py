@@ -1,8 +1,9 @@
 """A differentiable network traffic simulator as a PyTorch layer."""
 
-from unsim_torch import io, losses, nn, plot, synthetic
+from unsim_torch import fit, io, losses, nn, plot, synthetic
 from unsim_torch._errors import TrafficWarning
 from unsim_torch.diagram import Diagram
+from unsim_torch.fit import calibrate_fd, estimate_od, optimize_tolls
 from unsim_torch.io import (
     Observations,
     load_scenario,
@@ -29,10 +30,14 @@ __all__ = [
     "State",
     "TrafficLayer",
     "TrafficWarning",
+    "calibrate_fd",
+    "estimate_od",
+    "fit",
     "io",
     "load_scenario",
     "losses",
     "nn",
+    "optimize_tolls",
     "plot",
     "read_counts",
     "read_gmns",

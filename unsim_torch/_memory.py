@@ -74,7 +74,7 @@ def require(
     raise MemoryError(
         f"This run needs about {needed / _GB:,.1f} GB of memory and {free / _GB:.1f} GB is "
         f"available ({len(network.length):,} links, {len(network.exit_of):,} destinations, "
-        f"{rules.steps:,} steps, batch of {batch}). It would fit with: "
+        f"{rules.steps:,} steps, batch of {batch:,}). It would fit with: "
         + (" or ".join(cures) or 'composition="mixed", a longer dt and fewer destinations together')
         + "."
     )

@@ -13,7 +13,7 @@ _FEWEST_STEPS = 20
 
 def count_steps(duration: float, dt: float) -> int:
     """Steps that cover `duration`; rounding in `dt` adds none."""
-    return max(1, math.ceil(duration / dt * (1 - 1e-7)))
+    return max(1, math.ceil(duration / dt - min(1e-7 * duration / dt, 0.01)))
 
 
 def pick_step(duration: float, free_flow_times: Sequence[float]) -> float:
