@@ -88,11 +88,12 @@ def test_new_inputs_act_only_after_the_cut():
 
 
 def test_detach_truncates_the_gradient():
-    before, after = (point().requires_grad_() for _ in range(2))
+    # Other capacities after the cut: the ones that shaped the history would sit on a kink.
+    before, after = point().requires_grad_(), points()[1].requires_grad_()
     state = LAYER(**unpack(before), until=CUT).state.detach()
     loss_of(LAYER(**unpack(after), state=state)).backward()
     assert before.grad is None
-    expected = differences(lambda x: loss_of(LAYER(**unpack(x), state=state)), point())
+    expected = differences(lambda x: loss_of(LAYER(**unpack(x), state=state)), points()[1])
     close(after.grad, expected, 1e-7)
 
 

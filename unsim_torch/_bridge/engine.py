@@ -71,7 +71,10 @@ class Engine:
         exchange.start()
         device = exchange.jax_device(tensors[0].device)
         inputs, *seeds = call.split(tensors)
-        batch = Batch(call.rank, inputs.values(), tensors)
+        # The sweep's batching rule needs a value batched wherever its tangent is, so each row of a
+        # Hessian is a run of its own.
+        as_runs = call.is_gradient and len(seeds) > 1
+        batch = Batch(call.rank, tensors if as_runs else inputs.values(), tensors)
         if call.is_simulation:
             own = {
                 name: x if batch.varies(x, batch.runs) else batch.fold(x, False, False)

@@ -74,8 +74,10 @@ def output_shapes(rules: Rules, fixed: Any, shapes: dict[str, Any]) -> dict[str,
 
 
 def _simulation(program: Program, fixed: Any, derivative: str) -> Function:
+    network, clock, window = fixed
+
     def one(inputs: Arrays) -> Arrays:
-        return simulate(program.rules, *fixed, inputs, derivative)
+        return simulate(program.rules, network, clock, window, inputs, derivative)
 
     def many(inputs: Arrays) -> Arrays:
         axes = {name: 0 if name in program.batched else None for name in inputs}
