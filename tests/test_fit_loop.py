@@ -2,9 +2,9 @@ import dataclasses
 
 import pytest
 import torch
-from problems import bottleneck, merge
 
 import unsim_torch as ut
+from problems import bottleneck, merge
 from unsim_torch.fit import minimize, spsa
 from unsim_torch.fit._checkpoint import fingerprint
 from unsim_torch.io import Observations

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     estimate = estimate_od(survey, fitted, validation=others, steps=_STEPS, progress=job.progress)
     job.report.note("The city is generated, and its counts are simulated, with Poisson noise.")
     write_results(job, survey, estimate, fitted, others)
-    errors = (relative_rmse(demand, truth) for demand in (estimate.prior, estimate.demand))
+    errors = relative_rmse(estimate.prior, truth), relative_rmse(estimate.demand, truth)
     job.report.summary({"Error against the true demand": change(*errors)})
     job.report.summary({"An error is": "RMSE over the mean"})
     job.finish()

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -96,10 +97,8 @@ def run(args: argparse.Namespace) -> None:
         if args.period is not None:
             _cut_periods(scenario, args.period)
         reading = {key: getattr(args, key) for key in ("interval", "day_first", "drop_outside")}
-        counts, validation = (
-            path and read_counts(path, scenario, start_time=args.start_time, **reading)
-            for path in files
-        )
+        read = partial(read_counts, scenario=scenario, start_time=args.start_time, **reading)
+        counts, validation = read(files[0]), read(files[1]) if args.validation else None
         layer = _common.build_layer(args, scenario)
     if validation is not None and (shared := _rows(counts) & _rows(validation)):
         links = some(sorted({link for link, *_ in shared}))

@@ -42,7 +42,7 @@ def fit_encoder(
     loss: Loss = "squared",
     regularization: float = 1.0,
     batch: int = 8,
-    steps: int = 200,
+    steps: int = 150,
     lr: float = 0.05,
     patience: int | None = 8,
     seed: int = 0,

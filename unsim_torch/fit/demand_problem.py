@@ -90,7 +90,7 @@ class DemandProblem:
         ratio = ratio.nan_to_num(float(ratio.nanmean())).clamp(min=shrink * _LIGHT)
         trials = (model(model.scores + model.scores_for(share * ratio)) for share in _STARTS)
         best = torch.stack([self.error(trial, observed) for trial in trials]).argmin(0)
-        model.scores += model.scores_for(ratio.new_tensor(_STARTS)[best] * ratio)
+        model.scores.add_(model.scores_for(ratio.new_tensor(_STARTS)[best] * ratio))
         return model.scores_for(ratio)
 
     def fit(

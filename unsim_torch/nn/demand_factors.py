@@ -61,8 +61,8 @@ class Factors(nn.Module):
         base = torch.from_numpy(checked_demand(s, prior))
         stranded = (base > 0).any(-1) & ~layer._plan.has_path
         if stranded.any():
-            pair = s.od_pairs[int(stranded.nonzero()[0])]
-            raise ValueError(f"The prior has trips for OD pair {pair}, which has no path. Use 0.")
+            first = s.od_pairs[int(stranded.nonzero()[0])]
+            raise ValueError(f"The prior has trips for OD pair {first}, which has no path. Use 0.")
         entries = entries | (base > 0)
         flow, blank = typical_flow(layer, base, entries), entries & (base == 0)
         base = torch.where(blank, flow * (_BLANK_SHARE if base.any() else 1), base)
