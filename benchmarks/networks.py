@@ -31,9 +31,9 @@ NETWORKS: dict[str, dict[str, Any]] = {
     "Eastern-Massachusetts": {"length_unit": "mi", "time_unit": "h", "duration": 10_800},
     "Berlin-Friedrichshain": {"length_unit": "m", "time_unit": 3.6},
     "Chicago-Sketch": {"length_unit": "mi", "time_unit": "min", "duration": 10_800},
-    "Lima": {"length_unit": "ft", "zone_ids": "node_id", "duration": 5400, "dt": 10},
+    "Lima": {"length_unit": "ft", "duration": 4800, "dt": 12, "profile": [(0, 3600, 1)]},
 }
-MIXED = {"Lima"}  # its FIFO gradient needs more than 10 GB
+MIXED = {"Lima"}  # the largest, whose FIFO gradient would take about 8 GB more
 LIGHT = 0.1
 
 

@@ -1,19 +1,25 @@
 import csv
 import errno
 import os
+import re
+import shlex
+import signal
 import subprocess
 import sys
 from html.parser import HTMLParser
+from pathlib import Path
 
-import problems
 import pytest
 
+import problems
 import unsim_torch as ut
 from unsim_torch.cli import _common, _parser, main, simulate
 from unsim_torch.cli._messages import as_options
 from unsim_torch.cli._report import Report
 from unsim_torch.io import read_counts, save_scenario, write_gmns
 
+MANUAL = Path(__file__).parents[1] / "docs" / "cli.md"
+COMMANDS = ("demo", "simulate", "estimate-od", "calibrate-fd", "optimize-tolls")
 CLOCK = ("--duration", 3000, "--dt", 5)
 NET = "<NUMBER OF ZONES> 2\n<END OF METADATA>\n1 2 1800 1000 50 0.15 4 ;\n"
 
@@ -266,8 +272,41 @@ def test_a_long_table_is_cut_and_a_failing_plot_is_left_out(tmp_path):
     assert text.count("1,235") == 200 and "50 more rows are not shown." in text
 
 
-def test_the_module_runs_and_sets_the_exit_code(capsys):
-    done = subprocess.run([sys.executable, "-m", "unsim_torch"], capture_output=True, text=True)
-    assert done.returncode == 2 and "COMMAND" in done.stderr and "Traceback" not in done.stderr
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+def test_the_module_ends_cleanly_when_interrupted(folder, tmp_path):
+    options = ["simulate", folder, "--duration", "2000", "--dt", "4", "--out", tmp_path / "out"]
+    # A shell that starts the tests in the background has turned SIGINT off.
+    start = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('unsim_torch', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", start, *options]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if line.startswith("Simulating"))
+        process.send_signal(signal.SIGINT)
+        assert process.stderr.read() == "interrupted\n"
+    assert process.returncode == 130 and not (tmp_path / "out").exists()
+
+
+def test_version_and_a_missing_command(capsys):
+    assert run() == 2 and "COMMAND" in capsys.readouterr().err
     assert run("--version") == 0
     assert capsys.readouterr().out.startswith("unsim-torch 0.")
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_examples_in_help_and_in_the_manual_are_valid(command, capsys):
+    assert run(command, "--help") == 0
+    for text in (capsys.readouterr().out, MANUAL.read_text(encoding="utf-8")):
+        lines = [line.strip() for line in text.replace("\\\n", " ").splitlines()]
+        examples = [line for line in lines if line.startswith(f"unsim-torch {command}")]
+        parsed = [_parser().parse_args(shlex.split(line)[1:]) for line in examples]
+        assert {args.parser.prog for args in parsed} == {f"unsim-torch {command}"}
+
+
+def test_the_manual_names_only_real_options(capsys):
+    for command in COMMANDS:
+        run(command, "--help")
+    texts = capsys.readouterr().out, MANUAL.read_text(encoding="utf-8")
+    real, named = (set(re.findall(r"--[a-z][a-z-]+", text)) for text in texts)
+    assert named - real == {"--version"}

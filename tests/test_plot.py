@@ -4,10 +4,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import problems
 import pytest
 import torch
 
+import problems
 import unsim_torch as ut
 from unsim_torch import plot
 from unsim_torch.plot import _layout

@@ -1,18 +1,19 @@
 """The `unsim-torch` command. A subcommand is a module whose `add_parser` sets `run`."""
 
 import argparse
-import importlib
 import importlib.metadata
-import importlib.util
+import os
+import sys
 import warnings
 from collections.abc import Sequence
 
 from unsim_torch._errors import TrafficWarning
+from unsim_torch.cli import calibrate_fd, demo, estimate_od, optimize_tolls, simulate
 from unsim_torch.cli._messages import as_options, say
 
 __all__ = ["main"]
 
-_COMMANDS = ("demo", "simulate", "estimate_od", "calibrate_fd", "optimize_tolls")
+_COMMANDS = (demo, simulate, estimate_od, calibrate_fd, optimize_tolls)
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
@@ -37,6 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             args.run(args)
     except KeyboardInterrupt:
         say("interrupted")
+        if argv is None:
+            # JAX may still be compiling in a thread, which would crash an orderly shutdown.
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)
         return _INTERRUPTED
     except (ValueError, MemoryError, OSError, ImportError, FloatingPointError) as error:
         say(f"error: {as_options(_describe(error), args.parser)}")
@@ -53,9 +58,8 @@ def _parser() -> argparse.ArgumentParser:
     version = importlib.metadata.version("unsim-torch")
     parser.add_argument("--version", action="version", version=f"%(prog)s {version}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in _COMMANDS:
-        if importlib.util.find_spec(f"{__name__}.{name}"):
-            importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
+    for module in _COMMANDS:
+        module.add_parser(subparsers)
     for command in subparsers.choices.values():
         command.set_defaults(parser=command)
     return parser
