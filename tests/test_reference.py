@@ -26,6 +26,8 @@ ROUTINGS = {
     "duo-segments": ut.DUO(INTERVAL, "segments"),
     "free-flow": ut.FreeFlowRoutes(),
 }
+BANNED = CITY._replace(bans=(0,))
+BIG_HUBS = CITY._replace(tails=CITY.tails + (2,) * 24, heads=CITY.heads + (10,) * 24)
 
 
 def assert_agrees(layer, inputs, composition="fifo"):
@@ -57,12 +59,12 @@ def test_concave_diagrams(seed):
 
 
 @pytest.mark.parametrize(
-    ("routing", "composition", "bans"),
-    [(LOGIT, "fifo", ()), (LOGIT, "mixed", (0,)), (ut.FixedTurns(), "fifo", (0,))],
+    ("routing", "composition", "family"),
+    [(LOGIT, "fifo", BIG_HUBS), (LOGIT, "mixed", BANNED), (ut.FixedTurns(), "fifo", BANNED)],
 )
 @for_seeds(2)
-def test_nodes_in_several_classes_with_turn_counts(routing, composition, bans, seed):
-    layer, inputs = draw(seed, routing, composition, CITY._replace(bans=bans), record_turns=True)
+def test_nodes_in_several_classes_with_turn_counts(routing, composition, family, seed):
+    layer, inputs = draw(seed, routing, composition, family, record_turns=True)
     assert len(layer._plan.network.classes) > 1
     out, slow = assert_agrees(layer, inputs, composition)
     counts = out.turning_counts(layer.scenario.duration)[:, 0]

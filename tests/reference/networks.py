@@ -46,7 +46,7 @@ TOWN = Family(
     pairs=((0, 3), (0, 2), (0, 6), (2, 0), (2, 6), (3, 2), (3, 0), (6, 3), (6, 0), (4, 3)),
     bans=(0, 4),
 )
-# Many small nodes and two hubs, which the kernels lay out in classes of their own.
+# Many small nodes and two hubs, which with a ban or more chords need several node classes.
 CITY = Family(
     ring=40,
     tails=(0,) * 7 + (20,) * 3 + tuple(range(3, 40, 4)) + (40, 40),
