@@ -22,16 +22,6 @@ from unsim_torch._inputs import AXES
 pytestmark = short_links_expected
 
 STEP = 1e-6
-MISSES_THE_WAIT = pytest.mark.xfail(
-    strict=True, reason="an empty link waits only if every way on is closed: docs/gradients.md"
-)
-RULES = {
-    "logit-fifo": (LOGIT, "fifo"),
-    "segments-mixed": (ut.LogitDUO(interval=INTERVAL, travel_time="segments"), "mixed"),
-    "loop-free-cumulative": (ut.LogitDUO(interval=INTERVAL, loop_free=True), "cumulative"),
-    "duo-fifo": (ut.DUO(INTERVAL), "fifo"),
-    "fixed-turns": (ut.FixedTurns(), "fifo"),
-}
 
 
 def total_time(out):
@@ -155,7 +145,7 @@ def test_one_more_vehicle_costs_its_travel_time(crossing):
     [
         ("outflow_capacity", 0),
         ("node_capacity", 1),
-        pytest.param("inflow_capacity", 2, marks=MISSES_THE_WAIT),
+        ("inflow_capacity", 2),
     ],
 )
 def test_and_its_wait_at_a_red_signal(crossing, signal, row, cross_traffic):

@@ -1,7 +1,5 @@
 """float32 against float64 over a whole day, in which cumulative counts grow large."""
 
-import warnings
-
 import numpy as np
 import pytest
 import torch
@@ -52,11 +50,13 @@ def test_counts_past_the_limit_bring_a_warning():
     assert 0.1 < error < 0.5
 
 
-@pytest.mark.xfail(strict=True, reason="a queue's outflow drifts unannounced: docs/validation.md")
-@pytest.mark.parametrize(("dt", "width"), [(10, 1.5), (2, 1)])
-def test_hours_in_a_queue_are_as_precise_or_bring_a_warning(dt, width):
-    """Here a step's capacity is no round number, so adding it rounds the same way every step."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        error = worst_count_error(corridor(dt, width), ut.FixedTurns(), width * DEMANDS["two jams"])
-    assert error < 0.1 or any("float32" in str(warning.message) for warning in caught)
+@pytest.mark.parametrize("routing", [ut.FixedTurns(), ut.LogitDUO()], ids=["fixed", "logit"])
+def test_hours_in_a_queue_are_as_precise(routing):
+    """Here a step's capacity is no round number, so a plain sum would drift."""
+    assert worst_count_error(corridor(width=1.5), routing, 1.5 * DEMANDS["two jams"]) < 0.1
+
+
+def test_shorter_steps_lower_the_limit():
+    with pytest.warns(ut.TrafficWarning, match="float32"):
+        error = worst_count_error(corridor(dt=2), ut.FixedTurns(), DEMANDS["jammed all day"])
+    assert 0.1 < error < 0.5
