@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import unsim_torch as ut
 from unsim_torch.io import read_gmns
@@ -43,9 +44,8 @@ def grid(side: int = 81, destinations: int = 200, origins: int = 381) -> ut.Scen
     return scenario
 
 
-def ours(scenario: ut.Scenario, by: str | None, batch: int, composition: str) -> Run:
-    import torch
-
+def ours(scenario: ut.Scenario, by: str | None, batch: int, composition: str) -> tuple[Run, int]:
+    """Also gives the layer's own estimate of its memory."""
     layer = ut.TrafficLayer(scenario, composition=composition)  # type: ignore[arg-type]
     inputs = {}
     if by is not None:
@@ -60,7 +60,7 @@ def ours(scenario: ut.Scenario, by: str | None, batch: int, composition: str) ->
             torch.autograd.grad(total, list(inputs.values()))
         return total.item() / 3600
 
-    return run
+    return run, layer.memory_estimate(batch=batch, gradient=by is not None)
 
 
 def kernel(scenario: ut.Scenario) -> Run:

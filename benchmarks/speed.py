@@ -1,6 +1,6 @@
 """Time this project and the peer (`unsim`) on the same work, each job in its own process.
 
-    python benchmarks/speed.py DATA [--only chicago sioux-falls scale] [--no-peer]
+    python benchmarks/speed.py DATA [--only chicago sioux-falls scale bridge] [--no-peer]
 
 DATA holds `chicago-paper` and `sioux-falls-counts`. Run nothing else meanwhile.
 """
@@ -8,13 +8,17 @@ DATA holds `chicago-paper` and `sioux-falls-counts`. Run nothing else meanwhile.
 import argparse
 import json
 import resource
+import statistics
 import subprocess
 import sys
 import time
+import timeit
 import warnings
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
+
+import _work
 
 
 class Job(NamedTuple):
@@ -41,57 +45,62 @@ GROUPS = {
         *(Job("peer", "sioux-falls", "demand", 15, checkpoint=every) for every in (None, 13)),
     ],
     "scale": [
-        Job("ours", case, "toll", 2, composition="mixed")
-        for case in ("chicago", "grid", "chicago-fine")
+        Job("ours", case, "toll", 2, composition=composition)
+        for case in ("grid", "chicago-fine")
+        for composition in ("mixed", "fifo")
     ],
+    "bridge": [],
 }
 
 
 def measure(job: Job, data: Path) -> dict[str, float]:
-    import _work
-
-    warnings.simplefilter("ignore")
     scenario = _work.load(job.case, data)
-    start = time.perf_counter()
+    start, estimate = time.perf_counter(), 0
     if job.who == "ours":
-        run = _work.ours(scenario, job.by, job.batch, job.composition)
+        run, estimate = _work.ours(scenario, job.by, job.batch, job.composition)
     else:
         run = _work.peer(scenario, job.by, job.checkpoint, job.windowed)
     ends = [time.perf_counter()]
     for _ in range(job.repeats):
         total = run()
         ends.append(time.perf_counter())
-    best = min(after - before for before, after in pairwise(ends))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return {"time": best / job.batch, "first": ends[1] - start, "peak": peak / 1e9, "total": total}
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "s a sample": min(after - before for before, after in pairwise(ends)) / job.batch,
+        "s for set-up and first call": ends[1] - start,
+        "GB at peak": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
+        "GB estimated": estimate / 1e9,
+        "veh h": total,
+    }
 
 
 def report(jobs: list[Job], data: Path) -> None:
-    found = {}
+    times = {}
     for job in jobs:
         command = [sys.executable, __file__, str(data), "--job", json.dumps(job)]
         done = subprocess.run(command, capture_output=True, text=True)
-        settings = job[4:6] if job.who == "ours" else job[6:]
-        label = f"{job.who} | {job.case} | {job.by or 'forward'} | {settings}"
-        if done.returncode:
-            print(
-                f"| {label} | failed ({done.returncode}): {done.stderr.strip()[-200:]} |",
-                flush=True,
-            )
-            continue
-        found[job] = row = json.loads(done.stdout.splitlines()[-1])
-        print(
-            f"| {label} | {row['time']:.4g} | {row['first']:.1f} | {row['peak']:.2f} | {row['total']:,.0f} |",
-            flush=True,
-        )
-    for job, row in found.items():
-        peers = [r["time"] for j, r in found.items() if j.who == "peer" and j[1:3] == job[1:3]]
-        if job.who == "ours" and peers and job.batch == 1 and job.composition == "fifo":
-            print(
-                f"{job.case}, {job.by or 'forward'}: {min(peers) / row['time']:.1f}x the peer's best"
-            )
+        settings = f"batch {job.batch}, {job.composition}"
+        if job.who == "peer":
+            settings = f"checkpoint_every={job.checkpoint}, differentiable={job.windowed}"
+        found = f"failed ({done.returncode}): {done.stderr.strip()[-300:]}"
+        if not done.returncode:
+            row = json.loads(done.stdout.splitlines()[-1])
+            times[job] = row["s a sample"]
+            found = ", ".join(f"{value:.7g} {name}" for name, value in row.items() if value)
+        print(f"{job.who}, {job.case}, {job.by or 'forward'} ({settings}): {found}", flush=True)
+    for job, seconds in times.items():
+        peers = [s for other, s in times.items() if other.who == "peer" and other[1:3] == job[1:3]]
+        if job.who == "ours" and peers and job.batch == 1:
+            print(f"{job.case}, {job.by or 'forward'}: {min(peers) / seconds:.1f}x the peer's best")
+
+
+def bridge(data: Path) -> None:
+    """The layer against its kernel, in turns, so that the machine's drift falls on both."""
+    scenario = _work.load("sioux-falls", data)
+    runs = _work.ours(scenario, "demand", 1, "fifo")[0], _work.kernel(scenario)
+    turns = [[timeit.timeit(run, number=1) for run in runs] for _ in range(300)]
+    layer, kernel = (1000 * statistics.median(times) for times in zip(*turns, strict=True))
+    print(f"bridge: {layer:.2f} ms through the layer, {kernel:.2f} ms from JAX (medians)")
 
 
 def main() -> None:
@@ -103,14 +112,14 @@ def main() -> None:
     parser.add_argument("--no-peer", action="store_true")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     args = parser.parse_args()
+    warnings.simplefilter("ignore")
     if args.job:
         print(json.dumps(measure(Job(*json.loads(args.job)), args.data)))
         return
-    print(
-        "| who | case | work | settings | s per sample | set-up and first call, s | peak GB | veh h |"
-    )
     jobs = [job for group in args.only for job in GROUPS[group]]
     report([job for job in jobs if job.who == "ours" or not args.no_peer], args.data)
+    if "bridge" in args.only:
+        bridge(args.data)
 
 
 if __name__ == "__main__":
