@@ -1,7 +1,7 @@
 """Learn a freeway's fundamental diagrams from detectors, and predict a day that was held out.
 
-    python examples/corridor.py                       # a generated freeway, simulated detectors
-    python examples/corridor.py DATA/i210-corridor    # I-210 West, measured by Caltrans PeMS
+python examples/corridor.py                       # a generated freeway, simulated detectors
+python examples/corridor.py DATA/i210-corridor    # I-210 West, measured by Caltrans PeMS
 """
 
 import argparse

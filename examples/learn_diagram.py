@@ -1,7 +1,7 @@
 """Recover known fundamental diagrams from simulated detectors, through the simulation.
 
-    python examples/learn_diagram.py
-    python examples/learn_diagram.py DATA/fd-scatter    # fit measured points instead
+python examples/learn_diagram.py
+python examples/learn_diagram.py DATA/fd-scatter    # fit measured points instead
 """
 
 import argparse
@@ -28,7 +28,9 @@ def recover(steps):
     for node in range(5):
         s.add_node(node)
     for link, lanes in enumerate([2, 2, 3, 3]):  # the starting values are 15-35% off
-        s.add_link(link, link, link + 1, 500, 26 - lanes, 0.1 + 0.4 * lanes, 0.17 * lanes, lanes=lanes)
+        s.add_link(
+            link, link, link + 1, 500, 26 - lanes, 0.1 + 0.4 * lanes, 0.17 * lanes, lanes=lanes
+        )
     s.add_demand(0, 4, 0, 3600, flow=0)
     s.demand_times = range(0, 3601, 300)
     layer = ut.TrafficLayer(s, ut.FixedTurns())
@@ -96,7 +98,7 @@ def main(argv=None):
     parser.add_argument("folder", nargs="?", help="holds flow_speed_density.csv")
     parser.add_argument("--quick", action="store_true", help="fewer steps")
     args = parser.parse_args(argv)
-    steps = 150 if args.quick else 400
+    steps = 150 if args.quick else 300
     return fit_points(args.folder, steps) if args.folder else recover(steps)
 
 

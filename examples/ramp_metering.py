@@ -51,7 +51,7 @@ def hours(layer, demand, meter):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="fewer steps")
-    steps = 30 if parser.parse_args(argv).quick else 150
+    steps = 15 if parser.parse_args(argv).quick else 60
 
     torch.manual_seed(0)
     layer, unseen = freeway(), random_days(32)

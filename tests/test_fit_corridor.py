@@ -12,6 +12,7 @@ from unsim_torch.cli import main
 from unsim_torch.fit.corridor import calibrate_fd
 from unsim_torch.fit.corridor_model import Corridor
 from unsim_torch.io import read_detectors, read_gmns, write_gmns
+from unsim_torch.losses import squared_error
 from unsim_torch.synthetic_freeway import freeway
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -97,6 +98,14 @@ def test_the_test_days_inner_detectors_touch_nothing_but_the_score(road):
     assert other.errors()["triangle"].speed == pytest.approx(error.square().mean().sqrt().item())
 
 
+def test_validation_days_choose_the_step_that_is_kept(road):
+    fit = calibrate_fd(*road, validation=["3"], test=[], **SHORT)
+    pairs = zip(fit.predictions["triangle"], fit.corridor.measured(), strict=True)
+    loss = sum(squared_error(a[2, :, 3:], b[2, :, 3:]).item() for a, b in pairs)
+    assert fit.train == ["1", "2"]
+    assert min(fit.models["triangle"].history.loss) == pytest.approx(loss, rel=1e-3)
+
+
 def test_gaps_in_a_boundary_are_filled_with_a_warning(road):
     scenario, data = road
     counts = np.linspace(200, 370, 18)
@@ -149,7 +158,9 @@ def test_the_command_agrees_with_the_function_and_resumes(road, tmp_path):
     sites = [f"{name},{name},{kind}" for name, kind in data.kinds.items()]
     (folder / "detectors.csv").write_text("\n".join(["detector_id,link_id,kind", *sites]))
     lines = ["time,detector_id,count,speed_mps"]
-    for day, (counts, speeds) in enumerate(zip(data.counts.values, data.speeds.values, strict=True)):
+    for day, (counts, speeds) in enumerate(
+        zip(data.counts.values, data.speeds.values, strict=True)
+    ):
         for row, (name, start) in enumerate(zip(data.counts.links, data.counts.start, strict=True)):
             time = np.datetime64(f"2024-03-0{day + 1}T07:00:00") + int(start)
             lines.append(f"{time},{name},{counts[row]},{speeds[row] if row < len(speeds) else ''}")

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 import torch
-from problems import build
 
 import unsim_torch as ut
+from problems import build
 from unsim_torch.cli import main
 from unsim_torch.fit.tolls import delay_ratio, optimize_tolls
 from unsim_torch.io import save_scenario
@@ -74,6 +74,14 @@ def test_a_resumed_run_ends_where_a_whole_one_does(tmp_path, options):
     assert resumed.gradient_norms == whole.gradient_norms
     with pytest.raises(ValueError, match="another problem"):
         optimize_tolls(LAYER, steps=20, penalty=1, checkpoint=tmp_path / "c.pt", **options)
+
+
+def test_a_batch_of_days_is_judged_by_its_mean():
+    days = torch.tensor([0.4, 0.7]).reshape(2, 1, 1)
+    fit = optimize_tolls(LAYER, demand=days, steps=5)
+    alone = [LAYER(demand=day, toll=fit.toll).total_travel_time().item() for day in days]
+    assert fit.total_times[fit.history.best] == pytest.approx(sum(alone) / 2, rel=1e-4)
+    assert fit.saving > 0.05
 
 
 def test_no_traffic_gives_no_tolls_and_says_so():

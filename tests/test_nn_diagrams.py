@@ -1,9 +1,9 @@
-import problems
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import problems
 import unsim_torch as ut
 from unsim_torch._checks import _check_concave
 from unsim_torch.fit.diagram import fit_diagram

@@ -92,9 +92,13 @@ class _Roads:
             for entering, sides in ((True, self._into[node]), (False, self._out_of[node])):
                 for side in sides:
                     # The opposite direction of a two-way road is no ramp.
-                    if side in links or set(self._link(side)[1:3]) <= set(nodes[join - 1 : join + 2]):
+                    if side in links or set(self._link(side)[1:3]) <= set(
+                        nodes[join - 1 : join + 2]
+                    ):
                         continue
-                    found = [detector_on[x] for x in self._chain(side, entering) if x in detector_on]
+                    found = [
+                        detector_on[x] for x in self._chain(side, entering) if x in detector_on
+                    ]
                     if found:
                         ramps.append(Ramp(found[0], join, entering))
                     else:

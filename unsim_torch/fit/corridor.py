@@ -189,7 +189,9 @@ def _fit(
     **options: Any,
 ) -> Calibrated:
     def misfit(days: list[str]) -> Tensor:
-        pairs = zip(corridor(network(corridor.features), days), corridor.measured(days), strict=True)
+        pairs = zip(
+            corridor(network(corridor.features), days), corridor.measured(days), strict=True
+        )
         return torch.stack([squared_error(a[..., first:], b[..., first:]) for a, b in pairs]).sum()
 
     used = train + validation
@@ -217,7 +219,9 @@ def _split(
         if day not in days:
             raise unknown("day", day, days)
         if named.count(day) > 1:
-            raise ValueError(f"Day {day} is named twice. Each day has one use: learn, stop or test.")
+            raise ValueError(
+                f"Day {day} is named twice. Each day has one use: learn, stop or test."
+            )
     rest = [day for day in days if day not in named]
     if test is None:
         parts[2] = rest if train is not None else rest[1:][-1:]
@@ -231,7 +235,9 @@ def _split(
 def _check(corridor: Corridor, train: list[str], first: int) -> None:
     flow, speed = (x[:, 1:-1, first:] for x in corridor.measured(train))
     if not flow.shape[-1]:
-        raise ValueError("warm_up leaves no interval to compare. Shorten it, or raise the duration.")
+        raise ValueError(
+            "warm_up leaves no interval to compare. Shorten it, or raise the duration."
+        )
     if flow.isnan().all() and speed.isnan().all():
         raise ValueError(
             f"No detector between {corridor.detectors[0]!r} and {corridor.detectors[-1]!r} has "

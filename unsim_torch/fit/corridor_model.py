@@ -150,7 +150,7 @@ class Corridor(nn.Module):
     def inputs(
         self, diagram: Diagram | None = None, days: Sequence[str] | None = None
     ) -> dict[str, Any]:
-        """The keywords with which `layer` simulates `days`, for when the whole `Result` is needed."""
+        """The keywords with which `layer` simulates `days`, to get the whole `Result`."""
         if diagram is None:
             names = "free_flow_speed", "capacity", "jam_density"
             diagram = Diagram.triangle(*map(self.layer.default, names))
@@ -165,7 +165,9 @@ class Corridor(nn.Module):
         # A detector in a queue counts what the road takes, not what wants to enter.
         entry = flow[:, 0] * (1 + queued[:, 0] * (self.pressure - 1.5).sigmoid())
         # A flow alone would let counting errors pile up in the queue. The speed pins the state.
-        supply = _congested_flow(diagram, self._end_speed[rows, 1] / self.speed_factors(days)[:, None])
+        supply = _congested_flow(
+            diagram, self._end_speed[rows, 1] / self.speed_factors(days)[:, None]
+        )
         supply = torch.lerp(supply, flow[:, 1], queued[:, 1] * self.trust.sigmoid())
         unlimited = flow.new_full((len(flow), links - 1, flow.shape[-1]), math.inf)
         # The first origin never runs dry, so demand that a queue turns away is not stored.
@@ -243,7 +245,8 @@ def _main_line(scenario: Scenario, layout: Layout, periods: int) -> Scenario:
 def _congested_flow(diagram: Diagram, speed: Tensor) -> Tensor:
     """The flow at which a queue on the last link moves at `speed` (days, intervals)."""
     density, flow, slope = (
-        x[..., -1, None, diagram.apex + 1 :] for x in (diagram.density, diagram.flow, diagram.slopes)
+        x[..., -1, None, diagram.apex + 1 :]
+        for x in (diagram.density, diagram.flow, diagram.slopes)
     )
     speed = speed[..., None]
     return (speed * (flow - slope * density) / (speed - slope)).amin(-1)
