@@ -71,13 +71,13 @@ def train_encoder(layer, history, usual, unseen, steps):
 
 def days(args):
     """Unseen simulated days of a generated city."""
-    city = synthetic.city(3 if args.quick else 4, load=args.load, seed=args.seed)
+    city = synthetic.city(load=args.load, seed=args.seed)
     layer, (counted, others) = as_layer(city.survey(seed=args.seed)), city.detectors(seed=args.seed)
     past = synthetic.simulate_counts(layer, city.days(40 if args.quick else 200, seed=1), gaps=0.05)
     truth = city.days(8 if args.quick else 16, seed=2)
     unseen = synthetic.simulate_counts(layer, truth, gaps=0.05, seed=1)
     history, counts = past.select(links=counted), unseen.select(links=counted)
-    steps = 40 if args.quick else 150
+    steps = 15 if args.quick else 150
 
     fit.estimate_od(layer, history, steps=1, **QUIET)
     usual, usual_time = timed(lambda: fit.estimate_od(layer, history, steps=steps, **QUIET).demand)
@@ -122,8 +122,8 @@ def read_case(folder):
     return as_layer(scenario), counts, validation, torch.from_numpy(truth).float()
 
 
-def generated_case(size, seed):
-    city = synthetic.city(size, seed=seed)
+def generated_case(seed):
+    city = synthetic.city(seed=seed)
     layer = as_layer(city.survey(seed=seed))
     truth = torch.from_numpy(city.scenario.demand_matrix()).float()
     everywhere = synthetic.simulate_counts(layer, truth, seed=seed)
@@ -132,9 +132,9 @@ def generated_case(size, seed):
 
 def one_day(args):
     """One day's counts. The encoder trains on days that are drawn from the prior and simulated."""
-    case = read_case(args.folder) if args.folder else generated_case(3, args.seed)
+    case = read_case(args.folder) if args.folder else generated_case(args.seed)
     layer, counts, validation, truth = case
-    steps = 30 if args.quick else DEFAULTS["steps"]
+    steps = 15 if args.quick else DEFAULTS["steps"]
     fit.estimate_od(layer, counts, steps=1, **QUIET)
     estimate, budget = timed(fit.estimate_od, layer, counts, steps=steps, **QUIET)
     methods = {"prior": (estimate.prior, 0), "estimate_od": (estimate.demand, budget)}
@@ -159,8 +159,8 @@ def one_day(args):
 def coverage(args):
     """The share of true values inside the intervals, and in brackets their width over the mean."""
     seeds = range(args.seed, args.seed + (1 if args.quick else 3))
-    size, options = (3, {"members": 8, "steps": 30}) if args.quick else (4, {})
-    cases = [read_case(args.folder)] if args.folder else [generated_case(size, s) for s in seeds]
+    options = {"members": 8, "steps": 30} if args.quick else {}
+    cases = [read_case(args.folder)] if args.folder else [generated_case(s) for s in seeds]
     found = {}
     for layer, counts, validation, truth in cases:
         ensemble = fit.estimate_od_ensemble(layer, counts, **options, **QUIET)

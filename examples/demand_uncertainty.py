@@ -15,10 +15,10 @@ from unsim_torch import fit, synthetic
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a smaller city and fewer steps")
+    parser.add_argument("--quick", action="store_true", help="fewer steps")
     quick = parser.parse_args(argv).quick
 
-    city = synthetic.city(3 if quick else 4)
+    city = synthetic.city()
     layer = ut.TrafficLayer(city.survey(), ut.LogitDUO(feedback=0.5))
     truth = torch.from_numpy(city.scenario.demand_matrix()).float()
     everywhere = synthetic.simulate_counts(layer, truth)

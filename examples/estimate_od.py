@@ -20,7 +20,7 @@ def main(argv=None):
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--duration", type=float, default=5400)
     parser.add_argument("--dt", type=float, default=30)
-    parser.add_argument("--quick", action="store_true", help="a smaller city and fewer steps")
+    parser.add_argument("--quick", action="store_true", help="fewer steps")
     args = parser.parse_args(argv)
     steps, routing = 30 if args.quick else 150, ut.LogitDUO(feedback=0.5)
 
@@ -29,7 +29,7 @@ def main(argv=None):
         counts = io.read_counts(args.folder / "counts.csv", scenario)
         validation = io.read_counts(args.folder / "counts_validation.csv", scenario)
     else:
-        city = synthetic.city(3 if args.quick else 4)
+        city = synthetic.city()
         everywhere = synthetic.simulate_counts(ut.TrafficLayer(city.scenario, routing))
         counts, validation = (everywhere.select(links=links) for links in city.detectors())
         scenario = city.survey()

@@ -16,11 +16,11 @@ from unsim_torch import fit, losses, nn, synthetic
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a smaller city and fewer steps")
+    parser.add_argument("--quick", action="store_true", help="fewer steps")
     quick = parser.parse_args(argv).quick
     torch.manual_seed(0)
 
-    city, routing = synthetic.city(3 if quick else 4, load=0.8), ut.LogitDUO(feedback=0.5)
+    city, routing = synthetic.city(load=0.8), ut.LogitDUO(feedback=0.5)
     layer = ut.TrafficLayer(city.survey(), routing)
     counted, others = city.detectors()
     past = synthetic.simulate_counts(layer, city.days(40 if quick else 200, seed=1), gaps=0.05)
@@ -31,7 +31,7 @@ def main(argv=None):
     fit.minimize(
         lambda: losses.count_loss(layer(demand=gravity()), history, "poisson"),
         gravity,
-        steps=60 if quick else 200,
+        steps=100 if quick else 200,
         lr=0.03,
         clip=0.1,
         progress="Training the gravity network",

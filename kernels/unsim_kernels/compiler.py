@@ -1,11 +1,11 @@
 """XLA settings for these kernels alone. They go to `jax.jit`, so nothing global changes."""
 
-from functools import cache
 from typing import Any
 
 import jax
 
-from unsim_kernels.numerics import fence
+# XLA's settings come and go, and one that it does not know can abort the process.
+_TUNED_FOR = (0, 10)
 
 _CPU: dict[str, Any] = {
     # The older code generator compiles these loops in less than half the time.
@@ -17,18 +17,8 @@ _CPU: dict[str, Any] = {
 }
 
 
-@cache
 def options(platform: str) -> dict[str, Any]:
-    """The settings for `platform` that the installed XLA knows: they come and go with releases."""
-    if platform != "cpu":
+    """The settings for `platform`. Without them the results are the same, and slower."""
+    if platform != "cpu" or jax.__version_info__[:2] != _TUNED_FOR:
         return {}
-    return {name: value for name, value in _CPU.items() if _accepted(name, value)}
-
-
-def _accepted(name: str, value: Any) -> bool:
-    try:
-        trial = jax.jit(lambda x: fence(x + x) + x).lower(jax.ShapeDtypeStruct((999,), "float32"))
-        trial.compile(compiler_options={name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    return _CPU

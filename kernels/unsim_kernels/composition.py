@@ -116,7 +116,7 @@ def turn_demand(
     # Rescaled to sum to `sending`, they keep the rounding by destination out of the links' counts.
     total = turn.sum(1) + ending
     scale = divide(sending, total, abs(total - sending) < sending / 2, 1)
-    return known(turn * scale[:, None], turn), known(ending * scale, ending)
+    return known(fence(turn * scale[:, None]), turn), known(ending * scale, ending)
 
 
 def bound_here(values: Array, destination: Array) -> Array:
@@ -124,6 +124,12 @@ def bound_here(values: Array, destination: Array) -> Array:
     shape = (-1,) + (1,) * (values.ndim - 1)
     column = jnp.take_along_axis(values, jnp.maximum(destination, 0).reshape(shape), -1)
     return jnp.where(destination.reshape(shape) >= 0, column, 0)[..., 0]
+
+
+def arriving(through: Array, destination: Array) -> Array:
+    """`bound_here` for (n, destinations), in a form whose transpose needs no scatter."""
+    own = destination[:, None] == lax.broadcasted_iota(jnp.int32, through.shape, 1)
+    return jnp.where(own, through, 0).sum(1)
 
 
 def move(

@@ -178,7 +178,7 @@ def advance(
                 packets[number], state.stock[number], shares[number], admitted
             )
             # The same count, whose derivative is cheaper to take from the smaller array.
-            arrived = known(arrived, composition.bound_here(through, group.destination))
+            arrived = known(arrived, composition.arriving(through, group.destination))
             stock.append(stays)
             inflow.append(enters)
         turned = jnp.concatenate([moved, ended[:, None]], 1) if rules.record_turns else ended[:0]

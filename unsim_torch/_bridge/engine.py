@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unsim_torch import _inputs, _memory
-from unsim_torch._bridge import exchange, programs
+from unsim_torch._bridge import cores, exchange, programs
 from unsim_torch._bridge.batches import Batch, batch_shape
 from unsim_torch._bridge.call import Call
 from unsim_torch._checks import check_values, warn_of_rounding
@@ -23,9 +23,9 @@ Shapes = dict[str, tuple[int, ...]]
 class _Tape(NamedTuple):
     """What a simulation keeps for its gradient."""
 
-    pullback: Any
+    pullbacks: tuple[Any, ...]  # one for each share of the batch
     wanted: frozenset[str]
-    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of one share's outputs
     engine: "Engine"  # a compiled backward may outlive its layer
 
 
@@ -90,19 +90,26 @@ class Engine:
         if tensors[0].is_cpu and (saved is None or batch.seeds):
             self._require_memory(call, tensors[0].element_size(), batch.size)
         seeded = tuple(any(batch.varies(x, batch.seeds) for x in seed.values()) for seed in seeds)
-        recorded = None
-        with jax.enable_x64(tensors[0].dtype == torch.float64):
+        recorded, double = None, tensors[0].dtype == torch.float64
+        with jax.enable_x64(double):
             arrays = [
                 {name: exchange.to_jax(batch.fold(x, flag, True)) for name, x in seed.items()}
                 for seed, flag in zip(seeds, seeded, strict=True)
             ]
             if saved is not None:
                 pull = programs.compiled(programs.pull, device.platform)
-                found = pull((seeded[0], saved.shapes), saved.pullback, arrays[0])
+                axis, static = int(seeded[0]), (seeded[0], saved.shapes)
+                weights = cores.split(arrays[0], arrays[0], len(saved.pullbacks), axis)
+                calls = [(static, *pair) for pair in zip(saved.pullbacks, weights, strict=True)]
+                found = cores.join(cores.each(pull, calls, double), axis)
             elif call.is_simulation:
                 record = programs.compiled(programs.record, device.platform)
-                found, pullback = record(*self._arguments(call, inputs, batch, (), device))
-                recorded = self._keep(call, found, pullback, len(batch.runs) > 0)
+                program, fixed, values = self._arguments(call, inputs, batch, (), device)
+                shares = cores.count_shares(batch.size) if tensors[0].is_cpu else 1
+                calls = [(program, fixed, x) for x in cores.split(values, program.batched, shares)]
+                outputs, pullbacks = zip(*cores.each(record, calls, double), strict=True)
+                found = cores.join(list(outputs))
+                recorded = self._keep(call, outputs[0], pullbacks, len(batch.runs) > 0)
             else:
                 derive = programs.compiled(programs.derive, device.platform)
                 found = derive(*self._arguments(call, inputs, batch, seeded, device), *arrays)
@@ -149,14 +156,14 @@ class Engine:
             self._placed[key] = jax.device_put(tables, device)
         return self._placed[key]
 
-    def _keep(self, call: Call, outputs: programs.Arrays, pullback: Any, batched: bool) -> Tensor:
+    def _keep(self, call: Call, outputs: programs.Arrays, pullbacks: Any, batched: bool) -> Tensor:
         """A tensor that holds a tape's number, and keeps the tape for as long as it lives."""
         shapes = tuple((name, output.shape) for name, output in outputs.items())
         self._shapes.setdefault(call.resumable, {name: shape[batched:] for name, shape in shapes})
         number = next(_numbers)
         ticket = np.array([number], np.int64)
-        if pullback is not None:
-            _tapes[number] = _Tape(pullback, frozenset(call.wanted), shapes, self)
+        if call.wanted:
+            _tapes[number] = _Tape(pullbacks, frozenset(call.wanted), shapes, self)
             weakref.finalize(ticket, _tapes.pop, number)
         return torch.from_numpy(ticket)
 
