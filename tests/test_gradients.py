@@ -22,6 +22,13 @@ from unsim_torch._inputs import AXES
 pytestmark = short_links_expected
 
 STEP = 1e-6
+RULES = {
+    "logit-fifo": (LOGIT, "fifo"),
+    "segments-mixed": (ut.LogitDUO(interval=INTERVAL, travel_time="segments"), "mixed"),
+    "loop-free-cumulative": (ut.LogitDUO(interval=INTERVAL, loop_free=True), "cumulative"),
+    "duo-fifo": (ut.DUO(INTERVAL), "fifo"),
+    "fixed-turns": (ut.FixedTurns(), "fifo"),
+}
 
 
 def total_time(out):

@@ -2,8 +2,8 @@ import sys
 
 import numpy as np
 import pytest
-from io_support import assert_same, full_scenario, gmns, strict, volumes
 
+from io_support import assert_same, full_scenario, gmns, strict, volumes
 from unsim_torch import Scenario, TrafficWarning
 from unsim_torch.io import (
     from_networkx,

@@ -3,6 +3,7 @@ import csv
 import numpy as np
 import pytest
 import torch
+
 from io_support import (
     DEMAND,
     LINKS,
@@ -14,7 +15,6 @@ from io_support import (
     volumes,
     write,
 )
-
 from unsim_torch import TrafficWarning
 from unsim_torch.io import read_gmns, write_demand, write_gmns
 

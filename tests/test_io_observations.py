@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from io_support import gmns, strict, write
 
+from io_support import gmns, strict, write
 from unsim_torch import TrafficWarning
 from unsim_torch.io import (
     Observations,

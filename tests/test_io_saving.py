@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from io_support import full_scenario, gmns, write
 
+from io_support import full_scenario, gmns, write
 from unsim_torch.io import load_scenario, read_gmns, save_scenario
 from unsim_torch.io._output import atomic, write_csv
 from unsim_torch.io._table import Table

@@ -1,8 +1,8 @@
 import warnings
 
 import pytest
-from io_support import assert_same, strict, volumes, write
 
+from io_support import assert_same, strict, volumes, write
 from unsim_torch import TrafficLayer, TrafficWarning
 from unsim_torch.io import read_tntp
 

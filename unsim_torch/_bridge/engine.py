@@ -106,8 +106,8 @@ class Engine:
                 record = programs.compiled(programs.record, device.platform)
                 program, fixed, values = self._arguments(call, inputs, batch, (), device)
                 shares = cores.count_shares(batch.size) if tensors[0].is_cpu else 1
-                calls = [(program, fixed, x) for x in cores.split(values, program.batched, shares)]
-                outputs, pullbacks = zip(*cores.each(record, calls, double), strict=True)
+                runs = [(program, fixed, x) for x in cores.split(values, program.batched, shares)]
+                outputs, pullbacks = zip(*cores.each(record, runs, double), strict=True)
                 found = cores.join(list(outputs))
                 recorded = self._keep(call, outputs[0], pullbacks, len(batch.runs) > 0)
             else:

@@ -3,7 +3,6 @@
 import argparse
 import itertools
 import math
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -97,8 +96,9 @@ def run(args: argparse.Namespace) -> None:
         if args.period is not None:
             _cut_periods(scenario, args.period)
         reading = {key: getattr(args, key) for key in ("interval", "day_first", "drop_outside")}
-        read = partial(read_counts, scenario=scenario, start_time=args.start_time, **reading)
-        counts, validation = read(files[0]), read(files[1]) if args.validation else None
+        reading["start_time"] = args.start_time
+        counts = read_counts(files[0], scenario, **reading)
+        validation = read_counts(files[1], scenario, **reading) if args.validation else None
         layer = _common.build_layer(args, scenario)
     if validation is not None and (shared := _rows(counts) & _rows(validation)):
         links = some(sorted({link for link, *_ in shared}))
