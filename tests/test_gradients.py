@@ -100,7 +100,7 @@ def assert_right_hand(layer, inputs, pairs, step=1e-7):
             direction = torch.zeros_like(found)
             direction[pair, period] = 1
             slope = one_sided(layer, inputs, "demand", direction, step, total_time)
-            assert slope > 0
+            assert abs(slope) > 1  # it can be negative: a vehicle may turn others away from a jam
             assert float(found[pair, period]) == pytest.approx(slope, rel=1e-4), (pair, period)
 
 

@@ -33,8 +33,13 @@ class Packets(NamedTuple):
     drains: Array  # (n, I) 1 where what leaves is taken off the stock
 
 
-def find_front(curves: Curves, counts: Array, target: Array, queued: Array, latest: Array) -> Array:
-    """By bisection, the first time at which a queued sender's inflow reached `target`."""
+def find_front(
+    curves: Curves, counts: Array, target: Array, queued: Array, latest: Array
+) -> tuple[Array, Array]:
+    """By bisection, the first time at which a queued sender's inflow reached `target`.
+
+    Also gives `queued` as the search saw it. Worked out again, a tie could round the other way.
+    """
 
     def halve(span: tuple[Array, Array]) -> tuple[Array, Array]:
         before, after = span
@@ -43,7 +48,8 @@ def find_front(curves: Curves, counts: Array, target: Array, queued: Array, late
         return jnp.where(reached, before, middle), jnp.where(reached, middle, after)
 
     start = (jnp.where(queued, 0, latest), latest)
-    return lax.while_loop(lambda span: (span[1] - span[0] > 1).any(), halve, start)[1]
+    before, after = lax.while_loop(lambda span: (span[1] - span[0] > 1).any(), halve, start)
+    return after, before < after
 
 
 def front_rows(

@@ -17,8 +17,12 @@ _FENCED = 512
 
 
 def divide(top: Array, bottom: Array, valid: Array, otherwise: Array | float = 0.0) -> Array:
-    """`top / bottom` where `valid`, with no NaN in the derivative elsewhere."""
-    return jnp.where(valid, top / jnp.where(valid, bottom, 1), otherwise)
+    """`top / bottom` where `valid`, with no NaN in the derivative elsewhere.
+
+    The division comes last. A choice after it may be compiled apart, work out `valid` again with
+    other rounding, and at a tie pick `top / 1`.
+    """
+    return jnp.where(valid, top, otherwise) / jnp.where(valid, bottom, 1)
 
 
 def fence(values: Carry) -> Carry:
@@ -67,7 +71,7 @@ def not_negative(count: Array) -> Array:
 def compensated_sum(total: Array, rounding: Array, gain: Array) -> tuple[Array, Array]:
     """Kahan's sum. A bottleneck adds the same flow at each step, so rounding would pile up."""
     owed = gain + lax.stop_gradient(rounding)
-    after = total + owed
+    after = total + not_negative(owed)  # a count never falls, even by its last bit
     return after, lax.stop_gradient(owed - (after - total))
 
 

@@ -97,8 +97,11 @@ def _first_tables(
     zeros = jnp.zeros((len(volumes), origins, destinations), volumes.dtype)
     by_destination = accumulate(zeros.at[:, network.od_origin, network.od_destination].add(volumes))
     rows = history.entered_rows(rules, network)
-    entered = past("past_entered", (rows, destinations), len(network.receiver))
-    tables["entered"] = jnp.concatenate([entered, by_destination.reshape(-1, destinations)])
+    # Padded: a concatenation would keep zeros the size of the history for the gradient.
+    tables["entered"] = jnp.pad(by_destination.reshape(-1, destinations), [(rows, 0), (0, 0)])
+    if "past_entered" in inputs:
+        entered = past("past_entered", (rows, destinations), len(network.receiver))
+        tables["entered"] = jnp.concatenate([entered, tables["entered"][rows:]])
     return tables, at_steps, by_destination
 
 

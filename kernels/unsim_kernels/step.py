@@ -45,6 +45,7 @@ class Marks(NamedTuple):
     queued: Array  # (senders,) not all who have reached the exit are offered
     stalled: Array  # (receivers,) nobody entered in the step before
     front: Array | None  # (senders,) step or demand edge just after the packet's last vehicle
+    searched: Array | None  # (senders,) the front is not where free flow would put it
 
 
 class Outcome(NamedTuple):
@@ -81,10 +82,10 @@ def locate(
     reached, slowed = links.bound(model.sending, rows, fan)
     most = cum_out + model.sending.flow[-1]
     queued = reached > most
-    front = None
+    front = searched = None
     if rules.routing != "fixed":
         latest = step + 1 - links.whole(model.sending.lag[0])
-        front = composition.find_front(
+        front, searched = composition.find_front(
             layout.fifo_total,
             counts,
             jnp.minimum(reached, most),
@@ -94,7 +95,7 @@ def locate(
     back_fan = links.find_fan(model.receiving, layout.downstream, counts, step + 1)
     earlier = read_tally({"counts": counts}, tally, jnp.maximum(step - 1, 0))
     stalled = unpack(rules, frame.network, earlier).cum_in == cum_in
-    return Marks(fan, back_fan, queued, stalled, front)
+    return Marks(fan, back_fan, queued, stalled, front, searched)
 
 
 def addresses(
@@ -134,7 +135,7 @@ def advance(
     """The state after the step. A pure function of what was read."""
     network, layout = frame.network, frame.layout
     tally = unpack(rules, network, state.tally)
-    reached, slowed = links.bound(model.sending, rows["counts"][0], marks.sending_fan)
+    reached, _ = links.bound(model.sending, rows["counts"][0], marks.sending_fan)
     capacity = model.sending.flow[-1]
     sending = not_negative(jnp.where(marks.queued, capacity, reached - tally.cum_out))
     target = jnp.where(marks.queued, tally.cum_out + capacity, reached)
@@ -148,7 +149,7 @@ def advance(
         lag = model.sending.lag[0]
         free = jnp.where(layout.is_origin, frame.clock.edge_lag[step + 1], lag - jnp.floor(lag))
         before, after = rows["counts"][2]
-        inverted = (marks.queued | slowed) & (after > before)
+        inverted = (after > before) & marks.searched
         front_lag = divide(after - target, after - before, inverted, free)
         weight = composition.weights(rules, network, layout, tally, sending, lag)
         packets, front_lags = composition.offer(
