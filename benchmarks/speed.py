@@ -94,13 +94,13 @@ def report(jobs: list[Job], data: Path) -> None:
             print(f"{job.case}, {job.by or 'forward'}: {min(peers) / seconds:.1f}x the peer's best")
 
 
-def bridge(data: Path) -> None:
+def bridge(data: Path, case: str, repeats: int) -> None:
     """The layer against its kernel, in turns, so that the machine's drift falls on both."""
-    scenario = _work.load("sioux-falls", data)
+    scenario = _work.load(case, data)
     runs = _work.ours(scenario, "demand", 1, "fifo")[0], _work.kernel(scenario)
-    turns = [[timeit.timeit(run, number=1) for run in runs] for _ in range(300)]
+    turns = [[timeit.timeit(run, number=1) for run in runs] for _ in range(1 + repeats)][1:]
     layer, kernel = (1000 * statistics.median(times) for times in zip(*turns, strict=True))
-    print(f"bridge: {layer:.2f} ms through the layer, {kernel:.2f} ms from JAX (medians)")
+    print(f"bridge, {case}: {layer:.2f} ms through the layer, {kernel:.2f} ms from JAX (medians)")
 
 
 def main() -> None:
@@ -119,7 +119,8 @@ def main() -> None:
     jobs = [job for group in args.only for job in GROUPS[group]]
     report([job for job in jobs if job.who == "ours" or not args.no_peer], args.data)
     if "bridge" in args.only:
-        bridge(args.data)
+        bridge(args.data, "sioux-falls", 300)
+        bridge(args.data, "chicago", 7)
 
 
 if __name__ == "__main__":

@@ -26,9 +26,9 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 # These files compile much and simulate little, so they go without LLVM's optimiser. The others
 # run the code that users get.
 UNOPTIMISED = (
-    "test_bad_input test_cli test_continuation test_demand_modules test_gradients test_io_ "
-    "test_learn test_losses test_measures test_nn_ test_plot test_routing test_ties test_torch_ "
-    "test_trips"
+    "test_bad_input test_cli test_continuation test_demand_modules test_docs test_gradients "
+    "test_io_ test_learn test_losses test_measures_ test_nn_ test_plot test_routing test_ties "
+    "test_torch_ test_trips"
 )
 
 

@@ -51,6 +51,7 @@ def test_two_halves_equal_the_whole(kind, cut, load):
         close(x.grad, differences(lambda x: loss_of(layer(**unpack(x))), x), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_in_two_halves():
     x = points().requires_grad_()
     parts = in_parts(LAYER, x, [CUT])

@@ -61,6 +61,7 @@ def test_the_prior_splits_what_the_counts_leave_open(layer):
     assert estimate.prior_error == pytest.approx(1 / 3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_several_days_give_their_mean_or_one_demand_each(layer):
     days = branches([[100, 200], [200, math.nan]])
     pooled, each = (estimate_od(layer, days, each_day=e, steps=80, **QUIET) for e in (False, True))
@@ -84,6 +85,7 @@ def test_validation_counts_are_only_scored(layer):
 
 
 @pytest.mark.parametrize("function", [estimate_od, estimate_od_ensemble, fit_encoder])
+@pytest.mark.slow
 def test_an_interrupted_estimate_resumes(layer, function, tmp_path, monkeypatch):
     counts, objective, calls = branches([[120, 260], [90, 200]]), DemandProblem.objective, []
 
@@ -179,6 +181,7 @@ def test_the_demo_prints_errors_that_fall(tmp_path, capsys, monkeypatch):
     assert demand < 0.8
 
 
+@pytest.mark.slow
 def test_sioux_falls_meets_its_targets(data, tmp_path):
     folder = data / "sioux-falls-counts"
     options = ["--counts", str(folder / "counts.csv"), "--duration", "5400", "--dt", "30"]
@@ -217,6 +220,7 @@ def test_the_ensembles_intervals_hold_the_truth_and_are_not_vacuous():
         assert width < 3
 
 
+@pytest.mark.slow
 def test_the_comparison_of_methods_runs():
     found = script("benchmarks/demand_methods.py", "days")
     assert found["each day alone"][0] < found["demand of the mean day"][0]

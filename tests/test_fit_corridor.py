@@ -87,6 +87,7 @@ def test_interpolation_is_linear_in_distance(road):
     assert flow == pytest.approx([0.6, 0.8, 1, 1.2]) and speed == pytest.approx([30, 24, 18, 12])
 
 
+@pytest.mark.slow
 def test_the_test_days_inner_detectors_touch_nothing_but_the_score(road):
     scenario, data = road
     spoiled = changed(changed(data, "counts", {"m2": 7}, 2), "speeds", {"m2": 3, "m4": np.nan}, 2)

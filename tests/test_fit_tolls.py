@@ -76,6 +76,7 @@ def test_a_resumed_run_ends_where_a_whole_one_does(tmp_path, options):
         optimize_tolls(LAYER, steps=20, penalty=1, checkpoint=tmp_path / "c.pt", **options)
 
 
+@pytest.mark.slow
 def test_a_batch_of_days_is_judged_by_its_mean():
     days = torch.tensor([0.4, 0.7]).reshape(2, 1, 1)
     fit = optimize_tolls(LAYER, demand=days, steps=5)
@@ -133,6 +134,7 @@ def test_the_example_lowers_the_total_time():
     assert hours[-1] < 0.95 * hours[0]
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_an_arm_and_reports_it(tmp_path, capsys):
     run = runpy.run_path(ROOT / "benchmarks/tolls.py")["main"]
     run(["city", str(tmp_path), "feedback-0", "--steps", "8"])

@@ -68,6 +68,7 @@ def test_with_concave_diagrams(seed):
     check_every_input(layer, with_concave_diagrams(inputs, seed), seed)
 
 
+@pytest.mark.slow
 def test_with_nodes_in_several_classes():
     layer, inputs = draw(0, family=CITY._replace(bans=(0,)), load=0.6)
     assert len(layer._plan.network.classes) > 1
@@ -173,6 +174,7 @@ def test_a_turn_below_the_feeding_floor_takes_no_space_in_the_gradient_either(cr
     assert found.abs().max() < 1e-9
 
 
+@pytest.mark.slow
 def test_feedback_scales_a_part_of_the_gradient_and_leaves_the_simulation_alone():
     """With one route update after the start, the gradient is linear in `feedback`."""
     runs, found = [], []

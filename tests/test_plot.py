@@ -215,6 +215,7 @@ def test_without_matplotlib_the_error_says_how_to_install_it(monkeypatch):
         plot.convergence([1, 2])
 
 
+@pytest.mark.slow
 def test_the_readme_picture_shows_delay_and_a_signed_gradient():
     script = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "pictures.py"))
     delay, gradient = (ax.collections[0].get_array() for ax in script["overview"](4).axes[:2])

@@ -104,6 +104,7 @@ def test_gradients_are_finite_from_no_traffic_to_gridlock(dtype, load, seed):
 
 
 @pytest.mark.filterwarnings("ignore::unsim_torch.TrafficWarning")
+@pytest.mark.slow
 def test_chicago_keeps_every_limit_and_every_vehicle(data):
     s = ut.read_gmns(data / "chicago-paper", duration=12000, dt=100 / 3)
     layer = ut.TrafficLayer(s)

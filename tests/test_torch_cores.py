@@ -20,6 +20,7 @@ def test_shares_are_equal_and_not_tiny(two_threads):
     assert [cores.count_shares(runs) for runs in (1, 6, 8, 9, 16)] == [1, 1, 2, 1, 2]
 
 
+@pytest.mark.slow
 def test_values_and_gradients_equal_those_of_single_runs(two_threads):
     layer = ut.TrafficLayer(merge()).double()
     factors = torch.linspace(0.71, 1.23, 8).double()[:, None, None]

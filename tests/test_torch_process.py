@@ -133,6 +133,7 @@ def test_only_new_shapes_compile(caplog):
         assert "Compiling" in caplog.text
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_2000_steps():
     layer = make_layer(learn=["demand", "capacity"])
     optimizer = torch.optim.SGD(layer.parameters(), 1e-9)

@@ -110,16 +110,18 @@ def addresses(waves: Waves, curves: Curves, fan: Array | None, time: Array) -> A
     return Curves(curves.base[None], curves.stride[None]).around(time - lags)
 
 
-def bound(waves: Waves, rows: Array, fan: Array | None) -> tuple[Array, Array]:
-    """The highest count that the far end allows, and whether a slower wave set it."""
+def bound(
+    waves: Waves, rows: Array, fan: Array | None, wave: Array | None = None
+) -> tuple[Array, Array | None]:
+    """The highest count that the far end allows, and which wave sets it, if there are several."""
     pieces = len(waves.lag)
-    values = list(look_back(rows[:, :pieces], waves.lag) + waves.offset)
-    if fan is not None:
-        values.append(rows[1, pieces] + fan_offset(waves, fan))
-    lowest = values[0]
-    for value in values[1:]:
-        lowest = jnp.where(value < lowest, value, lowest)
-    return lowest, lowest < values[0]
+    values = look_back(rows[:, :pieces], waves.lag) + waves.offset
+    if fan is None:
+        return values[0], None
+    values = jnp.concatenate([values, (rows[1, pieces] + fan_offset(waves, fan))[None]])
+    if wave is None:
+        wave = lax.argmin(values, 0, jnp.int32)
+    return lax.select_n(wave, *values), wave
 
 
 def travel_time(forward: Waves, backward: Waves, vehicles: Array) -> Array:

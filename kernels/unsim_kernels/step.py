@@ -38,11 +38,18 @@ class Frame(NamedTuple):
 
 
 class Marks(NamedTuple):
-    """What a step looked up in the history."""
+    """What a step looked up in the history, and which way its ties fell.
+
+    Traffic at capacity sits on a tie. Decided again in each loop of the reverse sweep, it could
+    round both ways, and pass the adjoint down both branches.
+    """
 
     sending_fan: Array | None
     receiving_fan: Array | None
+    sending_wave: Array | None
+    receiving_wave: Array | None
     queued: Array  # (senders,) not all who have reached the exit are offered
+    limited: Array | None  # (senders,) the outflow capacity binds
     stalled: Array  # (receivers,) nobody entered in the step before
     front: Array | None  # (senders,) step or demand edge just after the packet's last vehicle
     searched: Array | None  # (senders,) the front is not where free flow would put it
@@ -79,23 +86,29 @@ def locate(
     cum_in, cum_out, _, _ = unpack(rules, frame.network, tally)
     fan = links.find_fan(model.sending, layout.upstream, counts, step + 1)
     rows = take(counts, links.addresses(model.sending, layout.upstream, fan, step + 1))
-    reached, slowed = links.bound(model.sending, rows, fan)
+    reached, wave = links.bound(model.sending, rows, fan)
     most = cum_out + model.sending.flow[-1]
     queued = reached > most
-    front = searched = None
+    limited = front = searched = None
+    if "outflow" in tables:
+        sending = jnp.where(queued, model.sending.flow[-1], reached - cum_out)
+        limited = sending >= take(tables["outflow"], step)
     if rules.routing != "fixed":
         latest = step + 1 - links.whole(model.sending.lag[0])
         front, searched = composition.find_front(
             layout.fifo_total,
             counts,
             jnp.minimum(reached, most),
-            (queued | slowed) & (layout.is_origin | (rules.composition == "fifo")),
+            (queued if wave is None else queued | (wave > 0))
+            & (layout.is_origin | (rules.composition == "fifo")),
             jnp.where(layout.is_origin, frame.clock.edge[step + 1], latest),
         )
     back_fan = links.find_fan(model.receiving, layout.downstream, counts, step + 1)
+    rows = take(counts, links.addresses(model.receiving, layout.downstream, back_fan, step + 1))
+    _, back_wave = links.bound(model.receiving, rows, back_fan)
     earlier = read_tally({"counts": counts}, tally, jnp.maximum(step - 1, 0))
     stalled = unpack(rules, frame.network, earlier).cum_in == cum_in
-    return Marks(fan, back_fan, queued, stalled, front, searched)
+    return Marks(fan, back_fan, wave, back_wave, queued, limited, stalled, front, searched)
 
 
 def addresses(
@@ -135,11 +148,13 @@ def advance(
     """The state after the step. A pure function of what was read."""
     network, layout = frame.network, frame.layout
     tally = unpack(rules, network, state.tally)
-    reached, _ = links.bound(model.sending, rows["counts"][0], marks.sending_fan)
+    reached, _ = links.bound(
+        model.sending, rows["counts"][0], marks.sending_fan, marks.sending_wave
+    )
     capacity = model.sending.flow[-1]
     sending = not_negative(jnp.where(marks.queued, capacity, reached - tally.cum_out))
     target = jnp.where(marks.queued, tally.cum_out + capacity, reached)
-    claims = _claims(network, model, rows, sending, _receiving(model, marks, rows, tally))
+    claims = _claims(network, model, marks, rows, sending, _receiving(model, marks, rows, tally))
 
     packets: list[composition.Packets] = []
     front_lags: list[Array] = []
@@ -200,7 +215,8 @@ def advance(
 
 
 def _receiving(model: Model, marks: Marks, rows: Rows, tally: Tally) -> Array:
-    space = links.bound(model.receiving, rows["counts"][1], marks.receiving_fan)[0] - tally.cum_in
+    found = marks.receiving_fan, marks.receiving_wave
+    space = links.bound(model.receiving, rows["counts"][1], *found)[0] - tally.cum_in
     most = rows["inflow"][0] if "inflow" in rows else model.receiving.flow[-1]
     # A jam that stays shut offers a flat zero. Differentiated, the rounding in it would be divided
     # by a turning fraction at each node, and overflow on its way round a gridlock.
@@ -211,13 +227,14 @@ def _receiving(model: Model, marks: Marks, rows: Rows, tally: Tally) -> Array:
 
 
 def _claims(
-    network: Network, model: Model, rows: Rows, sending: Array, receiving: Array
+    network: Network, model: Model, marks: Marks, rows: Rows, sending: Array, receiving: Array
 ) -> list[nodes.Claims]:
     """Each class's claims, still without turns. A node's capacity is one more outlink."""
     most = jnp.ones_like(sending)
-    if "outflow" in rows:
+    if marks.limited is not None:
         limit = rows["outflow"][0]
-        held = divide(limit, sending, (sending >= limit) & (sending > EMPTY), 1)
+        held = divide(limit, sending, marks.limited & (sending > EMPTY), 1)
+        held = known(jnp.minimum(held, 1), held)
         most = jnp.where((limit > 0) | (sending > EMPTY), held, 0)
     offers = by_class(network, receiving, "outlink")
     limits = by_class(network, rows["node"][0], "node") if "node" in rows else [None] * len(offers)
