@@ -30,6 +30,15 @@ def test_the_refusal_names_settings_that_fit(monkeypatch):
         layer(demand=layer.default("demand").requires_grad_())
 
 
+def test_memory_that_is_being_freed_is_waited_for(monkeypatch):
+    layer = ut.TrafficLayer(star(5000))
+    plan, needed = layer._plan, layer.memory_estimate()
+    readings = [needed, 0.6 * needed, 0.2 * needed]
+    monkeypatch.setattr(_memory, "available", readings.pop)
+    _memory.require(plan.rules, plan.network, len(plan.demand_times), 4, gradient=True)
+    assert readings == []
+
+
 def test_a_huge_batch_is_refused():
     with pytest.raises(MemoryError, match="batch of 100,000,000"):
         ut.TrafficLayer(fork())(logit_scale=torch.tensor(0.1).expand(100_000_000))

@@ -1,6 +1,7 @@
 """What a run will allocate, worked out before it does."""
 
 import math
+import time
 from pathlib import Path
 
 import psutil
@@ -10,6 +11,7 @@ from unsim_kernels.network import Network
 
 _GB = 1e9
 _UNCHECKED = 0.05 * _GB  # asking the system costs more than a run this small
+_SETTLE = 0.1  # s
 
 
 def estimate(
@@ -54,7 +56,7 @@ def require(
     needed = need(rules)
     if needed < _UNCHECKED:
         return
-    free = psutil.virtual_memory().total if building else available()
+    free = psutil.virtual_memory().total if building else _once_freed(needed)
     if needed <= free:
         return
     factor = math.ceil(needed / free * 1.1)
@@ -78,6 +80,15 @@ def require(
         + (" or ".join(cures) or 'composition="mixed", a longer dt and fewer destinations together')
         + "."
     )
+
+
+def _once_freed(needed: int) -> int:
+    """`available`, waiting while it is too little and grows: XLA frees a run after it returns."""
+    before, free = -math.inf, available()
+    while before + _UNCHECKED < free < needed:
+        time.sleep(_SETTLE)
+        before, free = free, available()
+    return free
 
 
 def available() -> int:

@@ -6,6 +6,7 @@ import threading
 from typing import Any
 
 import jax
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,12 @@ def to_jax(tensor: Tensor) -> jax.Array:
     """Shares the memory, unless the tensor is strided, lazily negated or unaligned."""
     if tensor._is_zerotensor():  # forward mode's zeros have no memory
         tensor = torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
-    return jax.dlpack.from_dlpack(tensor.detach().resolve_neg().contiguous())
+    tensor = tensor.detach().resolve_neg().contiguous()
+    if not tensor.is_cpu:
+        return jax.dlpack.from_dlpack(tensor)
+    # JAX lets go of a NumPy array from Python's own threads. A tensor it would free from one of
+    # its own, which aborts the process if Python is exiting by then.
+    return jax.device_put(np.from_dlpack(tensor), jax_device(tensor.device), may_alias=True)
 
 
 def to_torch(array: jax.Array) -> Tensor:
