@@ -95,21 +95,24 @@ def test_tolls_act_under_shortest_paths_but_have_no_gradient():
 
 
 def assert_right_hand(layer, inputs, pairs, step=1e-7):
-    found = gradients(layer, inputs, total_time)["demand"]
+    """Returns the slopes."""
+    found, slopes = gradients(layer, inputs, total_time)["demand"], []
     for pair in pairs:
         for period in range(found.shape[1]):
             direction = torch.zeros_like(found)
             direction[pair, period] = 1
             slope = one_sided(layer, inputs, "demand", direction, step, total_time)
-            assert abs(slope) > 1  # it can be negative: a vehicle may turn others away from a jam
+            assert abs(slope) > 1
             assert float(found[pair, period]) == pytest.approx(slope, rel=1e-4), (pair, period)
+            slopes.append(slope)
+    return slopes
 
 
 @pytest.mark.parametrize("rules", ["logit-fifo", "duo-fifo", "fixed-turns"])
 @for_seeds(2)
 def test_on_an_empty_network_the_gradient_is_the_right_hand_one(rules, seed):
     layer, inputs = draw(seed, *RULES[rules], load=0, closures=False)
-    assert_right_hand(layer, inputs, range(0, 10, 3))
+    assert min(assert_right_hand(layer, inputs, range(0, 10, 3))) > 0
 
 
 @for_seeds(4)
@@ -119,7 +122,7 @@ def test_so_it_is_for_an_empty_pair_in_a_congested_network(seed):
     empty = [1, 9]  # one shares its origin and its destination; the other has its own origin
     inputs["demand"][empty] = 0
     assert layer(**inputs).origin_queue.max() > 5
-    assert_right_hand(layer, inputs, empty)
+    assert_right_hand(layer, inputs, empty)  # in congestion a slope can be negative
 
 
 @pytest.fixture(scope="module")
