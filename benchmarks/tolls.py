@@ -20,9 +20,9 @@ import torch
 
 import unsim_torch as ut
 from unsim_torch import plot, synthetic
+from unsim_torch._core.files import atomic
 from unsim_torch.fit.tolls import delay_ratio, optimize_tolls
 from unsim_torch.io import read_gmns
-from unsim_torch.io._output import atomic
 
 ARMS = {"feedback-1": "Adam, feedback 1", "feedback-0": "Adam, feedback 0", "spsa": "SPSA"}
 HOUR = 3600

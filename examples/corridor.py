@@ -8,7 +8,7 @@ import argparse
 
 from unsim_torch.fit import calibrate_fd
 from unsim_torch.io import read_detectors, read_gmns
-from unsim_torch.synthetic_freeway import freeway
+from unsim_torch.synthetic import freeway
 
 WARM_UP = 900  # s
 FAULTY = ["717686", "717678", "772902"]  # on I-210, these disagree with their neighbours

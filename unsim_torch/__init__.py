@@ -1,11 +1,10 @@
 """A differentiable network traffic simulator as a PyTorch layer."""
 
 from unsim_torch import fit, io, losses, nn, plot, synthetic
-from unsim_torch._errors import TrafficWarning
+from unsim_torch._core.errors import TrafficWarning
 from unsim_torch.diagram import Diagram
 from unsim_torch.fit import calibrate_fd, estimate_od, optimize_tolls
 from unsim_torch.io import (
-    Observations,
     load_scenario,
     read_counts,
     read_gmns,
@@ -13,6 +12,7 @@ from unsim_torch.io import (
     save_scenario,
 )
 from unsim_torch.layer import TrafficLayer
+from unsim_torch.observations import Observations, Site
 from unsim_torch.result import Result
 from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO
 from unsim_torch.scenario import Scenario
@@ -27,6 +27,7 @@ __all__ = [
     "Observations",
     "Result",
     "Scenario",
+    "Site",
     "State",
     "TrafficLayer",
     "TrafficWarning",

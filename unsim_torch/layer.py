@@ -8,11 +8,13 @@ from typing import Any, Literal, Never
 import torch
 from torch import Tensor, nn
 
-from unsim_torch import _bridge, _checkpoint, _inputs, _memory, _parameters
-from unsim_torch._checks import check_values
-from unsim_torch._errors import number
-from unsim_torch._plan import Plan
-from unsim_torch._records import Turn
+from unsim_torch import _bridge
+from unsim_torch._core.errors import number
+from unsim_torch._core.records import Turn
+from unsim_torch._layer import checkpoint, memory, parameters
+from unsim_torch._layer import inputs as _inputs
+from unsim_torch._layer.checks import check_values
+from unsim_torch._layer.plan import Plan
 from unsim_torch.diagram import Diagram
 from unsim_torch.result import Result
 from unsim_torch.routing import LogitDUO, Routing
@@ -55,7 +57,7 @@ class TrafficLayer(nn.Module):
         self.register_buffer("_like", torch.zeros(()), persistent=False)
         check_values(plan, _inputs.missing(plan, ()))
         self._engine = _bridge.Engine(plan)
-        learned = _parameters.new_parameters(
+        learned = parameters.new_parameters(
             plan, [learn] if isinstance(learn, str) else list(learn)
         )
         if learned:
@@ -109,7 +111,7 @@ class TrafficLayer(nn.Module):
         """Bytes that one call allocates at its peak, on top of torch and JAX themselves."""
         plan, itemsize = self._plan, _inputs.working_dtype([self._like]).itemsize
         edges = len(plan.demand_times)
-        return _memory.estimate(plan.rules, plan.network, edges, itemsize, batch, gradient)
+        return memory.estimate(plan.rules, plan.network, edges, itemsize, batch, gradient)
 
     def forward(
         self,
@@ -193,14 +195,14 @@ class TrafficLayer(nn.Module):
     def get_extra_state(self) -> Tensor:
         """The network and the starting values that the parameters belong to, for `state_dict`."""
         if self._description is None:
-            self._description = _checkpoint.describe(self._plan, list(self.learned))
+            self._description = checkpoint.describe(self._plan, list(self.learned))
         return self._description.clone()
 
     def set_extra_state(self, state: Any) -> None:
         """Refuse a checkpoint of another network, before any parameter is overwritten."""
         known = self.get_extra_state()
         if not (isinstance(state, Tensor) and torch.equal(state.cpu(), known)):
-            _checkpoint.check(self._plan, list(self.learned), state)
+            checkpoint.check(self._plan, list(self.learned), state)
 
     def __getattr__(self, name: str) -> Any:
         if name in _inputs.AXES and name in self.learned:
@@ -220,7 +222,7 @@ class TrafficLayer(nn.Module):
         return f"{plan.scenario}, routing={plan.routing}, composition={plan.rules.composition!r}"
 
     def _learned_values(self) -> dict[str, Tensor]:
-        return _parameters.physical(self._plan, dict(self.learned.items()))
+        return parameters.physical(self._plan, dict(self.learned.items()))
 
     def _given(self, inputs: dict[str, Any], diagram: Diagram | None) -> dict[str, Tensor]:
         inputs = {name: value for name, value in inputs.items() if value is not None}

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from unsim_torch._errors import unknown
-from unsim_torch.io.observations import Observations, ProbeTrips
+from unsim_torch._core.errors import unknown
+from unsim_torch.observations import Observations, ProbeTrips
 from unsim_torch.result import Result
 
 __all__ = [

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from unsim_torch._errors import some
-from unsim_torch._inputs import axes
-from unsim_torch._plan import Plan
+from unsim_torch._core.errors import some
+from unsim_torch._layer.inputs import axes
+from unsim_torch._layer.plan import Plan
 from unsim_torch.measures.detectors import DetectorMeasures
 from unsim_torch.measures.gridlock import GridlockMeasure
 from unsim_torch.measures.links import LinkMeasures

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
-from unsim_torch._errors import number, unknown
+from unsim_torch._core.errors import number, unknown
 
 TravelTime = Literal["average", "segments"]
 

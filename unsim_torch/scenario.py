@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from unsim_torch._errors import number, unknown
-from unsim_torch._records import Demand, Link, Node, Turn
-from unsim_torch._timestep import count_steps, pick_step
+from unsim_torch._core.errors import number, unknown
+from unsim_torch._core.records import Demand, Link, Node, Turn
+from unsim_torch._core.timestep import count_steps, pick_step
 
 Name = str | int
 

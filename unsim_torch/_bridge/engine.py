@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unsim_torch import _inputs, _memory
 from unsim_torch._bridge import cores, exchange, programs
 from unsim_torch._bridge.batches import Batch, batch_shape
 from unsim_torch._bridge.call import Call
-from unsim_torch._checks import check_values, warn_of_rounding
-from unsim_torch._plan import Plan
+from unsim_torch._layer import inputs as _inputs
+from unsim_torch._layer import memory
+from unsim_torch._layer.checks import check_values, warn_of_rounding
+from unsim_torch._layer.plan import Plan
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -172,7 +173,7 @@ class Engine:
         rules = plan.rules._replace(resumable=call.resumable)
         itemsize *= 2 ** len(call.groups[2:])  # each direction doubles every array
         edges = len(plan.demand_times)
-        _memory.require(rules, plan.network, edges, itemsize, size, bool(call.wanted))
+        memory.require(rules, plan.network, edges, itemsize, size, bool(call.wanted))
 
 
 def blank_results(call: Call, outputs: Shapes, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from unsim_torch._errors import TrafficWarning
+from unsim_torch._core.errors import TrafficWarning
 from unsim_torch.cli import calibrate_fd, demo, estimate_od, optimize_tolls, simulate
 from unsim_torch.cli._messages import as_options, say
 

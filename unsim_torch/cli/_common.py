@@ -9,10 +9,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from unsim_torch._errors import number
+from unsim_torch._core.errors import number
 from unsim_torch.cli._job import Job
 from unsim_torch.io import load_scenario, read_gmns, read_tntp
-from unsim_torch.io._text import files_in
+from unsim_torch.io._parse.text import files_in
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO, Routing
 from unsim_torch.scenario import Scenario

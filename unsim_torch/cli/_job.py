@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from unsim_torch._core.files import FilePath, write_csv
 from unsim_torch.cli._messages import say
 from unsim_torch.cli._report import Report
-from unsim_torch.io._output import FilePath, write_csv
 from unsim_torch.plot._axes import printable
 from unsim_torch.result import Result
 

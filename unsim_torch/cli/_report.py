@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, NamedTuple
 
-from unsim_torch._errors import warn
-from unsim_torch.io._output import FilePath, atomic
+from unsim_torch._core.errors import warn
+from unsim_torch._core.files import FilePath, atomic
 from unsim_torch.plot._axes import printable
 
 if TYPE_CHECKING:

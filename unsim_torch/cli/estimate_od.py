@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from unsim_torch import plot
-from unsim_torch._errors import some, warn
+from unsim_torch._core.errors import some, warn
 from unsim_torch.cli import _common
 from unsim_torch.cli._job import Job
 from unsim_torch.fit.demand import DemandEstimate, estimate_od
 from unsim_torch.fit.demand_problem import FEEDBACK, predicted
 from unsim_torch.io import Observations, read_counts, write_demand
-from unsim_torch.io._text import files_in
+from unsim_torch.io._parse.text import files_in
 from unsim_torch.scenario import Scenario
 
 OUTPUTS = ("demand.csv", "link_counts.csv")

@@ -10,7 +10,7 @@ from unsim_torch import plot
 from unsim_torch.cli import _common
 from unsim_torch.cli._common import Job, non_negative, positive, positive_int
 from unsim_torch.fit.tolls import TollFit, delay_ratio, optimize_tolls
-from unsim_torch.io._units import HOUR
+from unsim_torch.io._parse.units import HOUR
 
 _DESCRIPTION = """\
 Find a toll for each link and period that lowers the total travel time, by Adam

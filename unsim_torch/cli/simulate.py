@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from unsim_torch import plot
-from unsim_torch._errors import some, warn
+from unsim_torch._core.errors import some, warn
 from unsim_torch.cli import _common
 from unsim_torch.cli._job import Job
-from unsim_torch.io._units import HOUR
+from unsim_torch.io._parse.units import HOUR
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.result import Result
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unsim_torch.io._output import FilePath, atomic
+from unsim_torch._core.files import FilePath, atomic
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.scenario import Scenario
 

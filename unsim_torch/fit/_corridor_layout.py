@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unsim_torch._errors import some, unknown, warn
-from unsim_torch.io.observations import Detectors, Observations
+from unsim_torch._core.errors import some, unknown, warn
+from unsim_torch.observations import Detectors, Observations
 from unsim_torch.scenario import Scenario
 
 _MAIN_KINDS = ("freeway", "mainline", "motorway", "ml")

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from unsim_torch._errors import number, warn
+from unsim_torch._core.errors import number, warn
+from unsim_torch._core.files import FilePath
 from unsim_torch.fit._checkpoint import Checkpoint
-from unsim_torch.io._output import FilePath
 
 
 @dataclass

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unsim_torch._errors import number, some, unknown, warn
+from unsim_torch._core.errors import number, some, unknown, warn
+from unsim_torch._core.files import FilePath
 from unsim_torch.diagram import Diagram
 from unsim_torch.fit._loop import History, minimize, seeded
 from unsim_torch.fit.corridor_model import Corridor, Readings, labels
-from unsim_torch.io._output import FilePath
-from unsim_torch.io.observations import Detectors
 from unsim_torch.losses import squared_error
 from unsim_torch.nn.diagrams import ConcaveDiagram, TriangularDiagram
+from unsim_torch.observations import Detectors
 from unsim_torch.scenario import Scenario
 
 METHODS = ("textbook", "triangle", "neural")

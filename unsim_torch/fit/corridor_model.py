@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unsim_torch._errors import unknown
+from unsim_torch._core.errors import unknown
 from unsim_torch.diagram import Diagram
 from unsim_torch.fit._corridor_layout import Layout, filled, find_layout, interval_of, on_grid
-from unsim_torch.io.observations import Detectors
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.diagrams import link_features
+from unsim_torch.observations import Detectors
 from unsim_torch.routing import FixedTurns
 from unsim_torch.scenario import Scenario
 

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unsim_torch._errors import warn
+from unsim_torch._core.demand import checked_demand
+from unsim_torch._core.errors import warn
+from unsim_torch._core.files import FilePath
 from unsim_torch.fit._loop import History
 from unsim_torch.fit.demand_problem import DemandProblem, Loss, checked, predicted
-from unsim_torch.io._output import FilePath
-from unsim_torch.io.demand import checked_demand
-from unsim_torch.io.observations import Observations
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.losses import relative_rmse
 from unsim_torch.nn.demand_factors import FactorDemand
+from unsim_torch.observations import Observations
 from unsim_torch.result import Result
 from unsim_torch.scenario import Scenario
 

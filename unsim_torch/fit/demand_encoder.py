@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unsim_torch._errors import number
+from unsim_torch._core.errors import number
+from unsim_torch._core.files import FilePath
 from unsim_torch.fit._loop import History, minimize, seeded, whole
 from unsim_torch.fit.demand_problem import DemandProblem, Loss
-from unsim_torch.io._output import FilePath
-from unsim_torch.io.observations import Observations
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.demand_encoder import CountEncoder
+from unsim_torch.observations import Observations
 from unsim_torch.scenario import Scenario
 
 _SCORE_EVERY = 10  # steps

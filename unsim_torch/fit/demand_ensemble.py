@@ -9,13 +9,13 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from unsim_torch._errors import number
+from unsim_torch._core.errors import number
+from unsim_torch._core.files import FilePath
 from unsim_torch.fit._loop import History, seeded, whole
 from unsim_torch.fit.demand_problem import DemandProblem, Loss, predicted
-from unsim_torch.io._output import FilePath
-from unsim_torch.io.observations import Observations
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.demand_factors import FactorDemand
+from unsim_torch.observations import Observations
 from unsim_torch.result import Result
 from unsim_torch.scenario import Scenario
 

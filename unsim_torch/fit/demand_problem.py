@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from unsim_torch import losses
-from unsim_torch._errors import number, some, unknown, warn
+from unsim_torch._core.errors import number, some, unknown, warn
 from unsim_torch.fit._loop import History, minimize
-from unsim_torch.io.observations import Observations
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.demand_factors import FactorDemand
+from unsim_torch.observations import Observations
 from unsim_torch.result import Result
 from unsim_torch.routing import LogitDUO
 from unsim_torch.scenario import Scenario

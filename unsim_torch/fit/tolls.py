@@ -7,11 +7,11 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from unsim_torch._errors import number, unknown, warn
-from unsim_torch._timestep import count_steps
+from unsim_torch._core.errors import number, unknown, warn
+from unsim_torch._core.files import FilePath
+from unsim_torch._core.timestep import count_steps
 from unsim_torch.fit._loop import History, minimize, whole
 from unsim_torch.fit._spsa import spsa
-from unsim_torch.io._output import FilePath
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.result import Result
 from unsim_torch.routing import DUO, LogitDUO

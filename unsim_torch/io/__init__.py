@@ -5,11 +5,11 @@ from unsim_torch.io.frames import from_pandas, to_pandas
 from unsim_torch.io.gmns import read_gmns, write_gmns
 from unsim_torch.io.graphs import from_networkx
 from unsim_torch.io.measurements import read_counts, read_detectors, read_probes, read_speeds
-from unsim_torch.io.observations import Detectors, Observations, ProbeTrips
 from unsim_torch.io.omx import read_omx, write_omx
 from unsim_torch.io.scenario_file import load_scenario, save_scenario
 from unsim_torch.io.tntp import read_tntp
 from unsim_torch.io.worlds import from_world
+from unsim_torch.observations import Detectors, Observations, ProbeTrips
 
 __all__ = [
     "Detectors",

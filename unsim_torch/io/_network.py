@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unsim_torch._errors import number, some, warn
-from unsim_torch.io import _units
-from unsim_torch.io._table import Table
-from unsim_torch.io._text import MISSING, key, plain_id
-from unsim_torch.io._units import HOUR, LANE_CAPACITY
+from unsim_torch._core.errors import number, some, warn
+from unsim_torch.io._parse import units
+from unsim_torch.io._parse.table import Table
+from unsim_torch.io._parse.text import MISSING, key, plain_id
+from unsim_torch.io._parse.units import HOUR, LANE_CAPACITY
 from unsim_torch.scenario import Scenario
 
 NODE_ID = "node_id"
@@ -82,8 +82,8 @@ def add_links(scenario: Scenario, table: Table, options: LinkOptions) -> None:
     lengths = _lengths(scenario, table, tails, heads, options)
     speeds = table.numbers(_SPEED) * options.speed
     if options.check:
-        _units.check_speeds(table.name, speeds, options.speed)
-    speeds = _filled(table, "free_speed", speeds, _units.STREET_SPEED, "50 km/h")
+        units.check_speeds(table.name, speeds, options.speed)
+    speeds = _filled(table, "free_speed", speeds, units.STREET_SPEED, "50 km/h")
     lanes = table.numbers("lanes") if table.has("lanes") else np.ones(len(table))
     lanes = _filled(table, "lanes", lanes, 1.0, "1")
     capacities = _capacities(table, lanes, options) / HOUR
@@ -94,7 +94,7 @@ def add_links(scenario: Scenario, table: Table, options: LinkOptions) -> None:
     directed = table.flags("directed", True)
     for row, name in enumerate(names):
         ways = [(name, tails[row], heads[row]), (f"{name}_reverse", heads[row], tails[row])]
-        usual = _units.jam_density(capacities[row], speeds[row], options.wave_speed)
+        usual = units.jam_density(capacities[row], speeds[row], options.wave_speed)
         for way in ways[: 1 if directed[row] else 2]:
             with table.at(row):
                 scenario.add_link(
@@ -216,7 +216,7 @@ def _lengths(
     lengths = table.numbers("length", required=not options.lon_lat) * options.length
     if not options.lon_lat:
         if options.check:
-            _units.check_lengths(table.name, lengths, options.length)
+            units.check_lengths(table.name, lengths, options.length)
         return lengths
     a, b = (np.radians([scenario.node(n)[1:3] for n in nodes]).T for nodes in (tails, heads))
     half = np.sin((b - a) / 2) ** 2
@@ -225,7 +225,7 @@ def _lengths(
     both = (lengths > 0) & (straight > 0)
     ratio = float(np.median(lengths[both] / straight[both])) if both.any() else 1.0
     if options.check and not 0.8 < ratio < 1.55:
-        sizes = _units.common_units("length")
+        sizes = units.common_units("length")
         best = min(sizes, key=lambda name: abs(np.log(ratio * sizes[name] / options.length)))
         raise ValueError(
             f"{table.name}: links would be {ratio:,.4g} times as long as the distance between "
@@ -245,7 +245,7 @@ def _capacities(table: Table, lanes: np.ndarray, options: LinkOptions) -> np.nda
     capacities = table.numbers("capacity") * factor
     if options.check:
         cure = "Give capacities in veh/h, or pass capacity=1800 to use that for every lane."
-        _units.check_capacities(table.name, capacities, cure)
+        units.check_capacities(table.name, capacities, cure)
         wide = (capacities / lanes)[(lanes > 1) & (capacities > 0)]
         if options.capacity_per == "lane" and len(wide) and np.median(wide) > _MOST_PER_LANE:
             warn(

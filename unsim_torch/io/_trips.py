@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from unsim_torch._errors import number, some, warn
+from unsim_torch._core.errors import number, some, warn
 from unsim_torch.scenario import Scenario
 
 # (start, end, weight) of each period, or weights alone for equal parts of the default period.

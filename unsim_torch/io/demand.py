@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from unsim_torch._errors import warn
-from unsim_torch.io import _clock
-from unsim_torch.io._clock import END, ClockTime
-from unsim_torch.io._output import FilePath, tidy, write_csv
-from unsim_torch.io._table import Table
-from unsim_torch.io._text import key, plain_id
+from unsim_torch._core.demand import checked_demand
+from unsim_torch._core.errors import warn
+from unsim_torch._core.files import FilePath, tidy, write_csv
+from unsim_torch.io._parse import clock
+from unsim_torch.io._parse.clock import END, ClockTime
+from unsim_torch.io._parse.table import Table
+from unsim_torch.io._parse.text import key, plain_id
 from unsim_torch.io._trips import (
     Layout,
     Pair,
@@ -52,7 +53,7 @@ def load_demand(
     periods = periods_of(profile, scenario.duration)
     trips, origin = _trips(table, scenario, zones, periods, start_time)
     if origin is None and start_time is not None:
-        origin = _clock.clock_time("start_time", start_time)[1]
+        origin = clock.clock_time("start_time", start_time)[1]
     add_trips(scenario, table.name, trips, zones, scale)
     remember(scenario, Layout(zones, periods, origin))
 
@@ -110,27 +111,6 @@ def write_demand(
         write_csv(path, *_Rewrite(demand_table(like), scenario, _layout(scenario)).rows(by_zone))
 
 
-def checked_demand(scenario: Scenario, demand: Any) -> np.ndarray:
-    """`demand` as a float64 array of shape (OD pairs, periods); the scenario's for `None`."""
-    if demand is None:
-        return scenario.demand_matrix()
-    if hasattr(demand, "detach"):
-        demand = demand.detach().cpu().double()
-    flows = np.asarray(demand).astype(float)
-    shape = (len(scenario.od_pairs), len(scenario.demand_times) - 1)
-    if flows.shape != shape:
-        raise ValueError(
-            f"demand must have shape (OD pairs, periods) = {shape}, got {flows.shape}."
-        )
-    bad = np.argwhere(~(np.isfinite(flows) & (flows >= 0)))
-    if len(bad):
-        raise ValueError(
-            f"demand must be finite and not negative, got {flows[tuple(bad[0])]} for OD pair "
-            f"{scenario.od_pairs[bad[0][0]]} in period {bad[0][1]}."
-        )
-    return flows
-
-
 def _layout(scenario: Scenario) -> Layout:
     layout = layout_of(scenario) or Layout({}, periods_of(None, scenario.duration), None)
     return layout._replace(zones=layout.zones or {node: [node] for node in scenario.nodes})
@@ -166,7 +146,7 @@ def _trips(
     spans, origin = [periods] * len(table), None
     if _is_timed(table) and len(table):
         times, ends = _spans(table)
-        placed = _clock.place(table, times, start_time, scenario.duration)
+        placed = clock.place(table, times, start_time, scenario.duration)
         if len(set(placed.days)) > 1:
             row = next(row for row, day in enumerate(placed.days) if day != placed.days[0])
             raise table.error(row, "a second day starts here. Keep one day's demand in a file.")
@@ -179,11 +159,11 @@ def _trips(
     return [Trips(o, d or None, volume, span) for o, d, volume, span in rows], origin
 
 
-def _spans(table: Table) -> tuple[_clock.Times, np.ndarray]:
+def _spans(table: Table) -> tuple[clock.Times, np.ndarray]:
     """Each row's start, and its end on the same clock."""
     if table.has(_START) or table.has(END):
-        times = _clock.read_times(table, _START)
-        ends = times.seconds + _clock.read_lengths(table, times)
+        times = clock.read_times(table, _START)
+        ends = times.seconds + clock.read_lengths(table, times)
         return times, ends if times.clock else table.numbers(END)
     edges = np.empty((len(table), 2))
     for row, cell in enumerate(table.text(_PERIOD)):
@@ -191,7 +171,7 @@ def _spans(table: Table) -> tuple[_clock.Times, np.ndarray]:
         if match is None or match[1] + match[2] >= match[3] + match[4]:
             raise table.error(row, f"time_period must be like 0700_0800, got {cell!r}.")
         edges[row] = [int(match[i]) * 3600 + int(match[i + 1]) * 60 for i in (1, 3)]
-    return _clock.Times(edges[:, 0], np.zeros(len(table), dtype=int), True), edges[:, 1]
+    return clock.Times(edges[:, 0], np.zeros(len(table), dtype=int), True), edges[:, 1]
 
 
 class _Rewrite:
@@ -277,6 +257,6 @@ class _Rewrite:
         for column, time in ((_START, start), (END, end)):
             origin = self.start_time
             cells[self._column(column)] = (
-                time if origin is None else _clock.clock_text(origin + time)
+                time if origin is None else clock.clock_text(origin + time)
             )
         return cells

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from unsim_torch._errors import some, warn
-from unsim_torch._records import Demand, Link, Node
-from unsim_torch.io import _network, _units
+from unsim_torch._core.demand import checked_demand
+from unsim_torch._core.errors import some, warn
+from unsim_torch._core.records import Demand, Link, Node
+from unsim_torch.io import _network
 from unsim_torch.io._extras import require
-from unsim_torch.io._table import Column, Table
+from unsim_torch.io._parse import units
+from unsim_torch.io._parse.table import Column, Table
 from unsim_torch.io._trips import Profile, Trips, add_trips
-from unsim_torch.io.demand import DESTINATION, ORIGIN, VOLUME, checked_demand, load_demand
+from unsim_torch.io.demand import DESTINATION, ORIGIN, VOLUME, load_demand
 from unsim_torch.scenario import Scenario
 
 _NODE = "node_id name"
@@ -116,7 +118,7 @@ def _add_links(scenario: Scenario, table: Table, check: bool) -> None:
     numeric = Link._fields[3:]
     lengths = table.numbers("length", required=True)
     if check:
-        _units.check_si(
+        units.check_si(
             table.name, lengths, table.numbers("free_flow_speed"), table.numbers("capacity")
         )
     tails, heads = (table.names(column, "node", scenario.nodes) for column in _LINK[1:])
@@ -131,8 +133,8 @@ def add_road(scenario: Scenario, name: str, tail: str, head: str, values: dict[s
     """`add_link`, with a default jam density that suits the link's capacity and speed."""
     values = {"capacity": 0.8, "free_flow_speed": 20.0} | values
     if "jam_density" not in values and values["free_flow_speed"]:
-        diagram = (values["capacity"], values["free_flow_speed"], _units.WAVE_SPEED)
-        values["jam_density"] = _units.jam_density(*diagram)
+        diagram = (values["capacity"], values["free_flow_speed"], units.WAVE_SPEED)
+        values["jam_density"] = units.jam_density(*diagram)
     scenario.add_link(name, tail, head, **values)
 
 

@@ -4,15 +4,15 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from unsim_torch._errors import number, some, warn
-from unsim_torch._records import Link, Node
+from unsim_torch._core.errors import number, some, warn
+from unsim_torch._core.files import FilePath, tidy, write_csv
+from unsim_torch._core.records import Link, Node
 from unsim_torch.io import _network
-from unsim_torch.io._clock import ClockTime, clock_time
-from unsim_torch.io._output import FilePath, tidy, write_csv
-from unsim_torch.io._table import Table
-from unsim_torch.io._text import absent, files_in, key
+from unsim_torch.io._parse.clock import ClockTime, clock_time
+from unsim_torch.io._parse.table import Table
+from unsim_torch.io._parse.text import absent, files_in, key
+from unsim_torch.io._parse.units import HOUR, WAVE_SPEED, Unit, unit_size
 from unsim_torch.io._trips import Layout, Profile, periods_of, remember
-from unsim_torch.io._units import HOUR, WAVE_SPEED, Unit, unit_size
 from unsim_torch.io.demand import DESTINATION, HEADER, ORIGIN, demand_table, load_demand, zones_of
 from unsim_torch.io.frames import demand_rows
 from unsim_torch.scenario import Scenario

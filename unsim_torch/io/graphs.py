@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from unsim_torch._errors import number, some, warn
-from unsim_torch._records import Link
-from unsim_torch.io import _units
+from unsim_torch._core.errors import number, some, warn
+from unsim_torch._core.records import Link
+from unsim_torch.io._parse import units
 from unsim_torch.io._trips import Profile
 from unsim_torch.io.frames import add_demand_table, add_road
 from unsim_torch.scenario import Scenario
@@ -27,8 +27,8 @@ def from_networkx(
     *,
     duration: float,
     dt: float | None = None,
-    default_speed: float = _units.STREET_SPEED,
-    lane_capacity: float = _units.LANE_CAPACITY / _units.HOUR,
+    default_speed: float = units.STREET_SPEED,
+    lane_capacity: float = units.LANE_CAPACITY / units.HOUR,
     profile: Profile | None = None,
     check: bool = True,
 ) -> Scenario:
@@ -76,7 +76,7 @@ def from_networkx(
             roads.append((name, tail, head, _link_values(name, data, defaults, notes)))
     if check:
         columns = ("length", "free_flow_speed", "capacity")
-        _units.check_si("The graph", *(np.array([r[3][c] for r in roads]) for c in columns))
+        units.check_si("The graph", *(np.array([r[3][c] for r in roads]) for c in columns))
     for road in roads:
         add_road(scenario, *road)
     for note, names in notes.items():
@@ -137,7 +137,7 @@ def _link_values(
             notes[f"edges have no speed, and get {default * 3.6:.0f} km/h"].append(name)
     if "capacity" not in values:
         values["capacity"] = defaults["capacity"] * values["lanes"]
-        rate = f"{defaults['capacity'] * _units.HOUR:,.0f} veh/h"
+        rate = f"{defaults['capacity'] * units.HOUR:,.0f} veh/h"
         basis = f"{rate} per lane" if lanes else f"one lane of {rate}"
         notes[f"edges have no capacity, and get {basis}"].append(name)
     return values

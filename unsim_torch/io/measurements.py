@@ -6,16 +6,16 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from unsim_torch._errors import number, some, warn
-from unsim_torch.io import _clock
-from unsim_torch.io._clock import END, START, ClockTime
-from unsim_torch.io._output import FilePath
-from unsim_torch.io._table import Column, Table
-from unsim_torch.io._text import MISSING, absent, files_in, loose_id
+from unsim_torch._core.errors import number, some, warn
+from unsim_torch._core.files import FilePath
+from unsim_torch.io._parse import clock
+from unsim_torch.io._parse.clock import END, START, ClockTime
+from unsim_torch.io._parse.table import Column, Table
+from unsim_torch.io._parse.text import MISSING, absent, files_in, loose_id
+from unsim_torch.io._parse.units import HOUR, Unit, suggest, unit_size
 from unsim_torch.io._trips import layout_of
-from unsim_torch.io._units import HOUR, Unit, suggest, unit_size
 from unsim_torch.io.demand import DESTINATION, ORIGIN
-from unsim_torch.io.observations import ONLY_DAY, Detectors, Observations, ProbeTrips
+from unsim_torch.observations import ONLY_DAY, Detectors, Observations, ProbeTrips
 from unsim_torch.scenario import Scenario
 
 _LINK = "link_id link"
@@ -165,12 +165,12 @@ def read_probes(
     if not timed.all():
         warn(f"{table.where(int(timed.argmin()))}: left out {(~timed).sum():,} unfinished trips.")
         table.keep(np.flatnonzero(timed).tolist())
-    times = _clock.read_times(table, _DEPART, day_first)
+    times = clock.read_times(table, _DEPART, day_first)
     if table.has(_TRAVEL_TIME):
-        travel = _clock.read_spans(table, _TRAVEL_TIME)
+        travel = clock.read_spans(table, _TRAVEL_TIME)
     else:
-        travel = _clock.read_lengths(table, times, day_first, arrive)
-    placed = _clock.place(table, times, _start(scenario, start_time), scenario.duration, day_first)
+        travel = clock.read_lengths(table, times, day_first, arrive)
+    placed = clock.place(table, times, _start(scenario, start_time), scenario.duration, day_first)
     drop = drop_outside or times.clock
     rows = _keep_inside(table, placed.seconds, placed.seconds, scenario.duration, drop, False)
     origins, destinations = (_trip_ends(table, column, scenario) for column in ends)
@@ -216,10 +216,10 @@ def _intervals(
 ) -> _Intervals:
     """The interval and day of each row. Rows outside the simulation leave the table."""
     _need_rows(table)
-    times = _clock.read_times(table, START, day_first)
-    placed = _clock.place(table, times, _start(scenario, start_time), scenario.duration, day_first)
+    times = clock.read_times(table, START, day_first)
+    placed = clock.place(table, times, _start(scenario, start_time), scenario.duration, day_first)
     if table.has(END):
-        lengths = _clock.read_lengths(table, times, day_first)
+        lengths = clock.read_lengths(table, times, day_first)
     elif interval is not None:
         lengths = np.full(len(table), number("interval", interval, positive=True))
     else:
@@ -233,7 +233,7 @@ def _intervals(
     return _Intervals(start[rows], end[rows], [placed.days[row] or ONLY_DAY for row in rows])
 
 
-def _spacing(table: Table, sites: list[str], placed: _clock.Placed) -> float:
+def _spacing(table: Table, sites: list[str], placed: clock.Placed) -> float:
     starts = defaultdict(set)
     for site, start in zip(sites, placed.seconds.tolist(), strict=True):
         starts[site].add(start)

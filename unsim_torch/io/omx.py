@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from unsim_torch._errors import some, unknown, warn
+from unsim_torch._core.errors import some, unknown, warn
+from unsim_torch._core.files import FilePath, atomic
 from unsim_torch.io._extras import require
-from unsim_torch.io._output import FilePath, atomic
-from unsim_torch.io._text import plain_id
+from unsim_torch.io._parse.text import plain_id
 from unsim_torch.io._trips import Period, Profile, Trips, add_trips, layout_of, periods_of
 from unsim_torch.io.demand import zone_volumes
 from unsim_torch.io.scenario_file import without_demand

@@ -4,10 +4,10 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from unsim_torch._errors import number
-from unsim_torch._records import Demand, Link, Node
-from unsim_torch.io._output import FilePath, atomic
-from unsim_torch.io._text import read_text
+from unsim_torch._core.errors import number
+from unsim_torch._core.files import FilePath, atomic
+from unsim_torch._core.records import Demand, Link, Node
+from unsim_torch.io._parse.text import read_text
 from unsim_torch.io._trips import Layout, layout_of, remember
 from unsim_torch.scenario import Scenario
 

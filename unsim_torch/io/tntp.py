@@ -9,13 +9,13 @@ from typing import Literal
 
 import numpy as np
 
-from unsim_torch._errors import number, some, warn
-from unsim_torch.io import _units
+from unsim_torch._core.errors import number, some, warn
+from unsim_torch._core.files import FilePath
 from unsim_torch.io._network import toll_seconds
-from unsim_torch.io._output import FilePath
-from unsim_torch.io._text import absent, decimal_mark, files_in, key, parse_number, read_text
+from unsim_torch.io._parse import units
+from unsim_torch.io._parse.text import absent, decimal_mark, files_in, key, parse_number, read_text
+from unsim_torch.io._parse.units import CONNECTOR_SPEED, HOUR, LANE_CAPACITY, WAVE_SPEED, Unit
 from unsim_torch.io._trips import Layout, Period, Profile, Trips, add_trips, periods_of, remember
-from unsim_torch.io._units import CONNECTOR_SPEED, HOUR, LANE_CAPACITY, WAVE_SPEED, Unit
 from unsim_torch.scenario import Scenario
 
 _FIELDS = ("init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power", "toll")
@@ -66,8 +66,8 @@ def read_tntp(
         check: Refuse a wrong number of links, and values that suggest a wrong unit.
     """
     scenario = Scenario(duration, dt)
-    metre = _units.unit_size("length", length_unit, "length_unit")
-    second = _units.unit_size("time", time_unit, "time_unit")
+    metre = units.unit_size("length", length_unit, "length_unit")
+    second = units.unit_size("time", time_unit, "time_unit")
     wave_speed = number("wave_speed", wave_speed, positive=True)
     periods = periods_of(profile, scenario.duration)
     net_path = _locate(folder, "net", net)
@@ -80,7 +80,7 @@ def read_tntp(
     )
     if check:
         cure = "If it is folded into b, pass capacity='from_b'. Or pass capacity in veh/h."
-        _units.check_capacities(file.name, capacities, cure)
+        units.check_capacities(file.name, capacities, cure)
     is_open = (capacities > 0) & np.isfinite(links["free_flow_time"])
     if not is_open.all():
         closed = (np.flatnonzero(~is_open) + 1).tolist()
@@ -104,7 +104,7 @@ def read_tntp(
             length=lengths[row],
             free_flow_speed=speeds[row],
             capacity=flow,
-            jam_density=_units.jam_density(flow, speeds[row], wave_speed),
+            jam_density=units.jam_density(flow, speeds[row], wave_speed),
             lanes=max(1, round(capacities[row] / LANE_CAPACITY)) if is_road else 1,
             toll=tolls[row],
         )
@@ -242,10 +242,10 @@ def _geometry(
     roads = (lengths > 0) & (times * CONNECTOR_SPEED > lengths)
     speeds = np.full_like(lengths, CONNECTOR_SPEED)
     speeds[roads] = lengths[roads] / times[roads]
-    usual = float(np.median(speeds[roads])) if roads.any() else _units.STREET_SPEED
+    usual = float(np.median(speeds[roads])) if roads.any() else units.STREET_SPEED
     if check:
-        _units.check_lengths(name, lengths, metre)
-        _units.check_speeds(name, speeds, 1.0, _units.suggest_time_unit(usual * second))
+        units.check_lengths(name, lengths, metre)
+        units.check_speeds(name, speeds, 1.0, units.suggest_time_unit(usual * second))
     pointlike = (lengths == 0) & (times > 0)
     if pointlike.any():
         warn(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from unsim_torch._errors import number, some, warn
+from unsim_torch._core.errors import number, some, warn
 from unsim_torch.io._trips import Pair, Trips, add_trips
 from unsim_torch.scenario import Scenario
 

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from unsim_torch._plan import Plan
+from unsim_torch._layer.plan import Plan
 
 
 class Graph(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unsim_torch._plan import Plan
+from unsim_torch._layer.plan import Plan
 from unsim_torch.diagram import Diagram
 from unsim_torch.measures._curves import known, wide
 from unsim_torch.measures._waves import Road, build_road

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unsim_torch._errors import number
+from unsim_torch._core.errors import number
 from unsim_torch.measures._curves import split
 from unsim_torch.measures._edie import on_stretches
 from unsim_torch.measures._run import Names, Numbers, Run, broadcast

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from unsim_torch._errors import unknown
+from unsim_torch._core.errors import unknown
 from unsim_torch.measures._curves import divide, value_at
 from unsim_torch.measures._edie import on_links
 from unsim_torch.measures._run import Names, Numbers, Run

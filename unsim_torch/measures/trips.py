@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unsim_torch._errors import unknown
+from unsim_torch._core.errors import unknown
 from unsim_torch.measures._expected import expected_arrival
 from unsim_torch.measures._probe import Probes, Queues
 from unsim_torch.measures._run import Names, Numbers, Run, broadcast, first_where

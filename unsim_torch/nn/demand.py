@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unsim_torch import _topology
+from unsim_torch._layer import topology
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.demand_factors import open_entries, typical_flow
 
@@ -173,7 +173,7 @@ def _width(size: int) -> int:
 def _free_flow_times(layer: TrafficLayer) -> tuple[Tensor, float]:
     """Each pair's time over the mean, less 1, as (OD pairs, 1); and that mean (s)."""
     plan, s = layer._plan, layer.scenario
-    paths = _topology.FreeFlowPaths(s, plan.destinations, plan.turns)
+    paths = topology.FreeFlowPaths(s, plan.destinations, plan.turns)
     crossing: dict[str | None, float] = {
         link.name: max(link.length / link.free_flow_speed, plan.rules.dt)
         for link in map(s.link, s.links)

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unsim_torch.io.observations import Observations
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.demand_factors import Factors
+from unsim_torch.observations import Observations
 
 # How much a day differs from the usual one. Single entries are left to the usual demand.
 DAILY_SPREADS = {

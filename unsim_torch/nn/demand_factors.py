@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unsim_torch._errors import number, unknown
-from unsim_torch.io.demand import checked_demand
+from unsim_torch._core.demand import checked_demand
+from unsim_torch._core.errors import number, unknown
 from unsim_torch.layer import TrafficLayer
 
 # Standard deviations of the logarithm of each kind of factor; "blank" is additive.

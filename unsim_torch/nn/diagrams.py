@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unsim_torch._errors import number
+from unsim_torch._core.errors import number
 from unsim_torch.diagram import Diagram
 from unsim_torch.scenario import Scenario
 

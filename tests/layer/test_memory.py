@@ -1,0 +1,49 @@
+"""A run that cannot fit is refused before it allocates."""
+
+import pytest
+import torch
+
+import unsim_torch as ut
+from problems import build, fork
+from unsim_torch._layer import memory
+
+
+def star(steps):
+    links = [(f"l{i}", "hub", f"n{i}") for i in range(100)]
+    return build(steps, links, [("hub", f"n{i}", 0, 10, 0.01) for i in range(100)], dt=1)
+
+
+def test_fifo_history_and_its_adjoint_lead_the_estimate():
+    layer = ut.TrafficLayer(star(5000))
+    history = 4 * 5000 * len(layer._plan.network.receiver) * 100
+    assert history < layer.memory_estimate(gradient=False) < 1.3 * history
+    assert 2 * history < layer.memory_estimate() < 2.6 * history
+    assert layer.memory_estimate(batch=3) == 3 * layer.memory_estimate()
+    assert ut.TrafficLayer(star(5000), composition="mixed").memory_estimate() < 0.6 * history
+
+
+def test_the_refusal_names_settings_that_fit(monkeypatch):
+    layer = ut.TrafficLayer(star(5000))
+    monkeypatch.setattr(memory, "available", lambda: int(0.7 * layer.memory_estimate()))
+    needed = f"{layer.memory_estimate() / 1e9:.1f} GB"
+    with pytest.raises(MemoryError, match=f'{needed}.*composition="mixed".*no_grad.*dt=2'):
+        layer(demand=layer.default("demand").requires_grad_())
+
+
+def test_memory_that_is_being_freed_is_waited_for(monkeypatch):
+    layer = ut.TrafficLayer(star(5000))
+    plan, needed = layer._plan, layer.memory_estimate()
+    readings = [needed, 0.6 * needed, 0.2 * needed]
+    monkeypatch.setattr(memory, "available", readings.pop)
+    memory.require(plan.rules, plan.network, len(plan.demand_times), 4, gradient=True)
+    assert readings == []
+
+
+def test_a_huge_batch_is_refused():
+    with pytest.raises(MemoryError, match="batch of 100,000,000"):
+        ut.TrafficLayer(fork())(logit_scale=torch.tensor(0.1).expand(100_000_000))
+
+
+def test_a_hopeless_clock_is_refused_when_the_layer_is_built():
+    with pytest.raises(MemoryError, match="1,000,000,000,000 steps"):
+        ut.TrafficLayer(build(1e9, [("l", "o", "d")], [("o", "d", 0, 10, 1)], dt=1e-3))

@@ -1,0 +1,1 @@
+"""The workings of `TrafficLayer`: its plan, inputs, checks, parameters and checkpoints."""

@@ -1,0 +1,162 @@
+"""Refusal of impossible values, by name, before the kernels see them."""
+
+import torch
+from torch import Tensor
+
+from unsim_torch._core.errors import some, warn
+from unsim_torch._layer import inputs
+from unsim_torch._layer.plan import Plan
+from unsim_torch.diagram import Diagram
+
+# wave_speed comes first: a bad one spoils the capacity or jam density that is derived from it.
+_POSITIVE = ("free_flow_speed", "wave_speed", "capacity", "jam_density", "merge_priority")
+_LIMITS = ("outflow_capacity", "inflow_capacity", "node_capacity")
+_NOT_NEGATIVE = ("demand", "turning_fraction", "logit_scale", "diagram_density", "diagram_flow")
+_LINKED = (*inputs.TRIANGLE, "diagram_flow", "toll")
+_ROUNDING = 1e-6
+_FRACTION_SLACK = 1e-3
+_MOST_IN_FLOAT32 = 2**18
+
+
+def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
+    """Raise for the first impossible value. Inputs may have any batch axes that broadcast.
+
+    What is left out is the scenario's, which was checked when the layer was built.
+    """
+    values = {name: value.detach() for name, value in values.items() if value.numel()}
+    for name in (*_POSITIVE, *_LIMITS, *_NOT_NEGATIVE, "toll", "route_bias"):
+        if name in values:
+            _check_range(plan, name, values[name])
+    if "demand" in values and not plan.has_path.all():
+        stranded = (values["demand"] > 0) & ~plan.has_path.to(values["demand"].device)[:, None]
+        cure = "but no path leads there. Add the missing links, lift a ban, or set it to 0"
+        _refuse(plan, "demand", values["demand"], stranded, cure)
+    if "turning_fraction" in values:
+        _check_fractions(plan, values["turning_fraction"])
+    if not values.keys().isdisjoint(_LINKED):
+        _check_links(plan, values, apex)
+
+
+def warn_of_rounding(plan: Plan, cum_in: Tensor) -> bool:
+    """Warn if float32 is too coarse for these curves, and say whether it is."""
+    totals = cum_in[..., -1]
+    most = _MOST_IN_FLOAT32 * min(plan.rules.dt / 5, 1)  # shorter steps round more often
+    if cum_in.dtype != torch.float32 or not float(totals.max()) > most:
+        return False
+    link = plan.links[int(totals.argmax()) % len(plan.links)]
+    warn(
+        f"{float(totals.max()):,.0f} vehicles enter link {link!r}, and float32 cannot hold counts "
+        "this large to 0.1 vehicle. Use layer.double()."
+    )
+    return True
+
+
+def locate(plan: Plan, name: str, index: tuple[int, ...]) -> str:
+    """An entry of an input in words, such as "capacity for link 'a', batch entry 2"."""
+    axes = inputs.axes(name)
+    batch, tail = index[: len(index) - len(axes)], index[len(index) - len(axes) :]
+    place = [inputs.label(plan, axis, i) for axis, i in zip(axes, tail, strict=True)]
+    place += [f"batch entry {batch[0] if len(batch) == 1 else batch}"] if batch else []
+    return f"{name} for {', '.join(place)}" if place else name
+
+
+def _check_links(plan: Plan, values: dict[str, Tensor], apex: int) -> None:
+    """The checks that tie a link's diagram, its length and its toll together."""
+    like = next(iter(values.values()))
+
+    def value(name: str) -> Tensor:
+        return values[name] if name in values else plan.defaults[name].to(like)
+
+    speed = value("free_flow_speed")
+    if "diagram_flow" in values and "diagram_density" in values:
+        density, flow = torch.broadcast_tensors(values["diagram_density"], values["diagram_flow"])
+        diagram = Diagram(density, flow, apex)
+        _check_concave(plan, diagram)
+        speed = diagram.free_flow_speed
+    elif not values.keys().isdisjoint(inputs.TRIANGLE):
+        capacity = value("capacity")
+        cure = "but must be below free_flow_speed times jam_density. Lower it, or raise either"
+        _refuse(plan, "capacity", capacity, capacity >= speed * value("jam_density"), cure)
+    new_speed = "free_flow_speed" in values or "diagram_flow" in values
+    if new_speed:
+        _check_short_links(plan, plan.length.to(speed) / speed)
+    if "toll" in values or (new_speed and "toll" in plan.always):
+        time, toll = (plan.length.to(speed) / speed).clamp(min=plan.rules.dt), value("toll")
+        cure = (
+            "which leaves the link a zero or negative cost. Keep it above minus the free-flow time"
+        )
+        _refuse(plan, "toll", toll, time[..., None] + toll <= 0, cure)
+
+
+def _check_range(plan: Plan, name: str, value: Tensor) -> None:
+    low, high = (float(bound) for bound in torch.aminmax(value))
+    if not (low > -torch.inf and (high < torch.inf or name in _LIMITS)):
+        bad = value.isnan() | (value.isneginf() if name in _LIMITS else value.isinf())
+        _refuse(plan, name, value, bad, "but must be a finite number. Check where it comes from")
+    if name in _POSITIVE and low <= 0:
+        _refuse(plan, name, value, value <= 0, "but must be positive. learn=[...] keeps it so")
+    if name in _LIMITS + _NOT_NEGATIVE and low < 0:
+        cure = "but must not be negative. Clamp it, or pass it through softplus"
+        _refuse(plan, name, value, value < 0, cure)
+
+
+def _check_fractions(plan: Plan, fraction: Tensor) -> None:
+    row = plan.turn_row.to(fraction.device)
+    total = torch.zeros_like(fraction).index_add_(-2, row, fraction).index_select(-2, row)
+    cure = "summed over its inlink's turns, but that sum must be 1. Rescale them"
+    _refuse(plan, "turning_fraction", total, (total - 1).abs() > _FRACTION_SLACK, cure)
+
+
+def _check_concave(plan: Plan, diagram: Diagram) -> None:
+    density, flow, apex = diagram
+    slopes = diagram.slopes
+    rising = torch.arange(flow.shape[-1], device=flow.device) <= apex
+    falling = density.diff(prepend=torch.zeros_like(density[..., :1])) <= 0
+    _refuse(plan, "diagram_density", density, falling, "but must exceed the vertex before it")
+    cure = f"but flow must rise up to the apex (vertex {apex}) and fall after it"
+    _refuse(plan, "diagram_flow", flow, torch.where(rising, slopes <= 0, slopes >= 0), cure)
+    unjammed = torch.zeros_like(falling)
+    unjammed[..., -1] = flow[..., -1] > _ROUNDING * diagram.capacity
+    _refuse(plan, "diagram_flow", flow, unjammed, "but must be 0 at the last vertex, the jam")
+    convex = slopes.diff(append=slopes[..., -1:]) > 1e-3 * slopes.abs().amax(-1, keepdim=True)
+    _refuse(plan, "diagram_flow", flow, convex, "which makes the diagram not concave. Raise it")
+
+
+def _check_short_links(plan: Plan, time: Tensor) -> None:
+    """Warn of the scenario's short links, and once more if other speeds make more of them."""
+    dt = plan.rules.dt
+    time = time.reshape(-1, time.shape[-1]).amin(0)
+    short = time < dt * (1 - _ROUNDING)
+    if not short.any():
+        return
+    own = plan.length / plan.defaults["free_flow_speed"] < dt * (1 - _ROUNDING / 2)
+    level = 2 if (short.cpu() & ~own).any() else 1
+    if plan.short_links == "warn" and level <= plan.short_link_warnings:
+        return
+    names = some(plan.links[number] for number in short.nonzero()[:, 0].tolist())
+    count, added = int(short.sum()), float((dt - time)[short].sum())
+    found = f"{count:,} link{'s are' if count > 1 else ' is'} shorter than one step of {dt:g} s"
+    if plan.short_links == "error":
+        raise ValueError(
+            f"{found}: {names}. The shortest takes {float(time.min()):g} s. Lower dt, or pass "
+            'short_links="warn" to let such links take one step.'
+        )
+    plan.short_link_warnings = level
+    warn(
+        f"{found}: {names}. Each takes one step and keeps its capacity, which adds {added:,.4g} s "
+        f"of travel time over them all ({added / count:.3g} s each). Lower dt to add less."
+    )
+
+
+def _refuse(plan: Plan, name: str, value: Tensor, bad: Tensor, problem: str) -> None:
+    if not bad.any():
+        return
+    index = tuple(bad.nonzero()[0].tolist())
+    more = int(bad.sum()) - 1
+    raise ValueError(
+        f"{locate(plan, name, index)} is {float(value.expand(bad.shape)[index]):g}, {problem}."
+        + (
+            f" {more:,} more {'entry has' if more == 1 else 'entries have'} this fault."
+            * bool(more)
+        )
+    )

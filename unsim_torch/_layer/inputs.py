@@ -1,0 +1,196 @@
+"""The inputs of `forward`: their shapes, their dtype and their batch axes."""
+
+from collections.abc import Container
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unsim_torch._core.errors import unknown
+from unsim_torch._layer.plan import Plan
+from unsim_torch.diagram import Diagram
+
+# The trailing axes of each input. K and vertices may have any length.
+AXES = {
+    "demand": ("OD pairs", "periods"),
+    "free_flow_speed": ("links",),
+    "capacity": ("links",),
+    "jam_density": ("links",),
+    "wave_speed": ("links",),
+    "merge_priority": ("links",),
+    "toll": ("links", "K"),
+    "outflow_capacity": ("links", "K"),
+    "inflow_capacity": ("links", "K"),
+    "node_capacity": ("nodes", "K"),
+    "turning_fraction": ("turns", "K"),
+    "logit_scale": (),
+    "route_bias": ("links", "destinations"),
+}
+_ALL_AXES = AXES | dict.fromkeys(["diagram_density", "diagram_flow"], ("links", "vertices"))
+TRIANGLE = ("free_flow_speed", "capacity", "jam_density", "wave_speed")
+_NEEDS = {
+    "toll": "LogitDUO() or DUO()",
+    "turning_fraction": "FixedTurns()",
+    "logit_scale": "LogitDUO()",
+    "route_bias": "LogitDUO()",
+}
+
+
+def axes(name: str) -> tuple[str, ...]:
+    """Trailing axes of an input, or of a part of a saved state (which has two)."""
+    return _ALL_AXES.get(name, ("rows", "columns"))
+
+
+def label(plan: Plan, axis: str, position: int) -> str:
+    """A position along an axis, as the user knows it."""
+    if axis == "OD pairs":
+        return "OD pair {!r} -> {!r}".format(*plan.od_pairs[position])
+    if axis == "periods":
+        return "{:.9g}-{:.9g} s".format(*plan.demand_times[position : position + 2])
+    if axis == "turns":
+        return str(plan.turns[position])
+    if axis == "nodes":
+        return f"node {plan.scenario.nodes[position]!r}"
+    if axis == "links":
+        return f"link {plan.links[position]!r}"
+    if axis == "destinations":
+        return f"destination {plan.destinations[position]!r}"
+    return f"{'period' if axis == 'K' else 'vertex'} {position}"
+
+
+def check_name(plan: Plan, name: str) -> None:
+    if name not in AXES:
+        raise unknown("input", name, AXES)
+    if name not in plan.defaults:
+        raise ValueError(f"{name} has no effect with {plan.routing}. Use routing={_NEEDS[name]}.")
+
+
+def check_triangle(names: Any) -> None:
+    if all(name in names for name in ("capacity", "jam_density", "wave_speed")):
+        raise ValueError(
+            "A triangular diagram has three free values, so capacity, jam_density and wave_speed "
+            "cannot all be passed or learned. Leave one of them out."
+        )
+
+
+def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
+    if not isinstance(value, Tensor):
+        if isinstance(value, list | tuple) and any(isinstance(x, Tensor) for x in value):
+            raise TypeError(
+                f"{name} is a list of tensors, whose gradients would be lost. Use torch.stack."
+            )
+        try:  # a copy, since autograd cannot see an array being overwritten
+            own = value.copy() if isinstance(value, np.ndarray) else value
+            return torch.tensor(own, dtype=working_dtype([like]), device=like.device)
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(f"{name} must be a tensor, got {type(value).__name__}.") from None
+    if value.is_complex() or value.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense, real tensor, got {value.dtype}, {value.layout}.")
+    if value.device != like.device:
+        raise ValueError(
+            f"{name} is on {value.device} and the layer on {like.device}. Move one with .to()."
+        )
+    return value
+
+
+def working_dtype(tensors: list[Tensor]) -> torch.dtype:
+    """The physics never runs below float32."""
+    return torch.float64 if any(x.dtype == torch.float64 for x in tensors) else torch.float32
+
+
+def from_diagram(diagram: Diagram, others: Any) -> dict[str, Tensor]:
+    if not isinstance(diagram, Diagram):
+        raise TypeError(f"diagram must be a Diagram, got {type(diagram).__name__}.")
+    clash = [name for name in TRIANGLE if name in others]
+    if clash:
+        raise ValueError(f"diagram replaces {' and '.join(clash)}. Pass or learn only one of them.")
+    if not (isinstance(diagram.density, Tensor) and isinstance(diagram.flow, Tensor)):
+        raise TypeError("diagram's density and flow must be tensors.")
+    vertices = diagram.flow.shape[-1:]
+    if diagram.density.shape[-1:] != vertices or not 0 <= diagram.apex < sum(vertices) - 1:
+        raise ValueError(
+            "diagram needs the same number of vertices in density and flow, and an apex before "
+            f"the last: got {tuple(diagram.density.shape)}, {tuple(diagram.flow.shape)} and "
+            f"apex={diagram.apex}."
+        )
+    return {"diagram_density": diagram.density, "diagram_flow": diagram.flow}
+
+
+def check_shape(plan: Plan, name: str, value: Tensor) -> None:
+    sizes = {
+        "OD pairs": len(plan.od_pairs),
+        "periods": len(plan.demand_times) - 1,
+        "links": len(plan.links),
+        "nodes": len(plan.defaults["node_capacity"]),
+        "turns": len(plan.turns),
+        "destinations": len(plan.destinations),
+    }
+    names = axes(name)
+    tail = value.shape[value.dim() - len(names) :]
+    if value.dim() < len(names) or any(
+        size != sizes.get(axis, size) or size == 0 for axis, size in zip(names, tail, strict=True)
+    ):
+        expected = ", ".join(str(sizes.get(axis, axis)) for axis in names)
+        hint = " For a constant, K is 1: pass x[..., None]." if "K" in names else ""
+        raise ValueError(
+            f"{name} must have shape ({expected}{',' * (len(names) == 1)}), that is "
+            f"({', '.join(names)}), after any batch axes; got {tuple(value.shape)}.{hint}"
+        )
+
+
+def missing(plan: Plan, given: Container[str]) -> dict[str, Tensor]:
+    """The scenario's own float64 tensors for what the kernels need besides `given`."""
+    return {
+        name: plan.defaults.get(f"given_{name}", plan.defaults[name])
+        for name in plan.always
+        if name not in given and not (name in TRIANGLE and "diagram_flow" in given)
+    }
+
+
+def prepare(plan: Plan, given: dict[str, Tensor], like: Tensor) -> dict[str, Tensor]:
+    """`given` in one dtype, always with the demand, and with what a wave speed implies."""
+    dtype = working_dtype([like, *given.values()])
+    values = {name: value.to(dtype) for name, value in given.items()}
+
+    def value(name: str) -> Tensor:
+        return values[name] if name in values else plan.defaults[name].to(like.device, dtype)
+
+    values["demand"] = value("demand")
+    if "wave_speed" in values:
+        batch_shape(values)
+        pace = 1 / value("free_flow_speed") + 1 / values["wave_speed"]
+        if "jam_density" in given:
+            values["capacity"] = values["jam_density"] / pace
+        else:
+            values["jam_density"] = value("capacity") * pace
+    return values
+
+
+def complete(plan: Plan, values: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Copies of the prepared `values` and of the scenario's others, safe from later writes."""
+    like = values["demand"]
+    return {
+        name: value.to(like.device, like.dtype, copy=True)
+        for name, value in (values | missing(plan, values)).items()
+        if not name.startswith("past_")
+    }
+
+
+def batch_of(name: str, value: Tensor) -> tuple[int, ...]:
+    return tuple(value.shape[: value.dim() - len(axes(name))])
+
+
+def batch_shape(values: dict[str, Tensor]) -> tuple[int, ...]:
+    shapes = {name: batch_of(name, value) for name, value in values.items()}
+    shapes = {name: shape for name, shape in shapes.items() if shape}
+    rank = max([0, *map(len, shapes.values())])
+    batch = [1] * rank
+    for shape in shapes.values():
+        for axis, size in enumerate(shape, rank - len(shape)):
+            if batch[axis] == 1:
+                batch[axis] = size
+            elif size != 1 and size != batch[axis]:
+                listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+                raise ValueError(f"The batch axes of the inputs do not broadcast: {listed}.")
+    return tuple(batch)

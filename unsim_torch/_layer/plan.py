@@ -1,0 +1,167 @@
+"""Everything about a layer that is fixed when it is built."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unsim_kernels.clock import Clock, Rules, build_clock
+from unsim_kernels.network import build_network
+from unsim_torch._core.errors import some, unknown, warn
+from unsim_torch._layer import memory, topology
+from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO, Routing
+from unsim_torch.scenario import Scenario
+
+_SEGMENTS = 5
+_KINDS = {LogitDUO: "logit", DUO: "shortest", FreeFlowRoutes: "free_flow", FixedTurns: "fixed"}
+
+
+class Plan:
+    """A frozen scenario with its kernel layout, its rules and the default of every input."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        routing: Routing,
+        composition: str,
+        short_links: str,
+        record_turns: bool,
+    ) -> None:
+        _check_options(scenario, routing, composition, short_links)
+        self.scenario = scenario = scenario.copy()
+        self.routing = routing
+        self.short_links = short_links
+        self.short_link_warnings = 0
+        self.rules = _rules(scenario, routing, composition, record_turns)
+        fixed = isinstance(routing, FixedTurns)
+        self.links, self.od_pairs = scenario.links, scenario.od_pairs
+        self.demand_times = scenario.demand_times
+        self.destinations = topology.exits(scenario, fixed)
+        self.turns = topology.list_turns(scenario, self.destinations)
+        self.network = build_network(
+            topology.number_topology(scenario, self.destinations, self.turns)
+        )
+        memory.require(self.rules, self.network, len(self.demand_times), itemsize=4, building=True)
+        self._clocks: dict[bool, Clock] = {}
+
+        paths = topology.FreeFlowPaths(scenario, self.destinations, self.turns)
+        starts = {turn.node for turn in self.turns if turn.inlink is None}
+        self.has_path = torch.tensor(
+            [o in starts if d is None else paths.exists(o, d) for o, d in self.od_pairs]
+        )
+        self.length = torch.from_numpy(self.network.length)
+        self.defaults, self.always = _defaults(scenario, routing, len(self.destinations))
+        rows: dict[tuple[str, str | None], int] = {}
+        self.turn_row = torch.tensor([rows.setdefault(turn[:2], len(rows)) for turn in self.turns])
+        if fixed:
+            fractions = topology.default_fractions(scenario, self.turns, paths)
+            self.defaults["turning_fraction"] = torch.from_numpy(fractions)
+            self.always.append("turning_fraction")
+        _announce(scenario, self.rules)
+
+    def clock(self, resumable: bool) -> Clock:
+        if resumable not in self._clocks:
+            rules = self.rules._replace(resumable=resumable)
+            self._clocks[resumable] = build_clock(rules, self.demand_times)
+        return self._clocks[resumable]
+
+
+def _check_options(
+    scenario: Scenario, routing: Routing, composition: str, short_links: str
+) -> None:
+    if not isinstance(scenario, Scenario):
+        raise TypeError(f"Expected a Scenario, got {type(scenario).__name__}.")
+    if type(routing) not in _KINDS:
+        raise TypeError(
+            f"routing must be LogitDUO(), DUO(), FreeFlowRoutes() or FixedTurns(), got {routing!r}."
+        )
+    if composition not in ("fifo", "mixed", "cumulative"):
+        raise unknown("composition", composition, ["fifo", "mixed", "cumulative"])
+    if short_links not in ("warn", "error"):
+        raise unknown("short_links", short_links, ["warn", "error"])
+    if not scenario.links:
+        raise ValueError("The scenario has no links. Add some with add_link.")
+    if not scenario.od_pairs:
+        raise ValueError(
+            "The scenario has no demand. Add some with add_demand; flow=0 declares a pair."
+        )
+    aimless = [origin for origin, destination in scenario.od_pairs if destination is None]
+    if aimless and not isinstance(routing, FixedTurns):
+        raise ValueError(
+            f"Demand from {some(aimless)} has no destination. Name one, or use FixedTurns()."
+        )
+
+
+def _rules(scenario: Scenario, routing: Routing, composition: str, record_turns: bool) -> Rules:
+    return Rules(
+        scenario.dt,
+        scenario.steps,
+        scenario.duration,
+        routing=_KINDS[type(routing)],
+        interval=float(getattr(routing, "interval", math.inf)),
+        segments=_SEGMENTS if getattr(routing, "travel_time", "") == "segments" else 1,
+        loop_free=bool(getattr(routing, "loop_free", False)),
+        feedback=float(getattr(routing, "feedback", 1)),
+        composition=composition,
+        record_turns=record_turns,
+    )
+
+
+def _defaults(
+    scenario: Scenario, routing: Routing, destinations: int
+) -> tuple[dict[str, Tensor], list[str]]:
+    """The scenario's value of each input that has an effect, and those that every run needs."""
+    links = [scenario.link(name) for name in scenario.links]
+    values = {"demand": scenario.demand_matrix()}
+    for name in ("free_flow_speed", "capacity", "jam_density", "merge_priority"):
+        values[name] = np.array([getattr(link, name) for link in links])
+    always = list(values)
+    capacity = values["capacity"]
+    values["wave_speed"] = capacity / (values["jam_density"] - capacity / values["free_flow_speed"])
+
+    # Where the scenario sets no limit, the default is the lowest that holds nobody back.
+    width = np.zeros(len(scenario.nodes))
+    np.add.at(width, [scenario.node_index(link.to_node) for link in links], capacity)
+    origins = set(scenario.origins)
+    starting = capacity * [link.from_node in origins for link in links]
+    np.add.at(width, [scenario.node_index(link.from_node) for link in links], starting)
+    for name, limits, unlimited in (
+        ("outflow_capacity", [link.outflow_capacity for link in links], capacity),
+        ("inflow_capacity", [link.inflow_capacity for link in links], capacity),
+        ("node_capacity", [scenario.node(node).capacity for node in scenario.nodes], width),
+    ):
+        given = np.array(limits, dtype=float)
+        values[name] = np.where(np.isnan(given), unlimited, given)[:, None]
+        if not np.isnan(given).all():
+            always.append(name)
+            values[f"given_{name}"] = np.nan_to_num(given, nan=np.inf)[:, None]
+
+    toll = np.array([[link.toll] for link in links])
+    if isinstance(routing, LogitDUO | DUO):
+        values["toll"] = toll
+        always += ["toll"] * bool(toll.any())
+    elif toll.any():
+        warn(f"The scenario's tolls have no effect with {routing}. Use LogitDUO() or DUO().")
+    if isinstance(routing, LogitDUO):
+        values["logit_scale"] = np.array(float(routing.scale))
+        values["route_bias"] = np.zeros((len(links), destinations))
+        always.append("logit_scale")
+    return {name: torch.from_numpy(value) for name, value in values.items()}, always
+
+
+def _announce(scenario: Scenario, rules: Rules) -> None:
+    if scenario._dt is None:
+        warn(f"Picked dt = {rules.dt:g} s ({rules.steps:,} steps). Pass dt to choose your own.")
+    end = rules.steps * rules.dt
+    if not math.isclose(end, rules.duration, rel_tol=1e-6):
+        warn(
+            f"The duration ({rules.duration:g} s) is no multiple of dt ({rules.dt:g} s), "
+            f"so the run ends at {end:g} s. dt = {rules.duration / rules.steps:g} would fit."
+        )
+    late = sum(d.flow * max(d.end - max(d.start, end), 0) for d in scenario.demands)
+    if late > 1e-3:
+        warn(
+            f"{late:,.6g} vehicles depart after the run ends at {end:g} s, and are not simulated. "
+            "Raise the duration to include them."
+        )

@@ -1,0 +1,136 @@
+"""A scenario as numbers: its turns, its free-flow paths and the fractions they imply."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from unsim_kernels.network import Topology
+from unsim_torch._core.errors import some, warn
+from unsim_torch._core.records import Turn
+from unsim_torch.scenario import Scenario
+
+
+def exits(scenario: Scenario, fixed_turns: bool) -> list[str]:
+    """Nodes where traffic may leave. With fixed turns, dead ends join the destinations."""
+    if not fixed_turns:
+        return scenario.destinations
+    onward = {turn.inlink for turn in _moves(scenario)}
+    ends = {scenario.link(name).to_node for name in scenario.links if name not in onward}
+    return list(dict.fromkeys([*scenario.destinations, *(n for n in scenario.nodes if n in ends)]))
+
+
+def list_turns(scenario: Scenario, destinations: list[str]) -> list[Turn]:
+    """Every permitted movement, by node, inlink (origins first) and outlink (exit last)."""
+    turns = list(_moves(scenario))
+    ends = set(destinations)
+    links = map(scenario.link, scenario.links)
+    turns += [Turn(link.to_node, link.name, None) for link in links if link.to_node in ends]
+    rank = {name: number for number, name in enumerate(scenario.links)}
+    return sorted(
+        turns,
+        key=lambda turn: (
+            scenario.node_index(turn.node),
+            -1 if turn.inlink is None else rank[turn.inlink],
+            len(rank) if turn.outlink is None else rank[turn.outlink],
+        ),
+    )
+
+
+def number_topology(scenario: Scenario, destinations: list[str], turns: list[Turn]) -> Topology:
+    node = {name: number for number, name in enumerate(scenario.nodes)}
+    link: dict[str | None, int] = {name: number for number, name in enumerate(scenario.links)}
+    link[None] = -1
+    column: dict[str | None, int] = {name: number for number, name in enumerate(destinations)}
+    records = [scenario.link(name) for name in scenario.links]
+    return Topology(
+        nodes=len(node),
+        tail=[node[record.from_node] for record in records],
+        head=[node[record.to_node] for record in records],
+        length=[record.length for record in records],
+        closed=frozenset(node[name] for name in node if not scenario.node(name).through),
+        banned=frozenset((link[turn.inlink], link[turn.outlink]) for turn in scenario.banned_turns),
+        origins=[node[name] for name in scenario.origins],
+        destinations=[node[name] for name in destinations],
+        od_origin=[scenario.origin_index(origin) for origin, _ in scenario.od_pairs],
+        od_destination=[column.get(destination, 0) for _, destination in scenario.od_pairs],
+        turns=[(node[turn.node], link[turn.inlink], link[turn.outlink]) for turn in turns],
+    )
+
+
+class FreeFlowPaths:
+    """Fastest paths on the empty network. Its vertices are links, then origins, then exits."""
+
+    def __init__(self, scenario: Scenario, destinations: list[str], turns: list[Turn]) -> None:
+        self._scenario = scenario
+        links, origins = len(scenario.links), len(scenario.origins)
+        self._origin = {name: links + number for number, name in enumerate(scenario.origins)}
+        self._column = {name: number for number, name in enumerate(destinations)}
+        self._first_exit = links + origins
+        self._turn: dict[tuple[int, int], Turn] = {}
+        dt, costs = scenario.dt, []
+        for turn in turns:
+            before = self._origin[turn.node] if turn.inlink is None else self._link(turn.inlink)
+            after, cost = self._first_exit + self._column.get(turn.node, 0), dt
+            if turn.outlink is not None:
+                record = scenario.link(turn.outlink)
+                after, cost = self._link(turn.outlink), record.length / record.free_flow_speed
+            self._turn[after, before] = turn
+            costs.append(max(cost, dt))
+        size = self._first_exit + len(destinations)
+        ends = np.array(list(self._turn), dtype=np.int32).reshape(-1, 2).T
+        reverse = csr_array((costs, (ends[0], ends[1])), shape=(size, size))
+        sources = np.arange(self._first_exit, size)
+        _, self._next = dijkstra(reverse, indices=sources, return_predecessors=True)
+
+    def exists(self, origin: str, destination: str) -> bool:
+        return bool(self._next[self._column[destination], self._origin[origin]] >= 0)
+
+    def turns(self, origin: str, destination: str) -> Iterator[Turn]:
+        onward, here = self._next[self._column[destination]], self._origin[origin]
+        while onward[here] >= 0:
+            yield self._turn[onward[here], here]
+            here = onward[here]
+
+    def _link(self, name: str) -> int:
+        return self._scenario.link_index(name)
+
+
+def default_fractions(scenario: Scenario, turns: list[Turn], paths: FreeFlowPaths) -> np.ndarray:
+    """The fractions that were set. The rest follows the demand's free-flow paths, or is even."""
+    load: dict[Turn, float] = defaultdict(float)
+    volumes = scenario.demand_matrix() @ np.diff(scenario.demand_times)
+    for (origin, destination), volume in zip(scenario.od_pairs, volumes, strict=True):
+        for turn in () if destination is None else paths.turns(origin, destination):
+            load[turn] += volume
+    given = scenario.turning_fractions
+    rows: dict[tuple[str, str | None], list[Turn]] = defaultdict(list)
+    for turn in turns:
+        rows[turn.node, turn.inlink].append(turn)
+    unused = [turn for turn in given if turn.inlink is None and (turn.node, None) not in rows]
+    if unused:
+        warn(f"No trips start at {some(t.node for t in unused)}, so their fractions are not used.")
+    fractions = dict(given)
+    for row in rows.values():
+        unset = [turn for turn in row if turn not in given]
+        rest = max(1 - sum(given.get(turn, 0) for turn in row), 0)
+        total = sum(load[turn] for turn in unset)
+        fractions |= {t: rest * (load[t] / total if total else 1 / len(unset)) for t in unset}
+    return np.array([fractions[turn] for turn in turns]).reshape(-1, 1)
+
+
+def _moves(scenario: Scenario) -> Iterator[Turn]:
+    """Permitted movements onto a link."""
+    outlinks = defaultdict(list)
+    for name in scenario.links:
+        outlinks[scenario.link(name).from_node].append(name)
+    for origin in scenario.origins:
+        yield from (Turn(origin, None, outlink) for outlink in outlinks[origin])
+    banned = set(scenario.banned_turns)
+    for name in scenario.links:
+        node = scenario.link(name).to_node
+        if scenario.node(node).through:
+            turns = (Turn(node, name, outlink) for outlink in outlinks[node])
+            yield from (turn for turn in turns if turn not in banned)
