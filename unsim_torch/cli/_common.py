@@ -9,12 +9,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from unsim_torch._core.errors import number
 from unsim_torch.cli._job import Job
+from unsim_torch.cli._model import add_model_arguments, build_layer, read_routing
+from unsim_torch.cli._options import given_options, non_negative, positive, positive_int
 from unsim_torch.io import load_scenario, read_gmns, read_tntp
 from unsim_torch.io._parse.text import files_in
-from unsim_torch.layer import TrafficLayer
-from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO, Routing
 from unsim_torch.scenario import Scenario
 
 __all__ = [
@@ -39,12 +38,6 @@ _GMNS = (
     "movements",
 )
 _TNTP = ("time_unit", "capacity_scale", "net")
-_ROUTINGS: dict[str, tuple[Callable[..., Routing], tuple[str, ...]]] = {
-    "logit": (LogitDUO, ("logit_scale", "route_interval", "travel_time", "loop_free", "feedback")),
-    "duo": (DUO, ("route_interval", "travel_time")),
-    "free-flow": (FreeFlowRoutes, ()),
-    "fixed-turns": (FixedTurns, ()),
-}
 
 
 def add_command(
@@ -137,7 +130,9 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
     if not path.is_dir():
         if path.suffix.lower() in (".csv", ".tntp"):
             raise ValueError(f"{path} is one file of a network. Give its folder, {path.parent}.")
-        _given(args, every, (), "a saved scenario, which holds its own clock, units and demand")
+        given_options(
+            args, every, (), "a saved scenario, which holds its own clock, units and demand"
+        )
         return load_scenario(path)
     names = files_in(path)
     is_gmns = any(name.endswith(("link.csv", "links.csv")) for name in names)
@@ -145,7 +140,7 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
     if is_gmns and is_tntp:
         is_tntp = any(getattr(args, name) is not None for name in _TNTP)
     own, kind = (_TNTP, "TNTP") if is_tntp else (_GMNS, "GMNS")
-    options = _given(args, every, (*_SHARED, *own), f"a {kind} folder")
+    options = given_options(args, every, (*_SHARED, *own), f"a {kind} folder")
     if "duration" not in options:
         raise ValueError("Pass --duration, the simulated time in seconds, such as 7200.")
     source = options.pop("demand", True) if demand else False
@@ -159,77 +154,6 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
     return read_tntp(path, trips=source, **options)
 
 
-def add_model_arguments(
-    parser: argparse.ArgumentParser, *, routing: str = "logit", feedback: float | None = None
-) -> None:
-    """Routing and composition, for `build_layer`. A default `feedback` adds that option."""
-    add = parser.add_argument_group("model").add_argument
-    add("--routing", choices=list(_ROUTINGS), default=routing, help=f"(default: {routing})")
-    add("--logit-scale", type=positive, metavar="X", help=f"1/s (default: {LogitDUO.scale:g})")
-    add(
-        "--route-interval",
-        type=positive,
-        metavar="S",
-        help=f"seconds between route updates (default: {LogitDUO.interval:g})",
-    )
-    add("--travel-time", choices=["average", "segments"], help="link cost (default: average)")
-    add("--loop-free", action="store_true", default=None, help="no detours away from the goal")
-    if feedback is not None:
-        add(
-            "--feedback",
-            type=non_negative,
-            metavar="X",
-            help=f"0 to 1; scales the gradient through route choice (default: {feedback:g})",
-        )
-    parser.set_defaults(feedback=None, default_feedback=feedback)
-    add(
-        "--composition",
-        choices=["fifo", "mixed", "cumulative"],
-        default="fifo",
-        help="fifo is exact; mixed needs far less memory (default: fifo)",
-    )
-
-
-def read_routing(args: argparse.Namespace) -> Routing:
-    """The route choice rule that the arguments name."""
-    rule, allowed = _ROUTINGS[args.routing]
-    given = _given(args, _ROUTINGS["logit"][1], allowed, f"--routing {args.routing}")
-    if rule is LogitDUO and args.default_feedback is not None:
-        given.setdefault("feedback", args.default_feedback)
-    renamed = {"logit_scale": "scale", "route_interval": "interval"}
-    return rule(**{renamed.get(name, name): value for name, value in given.items()})
-
-
-def build_layer(args: argparse.Namespace, scenario: Scenario, **options: Any) -> TrafficLayer:
-    """A layer with the arguments' routing and composition."""
-    return TrafficLayer(scenario, read_routing(args), composition=args.composition, **options)
-
-
-def positive(text: str) -> float:
-    """An argument type: a finite number above 0."""
-    return _number(text, positive=True)
-
-
-def non_negative(text: str) -> float:
-    """An argument type: a finite number, 0 or more."""
-    return _number(text, least=0)
-
-
-def positive_int(text: str) -> int:
-    """An argument type: a whole number, 1 or more."""
-    value = _number(text, least=1)
-    if not value.is_integer():
-        raise argparse.ArgumentTypeError(f"the value must be a whole number, got {text}.")
-    return int(value)
-
-
-def _number(text: str, **bounds: Any) -> float:
-    try:
-        return number("the value", text, **bounds)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-
-
 def _number_or_name(text: str) -> float | str:
     try:
         return float(text)
@@ -240,15 +164,3 @@ def _number_or_name(text: str) -> float | str:
 def _profile(text: str) -> list[Any]:
     periods = [[non_negative(cell) for cell in part.split(":")] for part in text.split(",")]
     return [period[0] if len(period) == 1 else tuple(period) for period in periods]
-
-
-def _given(
-    args: argparse.Namespace, names: tuple[str, ...], allowed: tuple[str, ...], where: str
-) -> dict[str, Any]:
-    """The options that were typed. One that would have no effect is refused."""
-    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-    for name, value in given.items():
-        if name not in allowed:
-            option = ("--no-" if value is False else "--") + name.replace("_", "-")
-            raise ValueError(f"{option} does not apply to {where}. Leave it out.")
-    return given
