@@ -66,9 +66,9 @@ class TrafficLayer(nn.Module):
             vars(self)["learned"] = learned
         self._description: Tensor | None = None
         shape = [plan.scenario.link(name)[:4] for name in plan.links], plan.turns, plan.od_pairs
-        clock = plan.rules.dt, plan.rules.steps, plan.demand_times, composition, record_turns
+        clock = plan.settings.dt, plan.settings.steps, plan.demand_times, composition, record_turns
         self._owner = hashlib.sha256(
-            repr((shape, clock, plan.rules.routing == "fixed")).encode()
+            repr((shape, clock, plan.settings.routing == "fixed")).encode()
         ).hexdigest()
 
     @property
@@ -111,7 +111,7 @@ class TrafficLayer(nn.Module):
         """Bytes that one call allocates at its peak, on top of torch and JAX themselves."""
         plan, itemsize = self._plan, _inputs.working_dtype([self._like]).itemsize
         edges = len(plan.demand_times)
-        return memory.estimate(plan.rules, plan.network, edges, itemsize, batch, gradient)
+        return memory.estimate(plan.settings, plan.network, edges, itemsize, batch, gradient)
 
     def forward(
         self,
@@ -189,7 +189,7 @@ class TrafficLayer(nn.Module):
         outputs = _bridge.run(self._engine, aligned, rank, apex, resumable, window)
 
         past = {name: outputs.pop(name) for name in list(outputs) if name.startswith("past_")}
-        end = State(window[1] * plan.rules.dt, window[1], self._owner, past) if past else None
+        end = State(window[1] * plan.settings.dt, window[1], self._owner, past) if past else None
         return Result(plan, outputs, _inputs.complete(plan, values), apex, window[1], end)
 
     def get_extra_state(self) -> Tensor:
@@ -219,7 +219,7 @@ class TrafficLayer(nn.Module):
 
     def extra_repr(self) -> str:
         plan = self._plan
-        return f"{plan.scenario}, routing={plan.routing}, composition={plan.rules.composition!r}"
+        return f"{plan.scenario}, routing={plan.routing}, composition={plan.settings.composition!r}"
 
     def _learned_values(self) -> dict[str, Tensor]:
         return parameters.physical(self._plan, dict(self.learned.items()))
@@ -238,7 +238,7 @@ class TrafficLayer(nn.Module):
         return given
 
     def _window(self, state: State | None, until: float | None) -> tuple[int, int]:
-        dt, steps, duration = self._plan.rules[:3]
+        dt, steps, duration = self._plan.settings[:3]
         if state is not None and not isinstance(state, State):
             raise TypeError(f"state must be the `state` of a Result, got {type(state).__name__}.")
         if state is not None and state._owner != self._owner:

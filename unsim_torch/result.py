@@ -44,9 +44,9 @@ class Result(Totals, LinkMeasures, DetectorMeasures, TripMeasures, GridlockMeasu
     ) -> None:
         self._plan, self._inputs, self._apex, self._state = plan, inputs, apex, state
         self._remaining = outputs.pop("remaining", None)
-        if steps < plan.rules.steps:
+        if steps < plan.settings.steps:
             outputs = {name: curve[..., : steps + 1] for name, curve in outputs.items()}
-        self.dt = plan.rules.dt
+        self.dt = plan.settings.dt
         self.cum_in, self.cum_out = outputs["cum_in"], outputs["cum_out"]
         self.origin_queue, self.departed = outputs["origin_queue"], outputs["departed"]
         self.arrived = outputs["arrived"]
@@ -126,7 +126,7 @@ def _unflatten(children: Any, context: Any) -> Result:
     inputs, past = parts.pop("_inputs"), parts.pop("_past", {})
     outputs = {name.lstrip("_"): part for name, part in parts.items()}
     state = None if when is None else State(when[0], when[1], when[2], past)
-    return Result(plan, outputs, inputs, apex, plan.rules.steps, state)
+    return Result(plan, outputs, inputs, apex, plan.settings.steps, state)
 
 
 _pytree.register_pytree_node(

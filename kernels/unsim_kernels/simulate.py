@@ -5,18 +5,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from unsim_kernels import history, links, sweep
-from unsim_kernels.clock import Clock, Rules
-from unsim_kernels.composition import as_rows
-from unsim_kernels.history import State, Tables
-from unsim_kernels.model import accumulate, build_model, build_schedules, by_class
-from unsim_kernels.network import Network
+from unsim_kernels import sweep
+from unsim_kernels.layout import history
+from unsim_kernels.layout.clock import Clock, Settings
+from unsim_kernels.layout.history import State, Tables
+from unsim_kernels.layout.slots import Network
+from unsim_kernels.model import links
+from unsim_kernels.model.composition import as_rows
+from unsim_kernels.model.parameters import accumulate, build_parameters, build_schedules, by_class
+from unsim_kernels.model.step import Frame
 from unsim_kernels.numerics import EMPTY, divide, not_negative, take, take_or
-from unsim_kernels.step import Frame
 
 
 def simulate(
-    rules: Rules,
+    settings: Settings,
     network: Network,
     clock: Clock,
     window: Any,
@@ -28,25 +30,27 @@ def simulate(
     `derivative` is "sweep" for reverse mode, "forward" for forward mode, or "plain" for a scan
     that either mode passes through at a great cost in memory.
 
-    Under `rules.resumable` the outputs named `past_*` can be passed back in to go on from there.
+    Under `settings.resumable` the outputs named `past_*` can be passed back in to go on from there.
     """
-    frame = Frame(network, clock, history.build_layout(rules, network), window[0], window[1])
-    model = build_model(rules, network, inputs)
+    frame = Frame(network, clock, history.build_layout(settings, network), window[0], window[1])
+    params = build_parameters(settings, network, inputs)
     demand = take_or(inputs["demand"].T, clock.period, 0)
     if "past_demand" in inputs:
         demand = jnp.where(clock.span_step[:, None] < frame.start, inputs["past_demand"], demand)
-    tables, departures, by_destination = _first_tables(rules, frame, demand, inputs)
-    tables |= build_schedules(rules, network, clock, model, inputs)
-    state = _first_state(rules, frame, inputs)
+    tables, departures, by_destination = _first_tables(settings, frame, demand, inputs)
+    tables |= build_schedules(settings, network, clock, params, inputs)
+    state = _first_state(settings, frame, inputs)
 
     if derivative == "sweep":
-        tables, state = sweep.swept(rules, frame, model, tables, state)
+        tables, state = sweep.swept(settings, frame, params, tables, state)
     else:
-        tables, state = sweep.scan(rules, frame, model, tables, state, plain=derivative == "plain")
+        tables, state = sweep.scan(
+            settings, frame, params, tables, state, plain=derivative == "plain"
+        )
 
     counts = history.write_tally(tables, state.tally, frame.stop)["counts"]
-    counts = counts[: (rules.steps + 1) * len(state.tally)].reshape(rules.steps + 1, -1)
-    tally = history.unpack(rules, network, counts.T)
+    counts = counts[: (settings.steps + 1) * len(state.tally)].reshape(settings.steps + 1, -1)
+    tally = history.unpack(settings, network, counts.T)
     link_count = len(network.length)
     departed = take(tally.cum_out, network.sender_of[link_count:])
     outputs = {
@@ -56,22 +60,22 @@ def simulate(
         "departed": departed,
         "arrived": take(tally.arrived, network.exit_of),
     }
-    if rules.record_turns:
+    if settings.record_turns:
         outputs["cum_turn"] = take(tally.turned, network.turn_of)
     if by_destination is not None:
-        outputs["remaining"] = _remaining(rules, frame, state, by_destination)
-    if rules.resumable:
+        outputs["remaining"] = _remaining(settings, frame, state, by_destination)
+    if settings.resumable:
         outputs |= {"past_demand": demand, "past_counts": counts}
         if state.stock:
             outputs["past_stock"] = as_rows(state.stock)
         if state.entered:
-            outputs["past_entered"] = tables["entered"][: history.entered_rows(rules, network)]
+            outputs["past_entered"] = tables["entered"][: history.entered_rows(settings, network)]
             outputs["past_last_entered"] = as_rows(state.entered)
     return outputs
 
 
 def _first_tables(
-    rules: Rules, frame: Frame, demand: Array, inputs: dict[str, Array]
+    settings: Settings, frame: Frame, demand: Array, inputs: dict[str, Array]
 ) -> tuple[Tables, Array, Array | None]:
     """The history so far, and cumulative demand: by step and origin; by edge and destination."""
     network, clock = frame.network, frame.clock
@@ -88,15 +92,17 @@ def _first_tables(
         row = lax.broadcasted_iota(jnp.int32, shape, 0)
         return jnp.where(row < frame.start * rows_per_step, inputs[name], 0)
 
-    counts = past("past_counts", (rules.steps + 1, sum(history.tally_sizes(rules, network))), 1)
+    counts = past(
+        "past_counts", (settings.steps + 1, sum(history.tally_sizes(settings, network))), 1
+    )
     tables = {"counts": jnp.concatenate([counts.ravel(), at_steps.ravel(), at_edges.ravel()])}
-    if rules.routing == "fixed":
+    if settings.routing == "fixed":
         return tables, at_steps, None
 
     destinations = len(network.exit_of)
     zeros = jnp.zeros((len(volumes), origins, destinations), volumes.dtype)
     by_destination = accumulate(zeros.at[:, network.od_origin, network.od_destination].add(volumes))
-    rows = history.entered_rows(rules, network)
+    rows = history.entered_rows(settings, network)
     # Padded: a concatenation would keep zeros the size of the history for the gradient.
     tables["entered"] = jnp.pad(by_destination.reshape(-1, destinations), [(rows, 0), (0, 0)])
     if "past_entered" in inputs:
@@ -105,23 +111,25 @@ def _first_tables(
     return tables, at_steps, by_destination
 
 
-def _first_state(rules: Rules, frame: Frame, inputs: dict[str, Array]) -> State:
+def _first_state(settings: Settings, frame: Frame, inputs: dict[str, Array]) -> State:
     network, dtype = frame.network, inputs["demand"].dtype
 
     def held(name: str, slots: Array, field: str, kept: bool) -> tuple[Array, ...]:
         empty = jnp.zeros((len(slots), len(network.exit_of)), dtype)
         return tuple(by_class(network, inputs.get(name, empty), field)) if kept else ()
 
-    tally = jnp.zeros(sum(history.tally_sizes(rules, network)), dtype)
+    tally = jnp.zeros(sum(history.tally_sizes(settings, network)), dtype)
     return State(
         take(inputs["past_counts"], frame.start) if "past_counts" in inputs else tally,
         tally,
-        held("past_last_entered", network.receiver, "outlink", history.keeps_destinations(rules)),
-        held("past_stock", network.sender, "inlink", rules.routing != "fixed"),
+        held(
+            "past_last_entered", network.receiver, "outlink", history.keeps_destinations(settings)
+        ),
+        held("past_stock", network.sender, "inlink", settings.routing != "fixed"),
     )
 
 
-def _remaining(rules: Rules, frame: Frame, state: State, demand: Array) -> Array:
+def _remaining(settings: Settings, frame: Frame, state: State, demand: Array) -> Array:
     """Vehicles under way at the end: (links + origins, destinations)."""
     network, clock = frame.network, frame.clock
     on_links, queued = jnp.split(
@@ -129,8 +137,8 @@ def _remaining(rules: Rules, frame: Frame, state: State, demand: Array) -> Array
     )
     if state.entered:
         on_links += take(as_rows(state.entered), network.receiver_of)
-    elif rules.composition == "cumulative":
-        tally = history.unpack(rules, network, state.tally)
+    elif settings.composition == "cumulative":
+        tally = history.unpack(settings, network, state.tally)
         cum_in = take(tally.cum_in, network.receiver_of)
         present = cum_in - take(tally.cum_out, network.sender_of[: len(cum_in)])
         on_links *= divide(present, cum_in, cum_in > EMPTY)[:, None]

@@ -13,14 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from unsim_kernels import history, routing, step
-from unsim_kernels.clock import Rules, longest_block
-from unsim_kernels.history import Addresses, State, Tables
-from unsim_kernels.model import Model
+from unsim_kernels.layout import history
+from unsim_kernels.layout.clock import Settings, longest_block
+from unsim_kernels.layout.history import Addresses, State, Tables
+from unsim_kernels.model import routing, step
+from unsim_kernels.model.parameters import Parameters
+from unsim_kernels.model.routing import Shares
+from unsim_kernels.model.step import Frame, Recall
 from unsim_kernels.numerics import fence, loop
-from unsim_kernels.routing import Shares
-from unsim_kernels.rows import add_between
-from unsim_kernels.step import Frame, Recall
+from unsim_kernels.xla.row_moves import add_between
 
 
 class Log(NamedTuple):
@@ -31,24 +32,30 @@ class Log(NamedTuple):
 
 
 def scan(
-    rules: Rules, frame: Frame, model: Model, tables: Tables, state: State, *, plain: bool = False
+    settings: Settings,
+    frame: Frame,
+    params: Parameters,
+    tables: Tables,
+    state: State,
+    *,
+    plain: bool = False,
 ) -> tuple[Tables, State]:
     """Run the steps. Forward mode passes through; with `plain`, so does ordinary reverse mode."""
-    return _scan(rules, frame, model, tables, state, None, plain)[:2]
+    return _scan(settings, frame, params, tables, state, None, plain)[:2]
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def swept(
-    rules: Rules, frame: Frame, model: Model, tables: Tables, state: State
+    settings: Settings, frame: Frame, params: Parameters, tables: Tables, state: State
 ) -> tuple[Tables, State]:
     """`scan`, with the reverse sweep as its derivative."""
-    return scan(rules, frame, model, tables, state)
+    return scan(settings, frame, params, tables, state)
 
 
 def _scan(
-    rules: Rules,
+    settings: Settings,
     frame: Frame,
-    model: Model,
+    params: Parameters,
     tables: Tables,
     state: State,
     log: Log | None,
@@ -58,19 +65,19 @@ def _scan(
         tables, state, log = carry
         first, end = _steps_of(frame, block)
         tables = history.write_tally(tables, state.tally, first)
-        shares, distance = _route(rules, frame, model, tables, block)
+        shares, distance = _route(settings, frame, params, tables, block)
         if log is not None:
             log = log._replace(blocks=_put(log.blocks, block, (state.stock, distance)))
 
         def run_step(time: Array, carry: Any) -> Any:
             tables, state, log = carry
             tables = history.write(tables, state, time)
-            state, entry = _step(rules, frame, model, shares, tables, state, time)
+            state, entry = _step(settings, frame, params, shares, tables, state, time)
             if log is not None:
                 log = log._replace(steps=_put(log.steps, time, entry))
             return tables, state, log
 
-        most = longest_block(rules) if plain else None
+        most = longest_block(settings) if plain else None
         return loop(first, end, run_step, (tables, state, log), most)
 
     most = len(frame.clock.route_step) if plain else None
@@ -79,71 +86,75 @@ def _scan(
 
 @partial(jax.jit, static_argnums=0)
 def _route(
-    rules: Rules, frame: Frame, model: Model, tables: Tables, block: Array
+    settings: Settings, frame: Frame, params: Parameters, tables: Tables, block: Array
 ) -> tuple[Shares, Array | None]:
-    if rules.routing == "fixed":
+    if settings.routing == "fixed":
         return (), None
-    rows = history.read(tables, _route_addresses(rules, frame, model, tables, block))
-    return routing.choose(rules, frame.network, model, rows, None)
+    rows = history.read(tables, _route_addresses(settings, frame, params, tables, block))
+    return routing.choose(settings, frame.network, params, rows, None)
 
 
 def _route_addresses(
-    rules: Rules, frame: Frame, model: Model, tables: Tables, block: Array
+    settings: Settings, frame: Frame, params: Parameters, tables: Tables, block: Array
 ) -> Addresses:
-    at = routing.addresses(rules, frame.layout, model, frame.clock.route_step[block])
+    at = routing.addresses(settings, frame.layout, params, frame.clock.route_step[block])
     return {**at, "toll": (block,)} if "toll" in tables else at
 
 
 @partial(jax.jit, static_argnums=0)
 def _step(
-    rules: Rules,
+    settings: Settings,
     frame: Frame,
-    model: Model,
+    params: Parameters,
     shares: Shares,
     tables: Tables,
     state: State,
     time: Array,
 ) -> tuple[State, Any]:
-    marks = step.locate(rules, frame, model, tables, state, time)
-    rows = history.read(tables, step.addresses(rules, frame, model, tables, marks, time))
-    _, fronts = step.read_fronts(rules, frame, tables, marks)
+    marks = step.locate(settings, frame, params, tables, state, time)
+    rows = history.read(tables, step.addresses(settings, frame, params, tables, marks, time))
+    _, fronts = step.read_fronts(settings, frame, tables, marks)
     state, report = step.advance(
-        rules, frame, marks, time, fronts, Recall(), model, shares, rows, state
+        settings, frame, marks, time, fronts, Recall(), params, shares, rows, state
     )
     return state, (marks, report.outcomes)
 
 
-def _record(rules: Rules, frame: Frame, model: Model, tables: Tables, state: State) -> Any:
-    def entries(frame: Frame, model: Model, tables: Tables, state: State) -> Log:
-        shares, distance = _route(rules, frame, model, tables, frame.start)
-        _, entry = _step(rules, frame, model, shares, tables, state, frame.start)
+def _record(
+    settings: Settings, frame: Frame, params: Parameters, tables: Tables, state: State
+) -> Any:
+    def entries(frame: Frame, params: Parameters, tables: Tables, state: State) -> Log:
+        shares, distance = _route(settings, frame, params, tables, frame.start)
+        _, entry = _step(settings, frame, params, shares, tables, state, frame.start)
         return Log(entry, (state.stock, distance))
 
-    shapes = jax.eval_shape(entries, frame, model, tables, state)
-    log = Log(_blank(shapes.steps, rules.steps), _blank(shapes.blocks, len(frame.clock.route_step)))
-    tables, state, filled = _scan(rules, frame, model, tables, state, log, False)
+    shapes = jax.eval_shape(entries, frame, params, tables, state)
+    log = Log(
+        _blank(shapes.steps, settings.steps), _blank(shapes.blocks, len(frame.clock.route_step))
+    )
+    tables, state, filled = _scan(settings, frame, params, tables, state, log, False)
     assert filled is not None
-    return (tables, state), _Past(frame, model, tables, filled)
+    return (tables, state), _Past(frame, params, tables, filled)
 
 
 class _Past(NamedTuple):
     """A finished run."""
 
     frame: Frame
-    model: Model
+    params: Parameters
     tables: Tables
     log: Log
 
 
 class _Adjoint(NamedTuple):
-    model: Model
+    params: Parameters
     shares: Shares
     tables: Tables
     state: State
 
 
-def _sweep(rules: Rules, past: _Past, adjoint: tuple[Tables, State]) -> Any:
-    frame, model, tables, log = past
+def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, State]) -> Any:
+    frame, params, tables, log = past
     # A step only adds to `entered`, and its packets are replayed, so zeros can stand in for both.
     blank = _zeros(adjoint[1])
     first_block, last_block = _blocks_of(frame)
@@ -155,57 +166,59 @@ def _sweep(rules: Rules, past: _Past, adjoint: tuple[Tables, State]) -> Any:
         stock, distance = _get(log.blocks, block)
         shares: Shares = ()
         if distance is not None:
-            route_at = _route_addresses(rules, frame, model, tables, block)
+            route_at = _route_addresses(settings, frame, params, tables, block)
             shares, undo_route = jax.vjp(
-                lambda model, rows: routing.choose(rules, frame.network, model, rows, distance)[0],
-                model,
+                lambda params, rows: routing.choose(
+                    settings, frame.network, params, rows, distance
+                )[0],
+                params,
                 history.read(tables, route_at),
             )
 
         def replay(time: Array, carry: Any) -> Any:
             packets, stock = carry
-            held, stock = _replay_step(rules, past, shares, blank._replace(stock=stock), time)
+            held, stock = _replay_step(settings, past, shares, blank._replace(stock=stock), time)
             return _put(packets, time - first, held), stock
 
         def undo_step(count: Array, d: _Adjoint) -> _Adjoint:
             time = end - 1 - count
-            return _undo_step(rules, past, shares, blank, _get(packets, time - first), time, d)
+            return _undo_step(settings, past, shares, blank, _get(packets, time - first), time, d)
 
         if stock:
             packets, _ = lax.fori_loop(first, end, replay, (packets, stock))
-        if rules.routing == "logit":  # the other rules' shares have no derivative
+        if settings.routing == "logit":  # the other rules' shares have no derivative
             d = d._replace(shares=_zeros(shares))
         d = lax.fori_loop(jnp.int32(0), end - first, undo_step, d)
-        if rules.routing == "logit":
+        if settings.routing == "logit":
             gain, d_rows = undo_route(d.shares)
             d_tables = history.write_tally(d.tables, blank.tally, first)  # collected already
             d_tables = history.add(d_tables, route_at, d_rows)
             d_tally = d.state.tally + history.read_tally(d_tables, blank.tally, first)
-            d = _Adjoint(_sum(d.model, gain), (), d_tables, d.state._replace(tally=d_tally))
+            d = _Adjoint(_sum(d.params, gain), (), d_tables, d.state._replace(tally=d_tally))
         return d, packets
 
-    start = _Adjoint(_zeros(model), (), *adjoint), _blank(blank.stock, longest_block(rules))
+    start = _Adjoint(_zeros(params), (), *adjoint), _blank(blank.stock, longest_block(settings))
     d, _ = lax.fori_loop(jnp.int32(0), last_block - first_block, undo_block, start)
-    return None, d.model, d.tables, d.state
+    return None, d.params, d.tables, d.state
 
 
 def _replay_step(
-    rules: Rules, past: _Past, shares: Shares, state: State, time: Array
+    settings: Settings, past: _Past, shares: Shares, state: State, time: Array
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """A past step's packets and the stock after it. The compiler drops the rest of the step."""
-    frame, model, tables, log = past
+    frame, params, tables, log = past
     marks, outcomes = _get(log.steps, time)
-    rows = history.read(tables, step.addresses(rules, frame, model, tables, marks, time))
-    _, fronts = step.read_fronts(rules, frame, tables, marks)
+    rows = history.read(tables, step.addresses(settings, frame, params, tables, marks, time))
+    _, fronts = step.read_fronts(settings, frame, tables, marks)
     state = state._replace(tally=history.read_tally(tables, state.tally, time))
     after, report = step.advance(
-        rules, frame, marks, time, fronts, Recall(outcomes), model, shares, rows, state
+        settings, frame, marks, time, fronts, Recall(outcomes), params, shares, rows, state
     )
     return report.held, after.stock
 
 
 def _undo_step(
-    rules: Rules,
+    settings: Settings,
     past: _Past,
     shares: Shares,
     blank: State,
@@ -213,22 +226,22 @@ def _undo_step(
     time: Array,
     d: _Adjoint,
 ) -> _Adjoint:
-    frame, model, tables, log = past
+    frame, params, tables, log = past
     marks, outcomes = _get(log.steps, time)
-    at = step.addresses(rules, frame, model, tables, marks, time)
-    fronts_at, fronts = step.read_fronts(rules, frame, tables, marks)
+    at = step.addresses(settings, frame, params, tables, marks, time)
+    fronts_at, fronts = step.read_fronts(settings, frame, tables, marks)
 
     def local(nudges: tuple[Array, ...], *arguments: Any) -> tuple[State, list[Array]]:
         recall = Recall(outcomes, held, nudges)
-        after, report = step.advance(rules, frame, marks, time, fronts, recall, *arguments)
+        after, report = step.advance(settings, frame, marks, time, fronts, recall, *arguments)
         return after, report.front_lags
 
     nudges = tuple(jnp.zeros_like(before) for before, _ in fronts)
     state = blank._replace(tally=history.read_tally(tables, blank.tally, time))
     _, undo, lags = jax.vjp(
-        local, nudges, model, shares, history.read(tables, at), state, has_aux=True
+        local, nudges, params, shares, history.read(tables, at), state, has_aux=True
     )
-    d_fronts, d_model, d_shares, d_rows, d_state = undo(d.state)
+    d_fronts, d_params, d_shares, d_rows, d_state = undo(d.state)
 
     d_tables = history.add(d.tables, at, d_rows)
     for pair, lag, d_front in zip(fronts_at, lags, d_fronts, strict=True):
@@ -238,7 +251,7 @@ def _undo_step(
     # Once all that reads the adjoint of `entered` is done, it can be updated in place.
     d_shares, entered = fence((d.shares and _sum(d.shares, d_shares), d_state.entered))
     d_state = history.collect(d_tables, d_state._replace(entered=entered), time)
-    return _Adjoint(_sum(d.model, d_model), d_shares, d_tables, d_state)
+    return _Adjoint(_sum(d.params, d_params), d_shares, d_tables, d_state)
 
 
 swept.defvjp(_record, _sweep)

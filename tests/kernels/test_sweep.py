@@ -7,10 +7,10 @@ import pytest
 
 import unsim_torch as ut
 from problems import build
-from unsim_kernels import compiler
-from unsim_kernels.contract import contract
-from unsim_kernels.rows import _at_once, add_between, reorder
 from unsim_kernels.simulate import simulate
+from unsim_kernels.xla import compiler
+from unsim_kernels.xla.row_moves import _at_once, add_between, reorder
+from unsim_kernels.xla.short_einsum import short_einsum
 
 
 @pytest.fixture(autouse=True)
@@ -35,7 +35,7 @@ def congested(composition):
     fixed = jax.device_put((plan.network, plan.clock(False), np.array([0, 40], np.int32)))
 
     def loss(inputs, derivative):
-        outputs = simulate(plan.rules, *fixed, inputs, derivative)
+        outputs = simulate(plan.settings, *fixed, inputs, derivative)
         return sum(jnp.sin(0.01 * curve + 1).sum() for curve in outputs.values())
 
     return loss, inputs
@@ -53,7 +53,7 @@ def test_the_sweep_equals_plain_reverse_mode(composition):
 
 
 @pytest.mark.parametrize("formula", ["nid,nod->nio", "nid,ni->nd", "nod,nd->nod", "nid,niod->nod"])
-def test_contract_is_einsum_under_every_transform(formula):
+def test_short_einsum_is_einsum_under_every_transform(formula):
     random, sizes = np.random.default_rng(1), {"n": 2, "i": 3, "o": 4, "d": 20}
     left, right = formula.split("->")[0].split(",")
     a = random.normal(size=[5, *map(sizes.get, left)])
@@ -65,7 +65,7 @@ def test_contract_is_einsum_under_every_transform(formula):
 
         return jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1)), (0, None)))(a, b)
 
-    jax.tree.map(np.testing.assert_allclose, derivatives(contract), derivatives(jnp.einsum))
+    jax.tree.map(np.testing.assert_allclose, derivatives(short_einsum), derivatives(jnp.einsum))
 
 
 def test_reorder_and_its_transpose():

@@ -35,7 +35,7 @@ def test_memory_that_is_being_freed_is_waited_for(monkeypatch):
     plan, needed = layer._plan, layer.memory_estimate()
     readings = [needed, 0.6 * needed, 0.2 * needed]
     monkeypatch.setattr(memory, "available", readings.pop)
-    memory.require(plan.rules, plan.network, len(plan.demand_times), 4, gradient=True)
+    memory.require(plan.settings, plan.network, len(plan.demand_times), 4, gradient=True)
     assert readings == []
 
 

@@ -60,7 +60,7 @@ class Engine:
             exchange.start()
             plan = self.plan
             self._shapes[resumable] = programs.output_shapes(
-                plan.rules._replace(resumable=resumable),
+                plan.settings._replace(resumable=resumable),
                 (plan.network, plan.clock(resumable), np.zeros(2, np.int32)),
                 {name: tuple(value.shape) for name, value in _inputs.missing(plan, ()).items()},
             )
@@ -140,8 +140,8 @@ class Engine:
         arrays = {name: defaults[name] for name in _inputs.missing(self.plan, inputs)}
         for name, x in inputs.items():
             arrays[name] = exchange.to_jax(batch.fold(x, False, name in batched))
-        rules = self.plan.rules._replace(apex=call.apex, resumable=call.resumable)
-        program = programs.Program(rules, batched, seeded, frozenset(call.wanted))
+        settings = self.plan.settings._replace(apex=call.apex, resumable=call.resumable)
+        program = programs.Program(settings, batched, seeded, frozenset(call.wanted))
         return program, (*tables, np.array(call.window, np.int32)), arrays
 
     def _place(self, resumable: bool, dtype: torch.dtype, device: Any) -> Any:
@@ -170,10 +170,10 @@ class Engine:
 
     def _require_memory(self, call: Call, itemsize: int, size: int) -> None:
         plan = self.plan
-        rules = plan.rules._replace(resumable=call.resumable)
+        settings = plan.settings._replace(resumable=call.resumable)
         itemsize *= 2 ** len(call.groups[2:])  # each direction doubles every array
         edges = len(plan.demand_times)
-        memory.require(rules, plan.network, edges, itemsize, size, bool(call.wanted))
+        memory.require(settings, plan.network, edges, itemsize, size, bool(call.wanted))
 
 
 def blank_results(call: Call, outputs: Shapes, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:

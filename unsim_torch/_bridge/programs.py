@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from unsim_kernels import compiler
-from unsim_kernels.clock import Rules
+from unsim_kernels.layout.clock import Settings
 from unsim_kernels.simulate import simulate
+from unsim_kernels.xla import compiler
 
 Arrays = dict[str, jax.Array]
 Function = Callable[[Arrays], Arrays]
@@ -18,7 +18,7 @@ Function = Callable[[Arrays], Arrays]
 class Program(NamedTuple):
     """What shapes the compiled code, apart from the arrays' shapes."""
 
-    rules: Rules
+    settings: Settings
     batched: frozenset[str]  # inputs with a batch axis, which all weights and directions have too
     seeded: tuple[bool, ...] = ()  # for the weights and each direction: has one more axis in front
     wanted: frozenset[str] = frozenset()
@@ -65,11 +65,13 @@ def derive(program: Program, fixed: Any, inputs: Arrays, *seeds: Arrays) -> Arra
     return one(*seeds)
 
 
-def output_shapes(rules: Rules, fixed: Any, shapes: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+def output_shapes(
+    settings: Settings, fixed: Any, shapes: dict[str, Any]
+) -> dict[str, tuple[int, ...]]:
     """The shape of each output for inputs of `shapes`, without running anything."""
     inputs = {name: jax.ShapeDtypeStruct(shape, jnp.float32) for name, shape in shapes.items()}
     with jax.enable_x64(False):
-        outputs = jax.eval_shape(functools.partial(simulate, rules), *fixed, inputs)
+        outputs = jax.eval_shape(functools.partial(simulate, settings), *fixed, inputs)
     return {name: output.shape for name, output in outputs.items()}
 
 
@@ -77,7 +79,7 @@ def _simulation(program: Program, fixed: Any, derivative: str) -> Function:
     network, clock, window = fixed
 
     def one(inputs: Arrays) -> Arrays:
-        return simulate(program.rules, network, clock, window, inputs, derivative)
+        return simulate(program.settings, network, clock, window, inputs, derivative)
 
     def many(inputs: Arrays) -> Arrays:
         axes = {name: 0 if name in program.batched else None for name in inputs}

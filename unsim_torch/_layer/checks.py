@@ -40,7 +40,7 @@ def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
 def warn_of_rounding(plan: Plan, cum_in: Tensor) -> bool:
     """Warn if float32 is too coarse for these curves, and say whether it is."""
     totals = cum_in[..., -1]
-    most = _MOST_IN_FLOAT32 * min(plan.rules.dt / 5, 1)  # shorter steps round more often
+    most = _MOST_IN_FLOAT32 * min(plan.settings.dt / 5, 1)  # shorter steps round more often
     if cum_in.dtype != torch.float32 or not float(totals.max()) > most:
         return False
     link = plan.links[int(totals.argmax()) % len(plan.links)]
@@ -81,7 +81,7 @@ def _check_links(plan: Plan, values: dict[str, Tensor], apex: int) -> None:
     if new_speed:
         _check_short_links(plan, plan.length.to(speed) / speed)
     if "toll" in values or (new_speed and "toll" in plan.always):
-        time, toll = (plan.length.to(speed) / speed).clamp(min=plan.rules.dt), value("toll")
+        time, toll = (plan.length.to(speed) / speed).clamp(min=plan.settings.dt), value("toll")
         cure = (
             "which leaves the link a zero or negative cost. Keep it above minus the free-flow time"
         )
@@ -124,7 +124,7 @@ def _check_concave(plan: Plan, diagram: Diagram) -> None:
 
 def _check_short_links(plan: Plan, time: Tensor) -> None:
     """Warn of the scenario's short links, and once more if other speeds make more of them."""
-    dt = plan.rules.dt
+    dt = plan.settings.dt
     time = time.reshape(-1, time.shape[-1]).amin(0)
     short = time < dt * (1 - _ROUNDING)
     if not short.any():

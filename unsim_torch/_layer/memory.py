@@ -6,8 +6,8 @@ from pathlib import Path
 
 import psutil
 
-from unsim_kernels.clock import Rules
-from unsim_kernels.network import Network
+from unsim_kernels.layout.clock import Settings
+from unsim_kernels.layout.slots import Network
 
 _GB = 1e9
 _UNCHECKED = 0.05 * _GB  # asking the system costs more than a run this small
@@ -15,21 +15,21 @@ _SETTLE = 0.1  # s
 
 
 def estimate(
-    rules: Rules, network: Network, edges: int, itemsize: int, batch: int, gradient: bool
+    settings: Settings, network: Network, edges: int, itemsize: int, batch: int, gradient: bool
 ) -> int:
     """Bytes of the arrays that one call holds at its peak."""
-    steps, senders, receivers = rules.steps, len(network.sender), len(network.receiver)
+    steps, senders, receivers = settings.steps, len(network.sender), len(network.receiver)
     origins = len(network.sender_of) - len(network.length)
-    destinations = 0 if rules.routing == "fixed" else len(network.exit_of)
+    destinations = 0 if settings.routing == "fixed" else len(network.exit_of)
     turns = sum(group.turn.size for group in network.classes)
-    edges += steps * rules.resumable
+    edges += steps * settings.resumable
 
-    curves = steps * (senders + receivers + turns * rules.record_turns + len(network.sender_of))
-    history = steps * receivers * (rules.composition == "fifo") + edges * origins
-    rows = history * (3 if rules.resumable else 1) + edges * origins + 8 * (senders + receivers)
+    curves = steps * (senders + receivers + turns * settings.record_turns + len(network.sender_of))
+    history = steps * receivers * (settings.composition == "fifo") + edges * origins
+    rows = history * (3 if settings.resumable else 1) + edges * origins + 8 * (senders + receivers)
     scalars = 4 * curves
     if gradient:
-        updates = min(steps, math.ceil(rules.duration / rules.interval)) or 1
+        updates = min(steps, math.ceil(settings.duration / settings.interval)) or 1
         block = min(math.ceil(steps / updates), math.ceil(2 * math.sqrt(steps)))
         blocks = updates * math.ceil(steps / updates / block)
         places = len(network.graph.options)
@@ -40,7 +40,7 @@ def estimate(
 
 
 def require(
-    rules: Rules,
+    settings: Settings,
     network: Network,
     edges: int,
     itemsize: int,
@@ -50,10 +50,10 @@ def require(
 ) -> None:
     """Refuse a run that cannot fit, with the settings that would."""
 
-    def need(rules: Rules, itemsize: int = itemsize, batch: int = batch) -> int:
-        return estimate(rules, network, edges, itemsize, batch, gradient)
+    def need(settings: Settings, itemsize: int = itemsize, batch: int = batch) -> int:
+        return estimate(settings, network, edges, itemsize, batch, gradient)
 
-    needed = need(rules)
+    needed = need(settings)
     if needed < _UNCHECKED:
         return
     free = psutil.virtual_memory().total if building else _once_freed(needed)
@@ -61,22 +61,24 @@ def require(
         return
     factor = math.ceil(needed / free * 1.1)
     options = {
-        'composition="mixed"': need(rules._replace(composition="mixed")),
-        "float32": need(rules, itemsize=4),
-        f"a batch of {max(batch // factor, 1)}": need(rules, batch=max(batch // factor, 1)),
-        "torch.no_grad()": estimate(rules, network, edges, itemsize, batch, False),
-        f"a route interval of {rules.interval * factor:g} s": need(
-            rules._replace(interval=rules.interval * factor)
+        'composition="mixed"': need(settings._replace(composition="mixed")),
+        "float32": need(settings, itemsize=4),
+        f"a batch of {max(batch // factor, 1)}": need(settings, batch=max(batch // factor, 1)),
+        "torch.no_grad()": estimate(settings, network, edges, itemsize, batch, False),
+        f"a route interval of {settings.interval * factor:g} s": need(
+            settings._replace(interval=settings.interval * factor)
         ),
     }
-    if factor < rules.steps:
-        coarse = rules._replace(dt=rules.dt * factor, steps=math.ceil(rules.steps / factor))
+    if factor < settings.steps:
+        coarse = settings._replace(
+            dt=settings.dt * factor, steps=math.ceil(settings.steps / factor)
+        )
         options[f"dt={coarse.dt:g}"] = need(coarse)
     cures = [f"{name} ({size / _GB:.1f} GB)" for name, size in options.items() if size <= free]
     raise MemoryError(
         f"This run needs about {needed / _GB:,.1f} GB of memory and {free / _GB:.1f} GB is "
         f"available ({len(network.length):,} links, {len(network.exit_of):,} destinations, "
-        f"{rules.steps:,} steps, batch of {batch:,}). It would fit with: "
+        f"{settings.steps:,} steps, batch of {batch:,}). It would fit with: "
         + (" or ".join(cures) or 'composition="mixed", a longer dt and fewer destinations together')
         + "."
     )

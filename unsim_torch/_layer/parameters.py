@@ -48,7 +48,7 @@ def _within_subsidy(plan: Plan, speed: Tensor) -> Tensor:
     if "toll" not in plan.always:
         return speed
     subsidy = -plan.defaults["toll"][:, 0] * (1 + _LEAST_SLACK)
-    fastest = torch.where(subsidy > plan.rules.dt, plan.length / subsidy, torch.inf)
+    fastest = torch.where(subsidy > plan.settings.dt, plan.length / subsidy, torch.inf)
     return speed.clamp(max=fastest.maximum(plan.defaults["free_flow_speed"]).to(speed))
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unsim_kernels.clock import Clock, Rules, build_clock
-from unsim_kernels.network import build_network
+from unsim_kernels.layout.clock import Clock, Settings, build_clock
+from unsim_kernels.layout.slots import build_network
 from unsim_torch._core.errors import some, unknown, warn
 from unsim_torch._layer import memory, topology
 from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO, Routing
@@ -33,7 +33,7 @@ class Plan:
         self.routing = routing
         self.short_links = short_links
         self.short_link_warnings = 0
-        self.rules = _rules(scenario, routing, composition, record_turns)
+        self.settings = _settings(scenario, routing, composition, record_turns)
         fixed = isinstance(routing, FixedTurns)
         self.links, self.od_pairs = scenario.links, scenario.od_pairs
         self.demand_times = scenario.demand_times
@@ -42,7 +42,9 @@ class Plan:
         self.network = build_network(
             topology.number_topology(scenario, self.destinations, self.turns)
         )
-        memory.require(self.rules, self.network, len(self.demand_times), itemsize=4, building=True)
+        memory.require(
+            self.settings, self.network, len(self.demand_times), itemsize=4, building=True
+        )
         self._clocks: dict[bool, Clock] = {}
 
         paths = topology.FreeFlowPaths(scenario, self.destinations, self.turns)
@@ -58,12 +60,12 @@ class Plan:
             fractions = topology.default_fractions(scenario, self.turns, paths)
             self.defaults["turning_fraction"] = torch.from_numpy(fractions)
             self.always.append("turning_fraction")
-        _announce(scenario, self.rules)
+        _announce(scenario, self.settings)
 
     def clock(self, resumable: bool) -> Clock:
         if resumable not in self._clocks:
-            rules = self.rules._replace(resumable=resumable)
-            self._clocks[resumable] = build_clock(rules, self.demand_times)
+            settings = self.settings._replace(resumable=resumable)
+            self._clocks[resumable] = build_clock(settings, self.demand_times)
         return self._clocks[resumable]
 
 
@@ -93,8 +95,10 @@ def _check_options(
         )
 
 
-def _rules(scenario: Scenario, routing: Routing, composition: str, record_turns: bool) -> Rules:
-    return Rules(
+def _settings(
+    scenario: Scenario, routing: Routing, composition: str, record_turns: bool
+) -> Settings:
+    return Settings(
         scenario.dt,
         scenario.steps,
         scenario.duration,
@@ -150,14 +154,16 @@ def _defaults(
     return {name: torch.from_numpy(value) for name, value in values.items()}, always
 
 
-def _announce(scenario: Scenario, rules: Rules) -> None:
+def _announce(scenario: Scenario, settings: Settings) -> None:
     if scenario._dt is None:
-        warn(f"Picked dt = {rules.dt:g} s ({rules.steps:,} steps). Pass dt to choose your own.")
-    end = rules.steps * rules.dt
-    if not math.isclose(end, rules.duration, rel_tol=1e-6):
         warn(
-            f"The duration ({rules.duration:g} s) is no multiple of dt ({rules.dt:g} s), "
-            f"so the run ends at {end:g} s. dt = {rules.duration / rules.steps:g} would fit."
+            f"Picked dt = {settings.dt:g} s ({settings.steps:,} steps). Pass dt to choose your own."
+        )
+    end = settings.steps * settings.dt
+    if not math.isclose(end, settings.duration, rel_tol=1e-6):
+        warn(
+            f"The duration ({settings.duration:g} s) is no multiple of dt ({settings.dt:g} s), "
+            f"so the run ends at {end:g} s. dt = {settings.duration / settings.steps:g} would fit."
         )
     late = sum(d.flow * max(d.end - max(d.start, end), 0) for d in scenario.demands)
     if late > 1e-3:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from unsim_kernels.network import Topology
+from unsim_kernels.layout.slots import Topology
 from unsim_torch._core.errors import some, warn
 from unsim_torch._core.records import Turn
 from unsim_torch.scenario import Scenario

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unsim_kernels.clock import period_weights
+from unsim_kernels.layout.clock import period_weights
 from unsim_torch.measures._graph import Graph
 from unsim_torch.measures._run import Run
 from unsim_torch.measures._waves import Road
@@ -13,7 +13,7 @@ def by_step(run: Run, values: Tensor) -> Tensor:
     """The mean over each step of an input of K periods: (..., K) to (..., steps)."""
     period, share = (
         torch.as_tensor(x[:, : run._steps])
-        for x in period_weights(run._plan.rules, values.shape[-1])
+        for x in period_weights(run._plan.settings, values.shape[-1])
     )
     return (values[..., period.to(values.device, torch.long)] * share.to(values)).sum(-2)
 

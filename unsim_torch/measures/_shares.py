@@ -25,7 +25,7 @@ def route_steps(run: Run) -> Tensor:
 
 def route_shares(run: Run, road: Road, graph: Graph, nodes: Tensor) -> Tensor:
     """The share of each move among the vehicles that leave its row for each of `nodes`."""
-    rules, steps = run._plan.rules, route_steps(run)
+    settings, steps = run._plan.settings, route_steps(run)
 
     def table(values: Tensor) -> Tensor:
         """From (..., links, updates, goals), any of which may be 1."""
@@ -46,9 +46,9 @@ def route_shares(run: Run, road: Road, graph: Graph, nodes: Tensor) -> Tensor:
         tied = usable & (total <= least[graph.before] * (1 + slack))
         choice = _lowest(graph, torch.where(tied, move, len(total)), len(total))
         best = move == choice[graph.before]
-        if rules.loop_free:
+        if settings.loop_free:
             usable &= best | (least[graph.after] < least[graph.before] * (1 - slack))
-    if rules.routing != "logit":
+    if settings.routing != "logit":
         return best.to(cost.dtype)
 
     utility = -table(run._inputs["logit_scale"][..., None, None, None]) * (
@@ -69,7 +69,7 @@ def route_shares(run: Run, road: Road, graph: Graph, nodes: Tensor) -> Tensor:
 
 def _link_times(run: Run, road: Road, steps: Tensor) -> Tensor:
     """Instantaneous travel times: (..., links, updates), in steps."""
-    link, segments = road.grid()[0], run._plan.rules.segments
+    link, segments = road.grid()[0], run._plan.settings.segments
     if segments == 1:
         vehicles = pick(road.cum_in - road.cum_out, link, steps[None])[..., None]
     else:

@@ -49,7 +49,7 @@ class LinkMeasures(Run):
         road, link = self._road(), self._links(links)[..., None]
         speed = on_links(road, link, self._edges(interval)).relative_speed
         free = road.free_time[..., link]
-        longest = free.clamp(min=self._plan.rules.steps)
+        longest = free.clamp(min=self._plan.settings.steps)
         return self._narrow(divide(free, speed, speed * longest > free, longest) * self.dt)
 
     def counts_between(self, links: Names, start: Numbers, end: Numbers) -> Tensor:

@@ -175,7 +175,7 @@ def _free_flow_times(layer: TrafficLayer) -> tuple[Tensor, float]:
     plan, s = layer._plan, layer.scenario
     paths = topology.FreeFlowPaths(s, plan.destinations, plan.turns)
     crossing: dict[str | None, float] = {
-        link.name: max(link.length / link.free_flow_speed, plan.rules.dt)
+        link.name: max(link.length / link.free_flow_speed, plan.settings.dt)
         for link in map(s.link, s.links)
     }
     time = torch.tensor(

@@ -23,12 +23,12 @@ _LONGEST_UNROLLED = 16
 
 Axes = tuple[str, str, str]
 
-_contract = Primitive("contract")
+_primitive = Primitive("short_einsum")
 
 
-def contract(formula: str, a: Array, b: Array) -> Array:
+def short_einsum(formula: str, a: Array, b: Array) -> Array:
     """As `einsum(formula, a, b)`. Every axis appears in two or three places, and one is summed."""
-    return _contract.bind(a, b, axes=tuple(formula.replace("->", ",").split(",")))
+    return _primitive.bind(a, b, axes=tuple(formula.replace("->", ",").split(",")))
 
 
 def _evaluate(a: Array, b: Array, *, axes: Axes) -> Array:
@@ -67,11 +67,13 @@ def _transpose(adjoint: Any, a: Any, b: Any, *, axes: Axes) -> tuple[Array | Non
     left, right, result = axes
     adjoint = ad.instantiate_zeros(adjoint)
     if ad.is_undefined_primal(a):
-        return _contract.bind(adjoint, b, axes=(result, right, left)), None
-    return None, _contract.bind(adjoint, a, axes=(result, left, right))
+        return _primitive.bind(adjoint, b, axes=(result, right, left)), None
+    return None, _primitive.bind(adjoint, a, axes=(result, left, right))
 
 
-def _batch(operands: Any, places: Any, *, axes: Axes) -> tuple[Array, int]:
+def _batch(_: Any, operands: Any, places: Any, *, axes: Axes) -> tuple[Array, int | None]:
+    if all(at is None for at in places):
+        return _primitive.bind(*operands, axes=axes), None
     new = next(letter for letter in string.ascii_uppercase if letter not in "".join(axes))
     size = next(x.shape[at] for x, at in zip(operands, places, strict=True) if at is not None)
     # Both operands get the axis, so that a transpose never sums over two.
@@ -79,16 +81,16 @@ def _batch(operands: Any, places: Any, *, axes: Axes) -> tuple[Array, int]:
         jnp.broadcast_to(x, (size, *x.shape)) if at is None else jnp.moveaxis(x, at, 0)
         for x, at in zip(operands, places, strict=True)
     )
-    return _contract.bind(a, b, axes=tuple(new + names for names in axes)), 0
+    return _primitive.bind(a, b, axes=tuple(new + names for names in axes)), 0
 
 
-_contract.def_impl(_evaluate)
-_contract.def_abstract_eval(_shape)
-mlir.register_lowering(_contract, mlir.lower_fun(_evaluate, multiple_results=False))
+_primitive.def_impl(_evaluate)
+_primitive.def_abstract_eval(_shape)
+mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate, multiple_results=False))
 ad.defjvp(
-    _contract,
-    lambda change, _, b, axes: _contract.bind(change, b, axes=axes),
-    lambda change, a, _, axes: _contract.bind(a, change, axes=axes),
+    _primitive,
+    lambda change, _, b, axes: _primitive.bind(change, b, axes=axes),
+    lambda change, a, _, axes: _primitive.bind(a, change, axes=axes),
 )
-ad.primitive_transposes[_contract] = _transpose
-batching.primitive_batchers[_contract] = _batch
+ad.primitive_transposes[_primitive] = _transpose
+batching.fancy_primitive_batchers[_primitive] = _batch

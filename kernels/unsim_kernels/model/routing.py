@@ -3,40 +3,40 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from unsim_kernels import links, paths
-from unsim_kernels.clock import Rules
-from unsim_kernels.history import Addresses, Layout, Rows
-from unsim_kernels.links import Curves, Waves
-from unsim_kernels.model import Model, by_class
-from unsim_kernels.network import Network, NodeClass
+from unsim_kernels.layout.clock import Settings
+from unsim_kernels.layout.history import Addresses, Layout, Rows
+from unsim_kernels.layout.slots import Network, NodeClass
+from unsim_kernels.model import links, paths
+from unsim_kernels.model.links import Curves, Waves
+from unsim_kernels.model.parameters import Parameters, by_class
 from unsim_kernels.numerics import divide, known, take_or
-from unsim_kernels.rows import reorder
+from unsim_kernels.xla.row_moves import reorder
 
 Shares = tuple[Array, ...]  # per class: (n, O, destinations), or (n, I, O, destinations) with bans
 
 
-def addresses(rules: Rules, layout: Layout, model: Model, step: Array) -> Addresses:
+def addresses(settings: Settings, layout: Layout, params: Parameters, step: Array) -> Addresses:
     """The counts that the travel times at `step` depend on."""
-    if rules.segments == 1:
+    if settings.segments == 1:
         return {"counts": (layout.link_in.at(step), layout.link_out.at(step))}
 
     def behind(curves: Curves, waves: Waves) -> Array:
-        lags = links.whole(_cuts(rules, waves.lag) * waves.lag[None])
+        lags = links.whole(_cuts(settings, waves.lag) * waves.lag[None])
         return Curves(*(part[None, None] for part in curves)).around(step - lags)
 
     return {
-        "counts": (behind(layout.link_in, model.forward), behind(layout.link_out, model.backward))
+        "counts": (behind(layout.link_in, params.forward), behind(layout.link_out, params.backward))
     }
 
 
 def choose(
-    rules: Rules, network: Network, model: Model, rows: Rows, distance: Array | None
+    settings: Settings, network: Network, params: Parameters, rows: Rows, distance: Array | None
 ) -> tuple[Shares, Array]:
     """Route shares, and the shortest costs behind them. Saved costs spare the search."""
-    cost = _travel_time(rules, model, rows["counts"]) * rules.dt
+    cost = _travel_time(settings, params, rows["counts"]) * settings.dt
     if "toll" in rows:
         cost = cost + rows["toll"][0]
-    if rules.routing != "logit":
+    if settings.routing != "logit":
         cost = lax.stop_gradient(cost)
     if distance is None:
         distance = paths.shortest(network.graph, cost, len(network.exit_of))
@@ -45,39 +45,41 @@ def choose(
     source = take_or(graph.head[:-1], network.receiver, -1)[:, None]
     beyond = reorder(onward, source, take_or(network.receiver_of, graph.inlinks, -1))
     shares = [
-        _shares(rules, group, model, cost, part[:, None])
+        _shares(settings, group, params, cost, part[:, None])
         for group, part in zip(network.classes, by_class(network, beyond, "outlink"), strict=True)
     ]
     return tuple(part[:, 0] if part.shape[1] == 1 else part for part in shares), distance
 
 
-def _travel_time(rules: Rules, model: Model, counts: tuple[Array, ...]) -> Array:
+def _travel_time(settings: Settings, params: Parameters, counts: tuple[Array, ...]) -> Array:
     def cross(vehicles: Array) -> Array:
-        if rules.feedback == 0:
+        if settings.feedback == 0:
             vehicles = lax.stop_gradient(vehicles)
-        elif rules.feedback != 1:
-            vehicles = known(vehicles, rules.feedback * vehicles)
-        return links.travel_time(model.forward, model.backward, vehicles)
+        elif settings.feedback != 1:
+            vehicles = known(vehicles, settings.feedback * vehicles)
+        return links.travel_time(params.forward, params.backward, vehicles)
 
-    if rules.segments == 1:
+    if settings.segments == 1:
         return cross(counts[0] - counts[1])
 
     def newell(rows: Array, waves: Waves) -> Array:
-        cuts = _cuts(rules, waves.lag)
+        cuts = _cuts(settings, waves.lag)
         return (links.look_back(rows, cuts * waves.lag[None]) + cuts * waves.offset[None]).min(1)
 
-    free, jammed = newell(counts[0], model.forward), newell(counts[1], model.backward)[::-1]
+    free, jammed = newell(counts[0], params.forward), newell(counts[1], params.backward)[::-1]
     passed = jnp.where(jammed < free, jammed, free)
-    return sum(map(cross, (passed[:-1] - passed[1:]) * rules.segments)) / jnp.asarray(
-        rules.segments, passed.dtype
+    return sum(map(cross, (passed[:-1] - passed[1:]) * settings.segments)) / jnp.asarray(
+        settings.segments, passed.dtype
     )
 
 
-def _cuts(rules: Rules, like: Array) -> Array:
-    return (jnp.arange(rules.segments + 1, dtype=like.dtype) / rules.segments)[:, None, None]
+def _cuts(settings: Settings, like: Array) -> Array:
+    return (jnp.arange(settings.segments + 1, dtype=like.dtype) / settings.segments)[:, None, None]
 
 
-def _shares(rules: Rules, group: NodeClass, model: Model, cost: Array, beyond: Array) -> Array:
+def _shares(
+    settings: Settings, group: NodeClass, params: Parameters, cost: Array, beyond: Array
+) -> Array:
     """From the cost of each link and the cost `beyond` each outlink, (n, 1, O, destinations)."""
     column = jnp.arange(beyond.shape[-1], dtype=jnp.int32)
     passing = group.destination[:, None] != column[None]
@@ -85,16 +87,16 @@ def _shares(rules: Rules, group: NodeClass, model: Model, cost: Array, beyond: A
     total = take_or(cost, group.outlink, 0)[:, None, :, None] + beyond
     ranked = lax.stop_gradient(jnp.where(usable, total, jnp.inf))
     best = lax.broadcasted_iota(jnp.int32, ranked.shape, 2) == paths.first_best(ranked, 2)
-    if rules.routing != "logit":
+    if settings.routing != "logit":
         return (best & usable).astype(cost.dtype)
 
     least = ranked.min(2, keepdims=True)
-    if rules.loop_free:
+    if settings.loop_free:
         usable &= best | (beyond < least * (1 - 8 * jnp.finfo(cost.dtype).eps))
-    assert model.logit_scale is not None
-    utility = -model.logit_scale * jnp.where(usable, total - least, 0)
-    if model.route_bias is not None:
-        utility = utility + take_or(model.route_bias, group.outlink, 0)[:, None]
+    assert params.logit_scale is not None
+    utility = -params.logit_scale * jnp.where(usable, total - least, 0)
+    if params.route_bias is not None:
+        utility = utility + take_or(params.route_bias, group.outlink, 0)[:, None]
         utility -= lax.stop_gradient(jnp.where(usable, utility, -jnp.inf).max(2, keepdims=True))
     weight = jnp.where(usable, jnp.exp(jnp.where(usable, utility, 0)), 0)
     whole = weight.sum(2, keepdims=True)

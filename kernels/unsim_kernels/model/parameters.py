@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from unsim_kernels import links
-from unsim_kernels.clock import Clock, Rules, period_weights
-from unsim_kernels.links import Waves
-from unsim_kernels.network import Network
+from unsim_kernels.layout.clock import Clock, Settings, period_weights
+from unsim_kernels.layout.slots import Network
+from unsim_kernels.model import links
+from unsim_kernels.model.links import Waves
 from unsim_kernels.numerics import divide, take, take_or
 
 _NEVER = 1e30  # the offset of a wave that must not bind
 
 
-class Model(NamedTuple):
+class Parameters(NamedTuple):
     """The differentiable values that hold for the whole run."""
 
     forward: Waves  # by link
@@ -26,14 +26,18 @@ class Model(NamedTuple):
     route_bias: Array | None  # (links, destinations)
 
 
-def build_model(rules: Rules, network: Network, inputs: dict[str, Array]) -> Model:
+def build_parameters(settings: Settings, network: Network, inputs: dict[str, Array]) -> Parameters:
     if "diagram_flow" in inputs:
         forward, backward = links.polygon(
-            network.length, inputs["diagram_density"], inputs["diagram_flow"], rules.apex, rules.dt
+            network.length,
+            inputs["diagram_density"],
+            inputs["diagram_flow"],
+            settings.apex,
+            settings.dt,
         )
     else:
         speed, capacity, jam = inputs["free_flow_speed"], inputs["capacity"], inputs["jam_density"]
-        forward, backward = links.triangle(network.length, speed, capacity, jam, rules.dt)
+        forward, backward = links.triangle(network.length, speed, capacity, jam, settings.dt)
     origins = len(network.sender_of) - len(network.length)
 
     def at_origins(values: Array, origin: Array) -> Array:
@@ -49,7 +53,7 @@ def build_model(rules: Rules, network: Network, inputs: dict[str, Array]) -> Mod
     priority = inputs["merge_priority"]
     inlinks = at_origins(jnp.ones_like(priority), network.head_origin)
     mean_priority = divide(at_origins(priority, network.head_origin), inlinks, inlinks > 0, 1)
-    return Model(
+    return Parameters(
         forward,
         backward,
         Waves(
@@ -69,35 +73,35 @@ def build_model(rules: Rules, network: Network, inputs: dict[str, Array]) -> Mod
 
 
 def build_schedules(
-    rules: Rules, network: Network, clock: Clock, model: Model, inputs: dict[str, Array]
+    settings: Settings, network: Network, clock: Clock, params: Parameters, inputs: dict[str, Array]
 ) -> dict[str, Array]:
     """The time-varying inputs that were given, a row for each step (for tolls: each block)."""
 
     def by_step(values: Array, steps: Array | None = None) -> Array:
-        period, share = map(jnp.asarray, period_weights(rules, values.shape[1]))
+        period, share = map(jnp.asarray, period_weights(settings, values.shape[1]))
         if steps is not None:
             period, share = period[:, steps], share[:, steps]
         return (take(values.T, period) * share.astype(values.dtype)[..., None]).sum(0)
 
     def limit(name: str, slots: Array, ceiling: Array) -> Array:
         # The ceiling keeps the mean finite over a step that is partly unlimited.
-        values = take_or(inputs[name] * rules.dt, slots, jnp.inf)
+        values = take_or(inputs[name] * settings.dt, slots, jnp.inf)
         return by_step(jnp.where(values > ceiling[:, None], ceiling[:, None], values))
 
     schedules = {}
-    capacity = model.sending.flow[-1]
+    capacity = params.sending.flow[-1]
     if "outflow_capacity" in inputs:
         slots = jnp.minimum(network.sender, len(network.length))
         schedules["outflow"] = limit("outflow_capacity", slots, capacity)
     if "inflow_capacity" in inputs:
-        schedules["inflow"] = limit("inflow_capacity", network.receiver, model.receiving.flow[-1])
+        schedules["inflow"] = limit("inflow_capacity", network.receiver, params.receiving.flow[-1])
     if "node_capacity" in inputs:
         nodes = jnp.concatenate([group.node for group in network.classes])
         widths = jnp.concatenate([part.sum(1) for part in by_class(network, capacity, "inlink")])
         schedules["node"] = limit("node_capacity", nodes, widths)
     if "toll" in inputs:
         schedules["toll"] = by_step(inputs["toll"], clock.route_step)
-    if rules.routing == "fixed":
+    if settings.routing == "fixed":
         parts = []
         for group in network.classes:
             fraction = take_or(inputs["turning_fraction"], group.turn, 0)

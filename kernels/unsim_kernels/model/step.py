@@ -6,11 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from unsim_kernels import composition, links, nodes
-from unsim_kernels.clock import Clock, Rules
-from unsim_kernels.history import Addresses, Layout, Rows, State, Tables, Tally, read_tally, unpack
-from unsim_kernels.model import Model, by_class
-from unsim_kernels.network import Network, NodeClass
+from unsim_kernels.layout.clock import Clock, Settings
+from unsim_kernels.layout.history import (
+    Addresses,
+    Layout,
+    Rows,
+    State,
+    Tables,
+    Tally,
+    read_tally,
+    unpack,
+)
+from unsim_kernels.layout.slots import Network, NodeClass
+from unsim_kernels.model import composition, links, nodes
+from unsim_kernels.model.parameters import Parameters, by_class
+from unsim_kernels.model.routing import Shares
 from unsim_kernels.numerics import (
     EMPTY,
     compensated_sum,
@@ -20,7 +30,6 @@ from unsim_kernels.numerics import (
     recalled,
     take,
 )
-from unsim_kernels.routing import Shares
 
 _SCHEDULES = ("outflow", "inflow", "node", "turns")
 
@@ -79,101 +88,103 @@ class Report(NamedTuple):
 
 
 def locate(
-    rules: Rules, frame: Frame, model: Model, tables: Tables, state: State, step: Array
+    settings: Settings, frame: Frame, params: Parameters, tables: Tables, state: State, step: Array
 ) -> Marks:
     layout = frame.layout
-    model, counts, tally = lax.stop_gradient((model, tables["counts"], state.tally))
-    cum_in, cum_out, _, _ = unpack(rules, frame.network, tally)
-    fan = links.find_fan(model.sending, layout.upstream, counts, step + 1)
-    rows = take(counts, links.addresses(model.sending, layout.upstream, fan, step + 1))
-    reached, wave = links.bound(model.sending, rows, fan)
-    most = cum_out + model.sending.flow[-1]
+    params, counts, tally = lax.stop_gradient((params, tables["counts"], state.tally))
+    cum_in, cum_out, _, _ = unpack(settings, frame.network, tally)
+    fan = links.find_fan(params.sending, layout.upstream, counts, step + 1)
+    rows = take(counts, links.addresses(params.sending, layout.upstream, fan, step + 1))
+    reached, wave = links.bound(params.sending, rows, fan)
+    most = cum_out + params.sending.flow[-1]
     queued = reached > most
     limited = front = searched = None
     if "outflow" in tables:
-        sending = jnp.where(queued, model.sending.flow[-1], reached - cum_out)
+        sending = jnp.where(queued, params.sending.flow[-1], reached - cum_out)
         limited = sending >= take(tables["outflow"], step)
-    if rules.routing != "fixed":
-        latest = step + 1 - links.whole(model.sending.lag[0])
+    if settings.routing != "fixed":
+        latest = step + 1 - links.whole(params.sending.lag[0])
         front, searched = composition.find_front(
             layout.fifo_total,
             counts,
             jnp.minimum(reached, most),
             (queued if wave is None else queued | (wave > 0))
-            & (layout.is_origin | (rules.composition == "fifo")),
+            & (layout.is_origin | (settings.composition == "fifo")),
             jnp.where(layout.is_origin, frame.clock.edge[step + 1], latest),
         )
-    back_fan = links.find_fan(model.receiving, layout.downstream, counts, step + 1)
-    rows = take(counts, links.addresses(model.receiving, layout.downstream, back_fan, step + 1))
-    _, back_wave = links.bound(model.receiving, rows, back_fan)
+    back_fan = links.find_fan(params.receiving, layout.downstream, counts, step + 1)
+    rows = take(counts, links.addresses(params.receiving, layout.downstream, back_fan, step + 1))
+    _, back_wave = links.bound(params.receiving, rows, back_fan)
     earlier = read_tally({"counts": counts}, tally, jnp.maximum(step - 1, 0))
-    stalled = unpack(rules, frame.network, earlier).cum_in == cum_in
+    stalled = unpack(settings, frame.network, earlier).cum_in == cum_in
     return Marks(fan, back_fan, wave, back_wave, queued, limited, stalled, front, searched)
 
 
 def addresses(
-    rules: Rules, frame: Frame, model: Model, tables: Tables, marks: Marks, step: Array
+    settings: Settings, frame: Frame, params: Parameters, tables: Tables, marks: Marks, step: Array
 ) -> Addresses:
     layout = frame.layout
     found: Addresses = {name: (step,) for name in _SCHEDULES if name in tables}
     found["counts"] = (
-        links.addresses(model.sending, layout.upstream, marks.sending_fan, step + 1),
-        links.addresses(model.receiving, layout.downstream, marks.receiving_fan, step + 1),
+        links.addresses(params.sending, layout.upstream, marks.sending_fan, step + 1),
+        links.addresses(params.receiving, layout.downstream, marks.receiving_fan, step + 1),
     )
     if marks.front is not None:
         found["counts"] += (layout.fifo_total.around(marks.front),)
     return found
 
 
-def read_fronts(rules: Rules, frame: Frame, tables: Tables, marks: Marks) -> tuple[Pairs, Pairs]:
+def read_fronts(
+    settings: Settings, frame: Frame, tables: Tables, marks: Marks
+) -> tuple[Pairs, Pairs]:
     """Where each class reads `entered` on both sides of its fronts, and the rows there."""
     if marks.front is None:
         return [], []
-    at = composition.front_rows(rules, frame.network, frame.layout, marks.front)
+    at = composition.front_rows(settings, frame.network, frame.layout, marks.front)
     return at, jax.tree.map(lambda index: take(tables["entered"], index), at)
 
 
 def advance(
-    rules: Rules,
+    settings: Settings,
     frame: Frame,
     marks: Marks,
     step: Array,
     fronts: Pairs,
     recall: Recall,
-    model: Model,
+    params: Parameters,
     shares: Shares,
     rows: Rows,
     state: State,
 ) -> tuple[State, Report]:
     """The state after the step. A pure function of what was read."""
     network, layout = frame.network, frame.layout
-    tally = unpack(rules, network, state.tally)
+    tally = unpack(settings, network, state.tally)
     reached, _ = links.bound(
-        model.sending, rows["counts"][0], marks.sending_fan, marks.sending_wave
+        params.sending, rows["counts"][0], marks.sending_fan, marks.sending_wave
     )
-    capacity = model.sending.flow[-1]
+    capacity = params.sending.flow[-1]
     sending = not_negative(jnp.where(marks.queued, capacity, reached - tally.cum_out))
     target = jnp.where(marks.queued, tally.cum_out + capacity, reached)
-    claims = _claims(network, model, marks, rows, sending, _receiving(model, marks, rows, tally))
+    claims = _claims(network, params, marks, rows, sending, _receiving(params, marks, rows, tally))
 
     packets: list[composition.Packets] = []
     front_lags: list[Array] = []
-    if rules.routing == "fixed":
+    if settings.routing == "fixed":
         fractions = by_class(network, rows["turns"][0], "turn")
     else:
-        lag = model.sending.lag[0]
+        lag = params.sending.lag[0]
         free = jnp.where(layout.is_origin, frame.clock.edge_lag[step + 1], lag - jnp.floor(lag))
         before, after = rows["counts"][2]
         inverted = (after > before) & marks.searched
         front_lag = divide(after - target, after - before, inverted, free)
-        weight = composition.weights(rules, network, layout, tally, sending, lag)
+        weight = composition.weights(settings, network, layout, tally, sending, lag)
         packets, front_lags = composition.offer(
-            rules, network, layout, state, fronts, front_lag, weight, recall.held, recall.nudges
+            settings, network, layout, state, fronts, front_lag, weight, recall.held, recall.nudges
         )
 
     outcomes, flows, stock, inflow = [], [], [], []
     for number, (group, claim) in enumerate(zip(network.classes, claims, strict=True)):
-        if rules.routing == "fixed":
+        if settings.routing == "fixed":
             split = fractions[number] * claim.sending[:, None]
             turn, ending = split[:, :-1], split[:, -1]
             claim = nodes.hold_at_closed_turns(claim, fractions[number][:, :-1])
@@ -197,7 +208,7 @@ def advance(
             arrived = known(arrived, composition.arriving(through, group.destination))
             stock.append(stays)
             inflow.append(enters)
-        turned = jnp.concatenate([moved, ended[:, None]], 1) if rules.record_turns else ended[:0]
+        turned = jnp.concatenate([moved, ended[:, None]], 1) if settings.record_turns else ended[:0]
         flows.append(Tally(moved.sum(0).T, admitted.T, arrived, turned))
 
     entering, admitted, arrived, turned = (
@@ -209,15 +220,15 @@ def advance(
     around = [(len(entering), len(arrived) + len(turned))]
     drained = jnp.pad((admitted == 1) & (sending > 0) & ~marks.queued, around)
     total = known(jnp.where(drained, jnp.pad(reached, around), total), total)
-    held = composition.receive(rules, network, state, stock, inflow) if packets else ((), ())
+    held = composition.receive(settings, network, state, stock, inflow) if packets else ((), ())
     report = Report(tuple(outcomes), tuple(packet.held for packet in packets), front_lags)
     return State(total, jnp.where(drained, 0, rounding), *held), report
 
 
-def _receiving(model: Model, marks: Marks, rows: Rows, tally: Tally) -> Array:
+def _receiving(params: Parameters, marks: Marks, rows: Rows, tally: Tally) -> Array:
     found = marks.receiving_fan, marks.receiving_wave
-    space = links.bound(model.receiving, rows["counts"][1], *found)[0] - tally.cum_in
-    most = rows["inflow"][0] if "inflow" in rows else model.receiving.flow[-1]
+    space = links.bound(params.receiving, rows["counts"][1], *found)[0] - tally.cum_in
+    most = rows["inflow"][0] if "inflow" in rows else params.receiving.flow[-1]
     # A jam that stays shut offers a flat zero. Differentiated, the rounding in it would be divided
     # by a turning fraction at each node, and overflow on its way round a gridlock.
     rounding = 4 * jnp.finfo(space.dtype).eps * tally.cum_in
@@ -227,7 +238,7 @@ def _receiving(model: Model, marks: Marks, rows: Rows, tally: Tally) -> Array:
 
 
 def _claims(
-    network: Network, model: Model, marks: Marks, rows: Rows, sending: Array, receiving: Array
+    network: Network, params: Parameters, marks: Marks, rows: Rows, sending: Array, receiving: Array
 ) -> list[nodes.Claims]:
     """Each class's claims, still without turns. A node's capacity is one more outlink."""
     most = jnp.ones_like(sending)
@@ -238,7 +249,7 @@ def _claims(
         most = jnp.where((limit > 0) | (sending > EMPTY), held, 0)
     offers = by_class(network, receiving, "outlink")
     limits = by_class(network, rows["node"][0], "node") if "node" in rows else [None] * len(offers)
-    senders = (by_class(network, values, "inlink") for values in (sending, most, model.priority))
+    senders = (by_class(network, values, "inlink") for values in (sending, most, params.priority))
 
     def claim(
         group: NodeClass, offer: Array, limit: Array | None, ask: Array, most: Array, weight: Array

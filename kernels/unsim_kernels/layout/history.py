@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from unsim_kernels.clock import Rules
-from unsim_kernels.links import Curves
-from unsim_kernels.network import Network
+from unsim_kernels.layout.clock import Settings
+from unsim_kernels.layout.slots import Network
+from unsim_kernels.model.links import Curves
 from unsim_kernels.numerics import take, take_or
 
 Tables = dict[str, Array]
@@ -49,29 +49,29 @@ class Layout(NamedTuple):
     link_out: Curves
 
 
-def tally_sizes(rules: Rules, network: Network) -> list[int]:
+def tally_sizes(settings: Settings, network: Network) -> list[int]:
     turns = sum(math.prod(group.turn.shape) for group in network.classes)
     nodes = sum(len(group.node) for group in network.classes)
-    return [len(network.receiver), len(network.sender), nodes, turns * rules.record_turns]
+    return [len(network.receiver), len(network.sender), nodes, turns * settings.record_turns]
 
 
-def unpack(rules: Rules, network: Network, tally: Array) -> Tally:
-    return Tally(*lax.split(tally, tally_sizes(rules, network)))
+def unpack(settings: Settings, network: Network, tally: Array) -> Tally:
+    return Tally(*lax.split(tally, tally_sizes(settings, network)))
 
 
-def keeps_destinations(rules: Rules) -> bool:
-    return rules.routing != "fixed" and rules.composition == "fifo"
+def keeps_destinations(settings: Settings) -> bool:
+    return settings.routing != "fixed" and settings.composition == "fifo"
 
 
-def entered_rows(rules: Rules, network: Network) -> int:
+def entered_rows(settings: Settings, network: Network) -> int:
     """Rows of `entered` that the steps fill."""
-    return rules.steps * len(network.receiver) * keeps_destinations(rules)
+    return settings.steps * len(network.receiver) * keeps_destinations(settings)
 
 
-def build_layout(rules: Rules, network: Network) -> Layout:
+def build_layout(settings: Settings, network: Network) -> Layout:
     links = len(network.length)
     origins = len(network.sender_of) - links
-    width = sum(tally_sizes(rules, network))
+    width = sum(tally_sizes(settings, network))
     origin = jnp.arange(origins, dtype=jnp.int32)
 
     def by_sender(link_base: Array, link_stride: int, origin_base: int) -> Curves:
@@ -83,13 +83,15 @@ def build_layout(rules: Rules, network: Network) -> Layout:
 
     stride = jnp.full(links, width, jnp.int32)
     link_out = Curves(len(network.receiver) + network.sender_of[:links], stride)
-    kept = int(keeps_destinations(rules))
+    kept = int(keeps_destinations(settings))
     return Layout(
-        upstream=by_sender(network.receiver_of, width, (rules.steps + 1) * width),
+        upstream=by_sender(network.receiver_of, width, (settings.steps + 1) * width),
         downstream=Curves(*(take_or(part, network.receiver, 0) for part in link_out)),
-        fifo_total=by_sender(network.receiver_of, width, (rules.steps + 1) * (width + origins)),
+        fifo_total=by_sender(network.receiver_of, width, (settings.steps + 1) * (width + origins)),
         fifo_rows=by_sender(
-            network.receiver_of * kept, len(network.receiver) * kept, entered_rows(rules, network)
+            network.receiver_of * kept,
+            len(network.receiver) * kept,
+            entered_rows(settings, network),
         ),
         is_origin=(network.sender >= links) & (network.sender < links + origins),
         link_in=Curves(network.receiver_of, stride),

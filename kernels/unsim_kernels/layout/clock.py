@@ -1,4 +1,4 @@
-"""The rules of a run, and everything about its time grid that is known in advance."""
+"""The settings of a run, and everything about its time grid that is known in advance."""
 
 import math
 from itertools import pairwise
@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unsim_kernels.network import Table
+from unsim_kernels.layout.slots import Table
 
 _ON_STEP = 1e-6  # a time this close to a step, in steps, falls on it
 
 
-class Rules(NamedTuple):
-    """Settings that shape the compiled code."""
+class Settings(NamedTuple):
+    """What shapes the compiled code, apart from the network."""
 
     dt: float
     steps: int
@@ -40,17 +40,17 @@ class Clock(NamedTuple):
     route_step: Table  # (blocks,) the step whose traffic sets the block's routes
 
 
-def build_clock(rules: Rules, demand_times: list[float]) -> Clock:
-    edges = _snap(np.asarray(demand_times, dtype=float) / rules.dt)
-    grid = np.arange(rules.steps + 1)
+def build_clock(settings: Settings, demand_times: list[float]) -> Clock:
+    edges = _snap(np.asarray(demand_times, dtype=float) / settings.dt)
+    grid = np.arange(settings.steps + 1)
     # A run that can be resumed needs an edge wherever the demand may be replaced.
-    cuts = np.union1d(edges.clip(0, rules.steps), grid if rules.resumable else grid[[0, -1]])
+    cuts = np.union1d(edges.clip(0, settings.steps), grid if settings.resumable else grid[[0, -1]])
     period = np.searchsorted(edges, cuts[:-1], side="right") - 1
     edge = np.searchsorted(cuts, grid).clip(1)
-    block, route_step = blocks(rules)
+    block, route_step = blocks(settings)
     return Clock(
         period=np.where(period < 0, len(edges) - 1, period).astype(np.int32),
-        span=np.diff(cuts) * rules.dt,
+        span=np.diff(cuts) * settings.dt,
         span_step=cuts[:-1].astype(np.int32),
         edge=edge.astype(np.int32),
         edge_lag=(cuts[edge] - grid) / (cuts[edge] - cuts[edge - 1]),
@@ -59,29 +59,29 @@ def build_clock(rules: Rules, demand_times: list[float]) -> Clock:
     )
 
 
-def blocks(rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+def blocks(settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """Block edges and route steps. Long route intervals are cut, to bound the replay's memory."""
-    every = min(max(rules.interval / rules.dt, 1), rules.steps)
-    updates = np.ceil(_snap(np.arange(math.ceil(rules.steps / every)) * every)).astype(int)
-    longest = math.ceil(2 * math.sqrt(rules.steps))
+    every = min(max(settings.interval / settings.dt, 1), settings.steps)
+    updates = np.ceil(_snap(np.arange(math.ceil(settings.steps / every)) * every)).astype(int)
+    longest = math.ceil(2 * math.sqrt(settings.steps))
     starts = [
         (start, update)
-        for update, end in pairwise([*updates, rules.steps])
+        for update, end in pairwise([*updates, settings.steps])
         for start in range(update, end, longest)
     ]
     first, route_step = zip(*starts, strict=True)
-    return np.array([*first, rules.steps], np.int32), np.array(route_step, np.int32)
+    return np.array([*first, settings.steps], np.int32), np.array(route_step, np.int32)
 
 
-def longest_block(rules: Rules) -> int:
-    return int(np.diff(blocks(rules)[0]).max())
+def longest_block(settings: Settings) -> int:
+    return int(np.diff(blocks(settings)[0]).max())
 
 
-def period_weights(rules: Rules, periods: int) -> tuple[np.ndarray, np.ndarray]:
+def period_weights(settings: Settings, periods: int) -> tuple[np.ndarray, np.ndarray]:
     """For each step, the equal periods that it overlaps and its share in each: (m, steps) twice."""
-    edges = _snap(np.linspace(0, rules.duration / rules.dt, periods + 1))
-    edges[-1] = rules.steps
-    step = np.arange(rules.steps)
+    edges = _snap(np.linspace(0, settings.duration / settings.dt, periods + 1))
+    edges[-1] = settings.steps
+    step = np.arange(settings.steps)
     first = np.searchsorted(edges, step, side="right") - 1
     last = np.searchsorted(edges, step + 1) - 1
     index = first + np.arange((last - first).max() + 1)[:, None]

@@ -15,14 +15,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from unsim_kernels.clock import Rules
-from unsim_kernels.contract import contract
-from unsim_kernels.history import Layout, State, Tally, keeps_destinations
-from unsim_kernels.links import Curves
-from unsim_kernels.model import by_class
-from unsim_kernels.network import Network, NodeClass
+from unsim_kernels.layout.clock import Settings
+from unsim_kernels.layout.history import Layout, State, Tally, keeps_destinations
+from unsim_kernels.layout.slots import Network, NodeClass
+from unsim_kernels.model.links import Curves
+from unsim_kernels.model.parameters import by_class
 from unsim_kernels.numerics import EMPTY, divide, fence, known, recalled, take, take_or
-from unsim_kernels.rows import reorder
+from unsim_kernels.xla.row_moves import reorder
+from unsim_kernels.xla.short_einsum import short_einsum
 
 
 class Packets(NamedTuple):
@@ -53,36 +53,36 @@ def find_front(
 
 
 def front_rows(
-    rules: Rules, network: Network, layout: Layout, front: Array
+    settings: Settings, network: Network, layout: Layout, front: Array
 ) -> list[tuple[Array, Array]]:
     """For each class, the rows of `entered` just before and after the front."""
-    before, after = (_fronts(rules, network, side) for side in layout.fifo_rows.around(front))
+    before, after = (_fronts(settings, network, side) for side in layout.fifo_rows.around(front))
     return list(zip(before, after, strict=True))
 
 
-def _fronts(rules: Rules, network: Network, values: Array) -> list[Array]:
+def _fronts(settings: Settings, network: Network, values: Array) -> list[Array]:
     """By class, the values of the senders that may have a front: (n, I), (n, 1) or (n, 0)."""
     return [
-        fence(part if keeps_destinations(rules) else part[:, : int(group.origin is not None)])
+        fence(part if keeps_destinations(settings) else part[:, : int(group.origin is not None)])
         for group, part in zip(network.classes, by_class(network, values, "inlink"), strict=True)
     ]
 
 
 def weights(
-    rules: Rules, network: Network, layout: Layout, tally: Tally, sending: Array, lag: Array
+    settings: Settings, network: Network, layout: Layout, tally: Tally, sending: Array, lag: Array
 ) -> Array:
     """The weight of each sender's packet."""
-    if keeps_destinations(rules):
+    if keeps_destinations(settings):
         return jnp.ones_like(sending)
     receiver = take_or(network.receiver_of, jnp.minimum(network.sender, len(network.length)), 0)
-    total = take(tally.cum_in, receiver) - (tally.cum_out if rules.composition == "mixed" else 0)
+    total = take(tally.cum_in, receiver) - (tally.cum_out if settings.composition == "mixed" else 0)
     # A first vehicle on an empty link stays, on average, for the free-flow time.
     first = lax.stop_gradient(1 / jnp.maximum(lag, 1))
     return jnp.where(layout.is_origin, 1, divide(sending, total, total > EMPTY, first))
 
 
 def offer(
-    rules: Rules,
+    settings: Settings,
     network: Network,
     layout: Layout,
     state: State,
@@ -93,9 +93,9 @@ def offer(
     nudges: tuple[Array, ...] | None,
 ) -> tuple[list[Packets], list[Array]]:
     """Each class's packets, and where between its pair of rows each front lies."""
-    drains = (layout.is_origin | (rules.composition != "cumulative")).astype(weight.dtype)
+    drains = (layout.is_origin | (settings.composition != "cumulative")).astype(weight.dtype)
     scales, drained = (by_class(network, values, "inlink") for values in (weight, drains))
-    lags, packets = _fronts(rules, network, front_lag), []
+    lags, packets = _fronts(settings, network, front_lag), []
     for number, held in enumerate(state.stock):
         before, after = pairs[number]
         rise = after - before if replayed is None else fence(after - before)
@@ -116,7 +116,9 @@ def turn_demand(
     packets: Packets, shares: Array, group: NodeClass, sending: Array
 ) -> tuple[Array, Array]:
     """Vehicles that each sender would send to each outlink, (I, O, n), and to the exit, (I, n)."""
-    turn = contract("nid,nod->nio" if shares.ndim == 3 else "nid,niod->nio", packets.held, shares)
+    turn = short_einsum(
+        "nid,nod->nio" if shares.ndim == 3 else "nid,niod->nio", packets.held, shares
+    )
     turn = (turn * packets.weight[..., None]).transpose(1, 2, 0)
     ending = (bound_here(packets.held, group.destination) * packets.weight).T
     # Rescaled to sum to `sending`, they keep the rounding by destination out of the links' counts.
@@ -143,18 +145,18 @@ def move(
 ) -> tuple[Array, Array, Array]:
     """The stock that stays, the flow through each node, and the inflow of each outlink."""
     leaving = admitted.T * packets.weight
-    stock = stock + contract("nid,ni->nid", packets.held, -leaving * packets.drains)
-    through = contract("nid,ni->nd", packets.held, leaving)
+    stock = stock + short_einsum("nid,ni->nid", packets.held, -leaving * packets.drains)
+    through = short_einsum("nid,ni->nd", packets.held, leaving)
     if shares.ndim == 3:
-        return stock, through, contract("nod,nd->nod", shares, through)
-    return stock, through, contract("nid,niod->nod", packets.held * leaving[..., None], shares)
+        return stock, through, short_einsum("nod,nd->nod", shares, through)
+    return stock, through, short_einsum("nid,niod->nod", packets.held * leaving[..., None], shares)
 
 
 def receive(
-    rules: Rules, network: Network, state: State, stock: list[Array], inflow: list[Array]
+    settings: Settings, network: Network, state: State, stock: list[Array], inflow: list[Array]
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """`entered` and `stock` after the step."""
-    if keeps_destinations(rules):
+    if keeps_destinations(settings):
         return tuple(map(jnp.add, state.entered, inflow)), tuple(stock)
     link = jnp.minimum(network.sender, len(network.length))
     source = take_or(network.receiver_of, link, -1)

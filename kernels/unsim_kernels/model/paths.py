@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from unsim_kernels.network import Graph
+from unsim_kernels.layout.slots import Graph
 from unsim_kernels.numerics import fence, take, take_or
 
 _SWEEPS_PER_CHECK = 4  # looking for a change costs as much as a sweep

@@ -75,7 +75,9 @@ def _gather(rows: Array, source: Array, target: Array) -> Array:
     return total
 
 
-def _reorder_batch(operands: Any, places: Any) -> tuple[Array, int]:
+def _reorder_batch(_: Any, operands: Any, places: Any) -> tuple[Array, int | None]:
+    if places[0] is None:  # the indices are the network's, and never batched
+        return reorder(*operands), None
     return reorder(jnp.moveaxis(operands[0], places[0], 0), *operands[1:]), 0
 
 
@@ -92,4 +94,4 @@ ad.primitive_transposes[_reorder] = lambda adjoint, _, source, target: (
     None,
     None,
 )
-batching.primitive_batchers[_reorder] = _reorder_batch
+batching.fancy_primitive_batchers[_reorder] = _reorder_batch

@@ -1,0 +1,1 @@
+"""Where things lie in the arrays: links in slots, periods in steps, curves in the history."""
