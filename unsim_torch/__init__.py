@@ -1,6 +1,6 @@
 """A differentiable network traffic simulator as a PyTorch layer."""
 
-from unsim_torch import fit, io, losses, nn, plot, synthetic
+from unsim_torch import _moved, fit, io, losses, nn, plot, synthetic
 from unsim_torch._core.errors import TrafficWarning
 from unsim_torch.diagram import Diagram
 from unsim_torch.fit import calibrate_fd, estimate_od, optimize_tolls
@@ -46,3 +46,5 @@ __all__ = [
     "save_scenario",
     "synthetic",
 ]
+
+_moved.install()

@@ -1,6 +1,8 @@
 """Everything about a layer that is fixed when it is built."""
 
 import math
+import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,7 +10,7 @@ from torch import Tensor
 
 from unsim_kernels.layout.clock import Clock, Settings, build_clock
 from unsim_kernels.layout.slots import build_network
-from unsim_torch._core.errors import some, unknown, warn
+from unsim_torch._core.errors import TrafficWarning, some, unknown, warn
 from unsim_torch._layer import memory, topology
 from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO, Routing
 from unsim_torch.scenario import Scenario
@@ -30,6 +32,12 @@ class Plan:
     ) -> None:
         _check_options(scenario, routing, composition, short_links)
         self.scenario = scenario = scenario.copy()
+        self._options = {
+            "routing": routing,
+            "composition": composition,
+            "short_links": short_links,
+            "record_turns": record_turns,
+        }
         self.routing = routing
         self.short_links = short_links
         self.short_link_warnings = 0
@@ -67,6 +75,25 @@ class Plan:
             settings = self.settings._replace(resumable=resumable)
             self._clocks[resumable] = build_clock(settings, self.demand_times)
         return self._clocks[resumable]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What it was built from, so that no pickle depends on the kernels' tables."""
+        kept = ("scenario", "_options", "short_link_warnings")
+        return {name: vars(self)[name] for name in kept}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        options = state.get("_options") or {  # version 0.1.0 stored every attribute
+            "routing": state["routing"],
+            "composition": state["rules"][8],
+            "short_links": state["short_links"],
+            "record_turns": state["rules"][10],
+        }
+        with warnings.catch_warnings(action="ignore", category=TrafficWarning):
+            Plan.__init__(self, state["scenario"], **options)
+        self.short_link_warnings = state["short_link_warnings"]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Plan":
+        return self  # it is frozen, and slow to build
 
 
 def _check_options(

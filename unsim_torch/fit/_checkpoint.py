@@ -16,10 +16,13 @@ from torch import Tensor, nn
 
 from unsim_torch._core.files import FilePath, atomic
 from unsim_torch.layer import TrafficLayer
+from unsim_torch.observations import Observations
 from unsim_torch.scenario import Scenario
 
 _FORMAT = "unsim-torch fit 1"
 _SAVE_EVERY = 2.0  # s
+# Optional fields that are newer than the format count only when set, so older files still resume.
+_LATER_FIELDS: dict[type, tuple[str, ...]] = {Observations: ("weights", "sites")}
 
 
 def fingerprint(problem: Any) -> str:
@@ -47,7 +50,9 @@ def _parts(thing: Any) -> Iterator[bytes]:
     elif isinstance(thing, nn.Module):
         yield from _parts((type(thing).__name__, thing.state_dict()))
     elif dataclasses.is_dataclass(thing):
-        yield from _parts({f.name: getattr(thing, f.name) for f in dataclasses.fields(thing)})
+        values = {f.name: getattr(thing, f.name) for f in dataclasses.fields(thing)}
+        unset = [name for name in _LATER_FIELDS.get(type(thing), ()) if values[name] is None]
+        yield from _parts({name: value for name, value in values.items() if name not in unset})
     elif isinstance(thing, Mapping):
         yield from _parts(list(thing.items()))
     elif isinstance(thing, list | tuple):

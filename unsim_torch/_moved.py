@@ -1,0 +1,46 @@
+"""Module paths that programs and pickles of earlier versions name, and where they lead now."""
+
+import importlib
+import importlib.util
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_MODULES = {
+    "unsim_torch._errors": "unsim_torch._core.errors",
+    "unsim_torch._plan": "unsim_torch._layer.plan",
+    "unsim_torch._records": "unsim_torch._core.records",
+    "unsim_torch.io.observations": "unsim_torch.observations",
+    "unsim_torch.synthetic_freeway": "unsim_torch.synthetic._freeway",
+}
+
+
+class _Table(tuple[object, ...]):
+    """Stands in for a named tuple of the kernels in a stored `Plan`, which builds its own anew."""
+
+    def __new__(cls, *fields: object) -> "_Table":
+        return super().__new__(cls, fields)
+
+
+# Classes that have left their module, which may itself be gone.
+_CLASSES: dict[str, dict[str, type]] = {
+    "unsim_kernels.clock": dict.fromkeys(["Clock", "Rules"], _Table),
+    "unsim_kernels.network": dict.fromkeys(["Graph", "Network", "NodeClass"], _Table),
+}
+
+
+def install() -> None:
+    """Make the old paths importable. Nothing outside the project's own packages changes."""
+    for old, new in _MODULES.items():
+        _register(old, importlib.import_module(new))
+    for old, classes in _CLASSES.items():
+        if old not in sys.modules and importlib.util.find_spec(old) is None:
+            _register(old, importlib.util.module_from_spec(ModuleSpec(old, None)))
+        for name, kind in classes.items():
+            vars(importlib.import_module(old)).setdefault(name, kind)
+
+
+def _register(path: str, module: ModuleType) -> None:
+    package, _, name = path.rpartition(".")
+    sys.modules[path] = module
+    setattr(sys.modules[package], name, module)
