@@ -8,6 +8,7 @@ from unsim_torch.io import (
     load_scenario,
     read_counts,
     read_gmns,
+    read_sumo,
     read_tntp,
     save_scenario,
 )
@@ -42,6 +43,7 @@ __all__ = [
     "plot",
     "read_counts",
     "read_gmns",
+    "read_sumo",
     "read_tntp",
     "save_scenario",
     "synthetic",

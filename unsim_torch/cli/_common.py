@@ -5,15 +5,17 @@ A command calls `add_command` and the `add_*_arguments` that it needs. Its `run(
 """
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from unsim_torch.cli._job import Job
 from unsim_torch.cli._model import add_model_arguments, build_layer, read_routing
-from unsim_torch.cli._options import given_options, non_negative, positive, positive_int
-from unsim_torch.io import load_scenario, read_gmns, read_tntp
+from unsim_torch.cli._options import given_options, locate, non_negative, positive, positive_int
+from unsim_torch.io import load_scenario, read_gmns, read_sumo, read_tntp
 from unsim_torch.io._parse.text import files_in
+from unsim_torch.io._parse.xml import is_xml
 from unsim_torch.scenario import Scenario
 
 __all__ = [
@@ -22,6 +24,7 @@ __all__ = [
     "add_model_arguments",
     "add_scenario_arguments",
     "build_layer",
+    "locate",
     "non_negative",
     "positive",
     "positive_int",
@@ -38,6 +41,7 @@ _GMNS = (
     "movements",
 )
 _TNTP = ("time_unit", "capacity_scale", "net")
+_SUMO = ("duration", "dt", "demand", "zones", "demand_scale", "start_time")
 
 
 def add_command(
@@ -76,13 +80,23 @@ def add_command(
 def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
     """The positional `network` and the readers' options, for `read_scenario`."""
     parser.add_argument(
-        "network", type=Path, help="a GMNS folder, a TNTP folder or a saved scenario (.json)"
+        "network",
+        type=Path,
+        help="a GMNS folder, a TNTP folder, a SUMO net.xml or a saved scenario (.json)",
     )
     add = parser.add_argument_group("scenario").add_argument
-    add("--duration", type=positive, metavar="S", help="simulated seconds; needed for a folder")
+    add("--duration", type=positive, metavar="S", help="simulated seconds; needed unless saved")
     add("--dt", type=positive, metavar="S", help="time step (default: picked from the links)")
     add("--length-unit", type=_number_or_name, metavar="UNIT", help="m, km, ft, mi or a size in m")
-    add("--demand", type=Path, metavar="FILE", help="a trip table in place of the folder's")
+    add(
+        "--demand",
+        type=Path,
+        metavar="FILE",
+        help="a trip table in place of the folder's, or SUMO's flows, trips or tazRelations; "
+        "looked for here, then beside the network",
+    )
+    add("--zones", type=Path, metavar="FILE", help="SUMO's taz file, looked for likewise")
+    add("--start-time", metavar="HH:MM", help="clock time at which the simulation starts")
     add("--demand-scale", type=non_negative, metavar="X", help="factor on every volume")
     add(
         "--profile",
@@ -104,7 +118,6 @@ def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("GMNS only (units default to config.csv's)").add_argument
     add("--speed-unit", type=_number_or_name, metavar="UNIT", help="km/h, mph or m/s")
-    add("--start-time", metavar="HH:MM", help="clock time at which the simulation starts")
     add("--zone-ids", choices=["zone_id", "node_id"], help="what the demand's ids refer to")
     add(
         "--through-zones",
@@ -125,8 +138,13 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
     """The scenario that the arguments name. `demand=False` reads a folder's network alone."""
     path = args.network
     if not path.exists():
-        raise ValueError(f"{path} not found. Give a GMNS or TNTP folder, or a saved scenario.")
-    every = (*_SHARED, *_GMNS, *_TNTP)
+        raise ValueError(
+            f"{path} not found. Give a GMNS or TNTP folder, a SUMO network or a saved scenario."
+        )
+    every = (*_SHARED, *_GMNS, *_TNTP, *_SUMO)
+    if is_xml(path):
+        options = _reader_options(args, every, _SUMO, "a SUMO network")
+        return read_sumo(path, **(options if demand else options | {"demand": None}))
     if not path.is_dir():
         if path.suffix.lower() in (".csv", ".tntp"):
             raise ValueError(f"{path} is one file of a network. Give its folder, {path.parent}.")
@@ -140,9 +158,11 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
     if is_gmns and is_tntp:
         is_tntp = any(getattr(args, name) is not None for name in _TNTP)
     own, kind = (_TNTP, "TNTP") if is_tntp else (_GMNS, "GMNS")
-    options = given_options(args, every, (*_SHARED, *own), f"a {kind} folder")
-    if "duration" not in options:
-        raise ValueError("Pass --duration, the simulated time in seconds, such as 7200.")
+    if not (is_gmns or is_tntp) and (
+        nets := [n for n in names if re.search(r"net\.xml(\.gz)?$", n)]
+    ):
+        raise ValueError(f"{path} holds a SUMO network. Give its file, {names[nets[0]]}.")
+    options = _reader_options(args, every, (*_SHARED, *own), f"a {kind} folder")
     source = options.pop("demand", True) if demand else False
     options.pop("demand", None)
     if not is_tntp:
@@ -152,6 +172,16 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
             "TNTP files state no units. Pass both, as in --length-unit mi --time-unit min."
         )
     return read_tntp(path, trips=source, **options)
+
+
+def _reader_options(
+    args: argparse.Namespace, names: tuple[str, ...], allowed: tuple[str, ...], where: str
+) -> dict[str, Any]:
+    options = given_options(args, names, allowed, where)
+    if "duration" not in options:
+        raise ValueError("Pass --duration, the simulated time in seconds, such as 7200.")
+    files = options.keys() & {"demand", "zones"}
+    return options | {name: locate(options[name], args.network) for name in files}
 
 
 def _number_or_name(text: str) -> float | str:

@@ -13,6 +13,7 @@ import numpy as np
 
 from unsim_torch._core.files import FilePath, write_csv
 from unsim_torch.cli._messages import say
+from unsim_torch.cli._options import locate
 from unsim_torch.cli._report import Report
 from unsim_torch.plot._axes import printable
 from unsim_torch.result import Result
@@ -24,7 +25,7 @@ class Job:
     """Checks at once that `outputs` can be written to `args.out`, and that none is an input.
 
     Args:
-        args: The parsed arguments. Their `network`, `demand` and `net` count as inputs.
+        args: The parsed arguments. Their `network`, `demand`, `zones` and `net` count as inputs.
         title: The heading of the report.
         outputs: Names of the files that the job may write, besides report.html.
         inputs: The other files that it reads. `None` is skipped.
@@ -46,7 +47,9 @@ class Job:
         self._folder = Path(args.out)
         self._outputs = [*outputs, _REPORT]
         self._written: dict[str, None] = {}
-        named = [*inputs, *(getattr(args, name, None) for name in ("network", "demand", "net"))]
+        named = [*inputs, *(getattr(args, name, None) for name in ("network", "net"))]
+        files = (getattr(args, name, None) for name in ("demand", "zones"))
+        named += [locate(path, args.network) for path in files if path is not None]
         self._check([Path(path) for path in named if path is not None])
 
     def path(self, name: str) -> Path:

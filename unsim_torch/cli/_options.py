@@ -1,6 +1,7 @@
 """Types of option values, and the options that were typed."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from unsim_torch._core.errors import number
@@ -16,6 +17,12 @@ def given_options(
             option = ("--no-" if value is False else "--") + name.replace("_", "-")
             raise ValueError(f"{option} does not apply to {where}. Leave it out.")
     return given
+
+
+def locate(path: Path, network: Path) -> Path:
+    """A file as it was named or, if there is none, the file of that name beside the network."""
+    beside = (network if network.is_dir() else network.parent) / path
+    return beside if not path.exists() and beside.is_file() else path
 
 
 def positive(text: str) -> float:

@@ -7,6 +7,7 @@ from unsim_torch.io.graphs import from_networkx
 from unsim_torch.io.measurements import read_counts, read_detectors, read_probes, read_speeds
 from unsim_torch.io.omx import read_omx, write_omx
 from unsim_torch.io.scenario_file import load_scenario, save_scenario
+from unsim_torch.io.sumo import read_sumo, write_sumo_demand, write_sumo_od
 from unsim_torch.io.tntp import read_tntp
 from unsim_torch.io.worlds import from_world
 from unsim_torch.observations import Detectors, Observations, ProbeTrips
@@ -25,10 +26,13 @@ __all__ = [
     "read_omx",
     "read_probes",
     "read_speeds",
+    "read_sumo",
     "read_tntp",
     "save_scenario",
     "to_pandas",
     "write_demand",
     "write_gmns",
     "write_omx",
+    "write_sumo_demand",
+    "write_sumo_od",
 ]

@@ -13,12 +13,14 @@ from unsim_torch.io._parse.clock import END, START, ClockTime
 from unsim_torch.io._parse.table import Column, Table
 from unsim_torch.io._parse.text import MISSING, absent, files_in, loose_id
 from unsim_torch.io._parse.units import HOUR, Unit, suggest, unit_size
+from unsim_torch.io._parse.xml import is_xml
+from unsim_torch.io._sites import LINK, PLACE, place_keys, read_sites
 from unsim_torch.io._trips import layout_of
 from unsim_torch.io.demand import DESTINATION, ORIGIN
-from unsim_torch.observations import ONLY_DAY, Detectors, Observations, ProbeTrips
+from unsim_torch.io.sumo import data as sumo
+from unsim_torch.observations import ONLY_DAY, Detectors, Observations, ProbeTrips, Site
 from unsim_torch.scenario import Scenario
 
-_LINK = "link_id link"
 _DETECTOR = "detector_id detector station_id station sensor_id"
 _COUNT = "count counts volume vehicles"
 _RATE = "flow_vph flow_veh_h volume_vph"
@@ -26,6 +28,7 @@ _SPEED_UNITS = {"speed_mph": "mph", "speed_kph": "kph", "speed_kmh": "kph", "spe
 _SPEED = " ".join(["speed", *_SPEED_UNITS])
 _DEPART = "depart departure departure_time depart_time start start_time time timestamp"
 _TRAVEL_TIME = "travel_time travel_time_s duration"
+_WEIGHT = "weight"
 _FASTEST_MEDIAN = 45.0
 _MOST_CELLS = 100_000_000
 
@@ -47,12 +50,14 @@ def read_counts(
 ) -> Observations:
     """Read counts with the columns link_id, start, end, count and, optionally, day.
 
-    A count is the number of vehicles that enter the link. A column flow_vph may replace it. An
-    empty cell or a missing row is a gap. Times are seconds from the simulation's start, clock
-    times or timestamps.
+    A count is the number of vehicles that enter the link, or that leave it where the column side
+    says "leaving". In place of link_id, a row may give link_ids (a screenline), inlink and outlink
+    (a turn), o_zone_id (a zone's departures) or d_zone_id (its arrivals). A column flow_vph may
+    replace count, and a column weight says how much each row counts in a fit. An empty count or a
+    missing row is a gap. Times are seconds from the simulation's start, clock times or timestamps.
 
     Args:
-        source: A CSV file or a pandas frame.
+        source: A CSV file, a pandas frame, or a SUMO file of edgeData or edgeRelations.
         scenario: Its links and duration check the rows.
         start_time: The clock time at which the simulation starts, such as "07:00". With a date,
             only that run is read. By default that of the scenario's demand, or else the earliest.
@@ -61,12 +66,14 @@ def read_counts(
         drop_outside: Leave out rows in seconds that pass the duration, instead of refusing them.
             Rows with clock times are always left out, with a warning.
     """
-    table = Table(source, [_LINK, START, f"{_COUNT} {_RATE}"], "counts")
-    times = _intervals(table, _LINK, scenario, start_time, interval, day_first, drop_outside)
-    links = table.names(_LINK, "link", scenario.links)
+    if is_xml(source):
+        source = sumo.count_rows(source, scenario, start_time)
+    table = Table(source, [PLACE, START, f"{_COUNT} {_RATE}"], "counts")
+    times = _intervals(table, None, scenario, start_time, interval, day_first, drop_outside)
+    names, sites = read_sites(table, scenario)
     counts = _counts(table, times)
-    _check_counts(table, scenario, links, counts, times)
-    return _measured(table, _gather(table, "count", links, None, times, counts))
+    _check_counts(table, scenario, names, sites, counts, times)
+    return _measured(table, _gather(table, "count", names, None, times, counts, sites))
 
 
 def read_speeds(
@@ -83,11 +90,14 @@ def read_speeds(
     """Read mean speeds, as m/s, with the columns link_id, start, end, speed and, optionally, day.
 
     The column's name gives its unit (speed_mph, speed_kph, speed_mps), or else `unit` must.
-    `check` refuses speeds that suggest a wrong unit. The other arguments are as in `read_counts`.
+    `check` refuses speeds that suggest a wrong unit. The other arguments, and the column weight,
+    are as in `read_counts`. A SUMO file of edgeData gives m/s.
     """
-    table = Table(source, [_LINK, START, _SPEED], "speeds")
-    times = _intervals(table, _LINK, scenario, start_time, interval, day_first, drop_outside)
-    links = table.names(_LINK, "link", scenario.links)
+    if is_xml(source):
+        source = sumo.speed_rows(source, scenario, start_time)
+    table = Table(source, [LINK, START, _SPEED], "speeds")
+    times = _intervals(table, LINK, scenario, start_time, interval, day_first, drop_outside)
+    links = table.names(LINK, "link", scenario.links)
     speeds = _speeds(table, scenario, links, unit, check)
     return _measured(table, _gather(table, "speed", links, None, times, speeds))
 
@@ -113,11 +123,11 @@ def read_detectors(
     for name in ("detectors.csv", "measurements.csv"):
         if name not in files:
             raise absent(folder, name)
-    sites = Table(files["detectors.csv"], [_DETECTOR, _LINK])
+    sites = Table(files["detectors.csv"], [_DETECTOR, LINK])
     _need_rows(sites)
     ids = sites.ids(_DETECTOR)
     link_of: dict[str, str] = {}
-    for row, link in enumerate(sites.names(_LINK, "link", scenario.links)):
+    for row, link in enumerate(sites.names(LINK, "link", scenario.links)):
         if ids[row] in link_of:
             raise sites.error(row, f"detector {ids[row]!r} is listed twice. Remove one.")
         link_of[ids[row]] = link
@@ -150,9 +160,11 @@ def read_probes(
     """Read trips with the columns origin, destination, depart, travel_time and, optionally, day.
 
     Origins and destinations are nodes, or zones of one node under o_zone_id and d_zone_id.
-    travel_time is in seconds or H:MM:SS, and a column arrive may replace it. The arguments are as
-    in `read_counts`.
+    travel_time is in seconds or H:MM:SS, and a column arrive may replace it. `source` may also be
+    a SUMO tripinfo file. The arguments are as in `read_counts`.
     """
+    if is_xml(source):
+        source = sumo.probe_rows(source, scenario, start_time)
     arrive = f"arrive arrival arrival_time {END}"
     ends = [f"origin {ORIGIN}", f"destination {DESTINATION}"]
     table = Table(source, [*ends, _DEPART, f"{_TRAVEL_TIME} {arrive}"], "probes")
@@ -206,7 +218,7 @@ def _need_rows(table: Table) -> None:
 
 def _intervals(
     table: Table,
-    site: Column,
+    site: Column | None,
     scenario: Scenario,
     start_time: ClockTime | None,
     interval: float | None,
@@ -223,7 +235,8 @@ def _intervals(
     elif interval is not None:
         lengths = np.full(len(table), number("interval", interval, positive=True))
     else:
-        lengths = np.full(len(table), _spacing(table, table.text(site), placed))
+        sites = place_keys(table) if site is None else table.text(site)
+        lengths = np.full(len(table), _spacing(table, sites, placed))
         if not quiet:
             warn(f"{table.name} has no end column, so each row is taken to cover {lengths[0]:g} s.")
     start, end = placed.seconds, placed.seconds + lengths
@@ -273,9 +286,19 @@ def _counts(table: Table, times: _Intervals) -> np.ndarray:
 
 
 def _check_counts(
-    table: Table, scenario: Scenario, links: list[str], counts: np.ndarray, times: _Intervals
+    table: Table,
+    scenario: Scenario,
+    links: list[str],
+    sites: list[Site] | None,
+    counts: np.ndarray,
+    times: _Intervals,
 ) -> None:
-    most = np.array([scenario.link(link).capacity for link in links]) * (times.end - times.start)
+    def capacity(site: Site) -> float:
+        crossed = (*site.entering, *site.leaving, *(inlink for inlink, _ in site.turns))
+        return sum(scenario.link(link).capacity for link in crossed) or np.inf
+
+    flows = map(capacity, sites) if sites else (scenario.link(link).capacity for link in links)
+    most = np.array(list(flows)) * (times.end - times.start)
     over = np.flatnonzero(counts > 1.25 * most + 3 * np.sqrt(most))
     if len(over):
         warn(
@@ -318,13 +341,15 @@ def _gather(
     detectors: list[str] | None,
     times: _Intervals,
     values: np.ndarray,
+    sites: list[Site] | None = None,
 ) -> Observations:
     """One column of values for each place and interval, one row for each day."""
     labels = list(dict.fromkeys(times.days))
     if all(label.replace("-", "").isdecimal() for label in labels):
         labels.sort(key=lambda label: (len(label), label))
     days = {label: index for index, label in enumerate(labels)}
-    keys = list(zip(detectors or links, times.start.tolist(), times.end.tolist(), strict=True))
+    names = detectors or links
+    keys = list(zip(sites or names, times.start.tolist(), times.end.tolist(), strict=True))
     columns = {place: index for index, place in enumerate(dict.fromkeys(keys))}
     if len(days) * len(columns) > _MOST_CELLS:
         raise ValueError(
@@ -337,7 +362,7 @@ def _gather(
         if earlier >= 0:
             raise table.error(
                 row,
-                f"{place[0]!r} over {place[1]:g}-{place[2]:g} s repeats {table.where(earlier)}. "
+                f"{names[row]!r} over {place[1]:g}-{place[2]:g} s repeats {table.where(earlier)}. "
                 "Remove one, sum them if they are lanes, or tell them apart with a day column.",
             )
         seen[days[day], columns[place]] = row
@@ -350,7 +375,22 @@ def _gather(
         labels,
         kind,
         detectors and [detectors[row] for row in rows],
+        _weights(table, seen) if table.has(_WEIGHT) else None,
+        sites and [sites[row] for row in rows],
     )
+
+
+def _weights(table: Table, seen: np.ndarray) -> np.ndarray:
+    """The one weight of each column of `seen`, which holds the table's rows and -1 for a gap."""
+    weights = np.nan_to_num(table.numbers(_WEIGHT), nan=1.0)
+    last = seen.max(axis=0)
+    for day, column in np.argwhere((seen >= 0) & (weights[seen] != weights[last]))[:1]:
+        raise table.error(
+            seen[day, column],
+            f"its weight differs from that of {table.where(last[column])}. Give a place and "
+            "interval one weight on all days, and leave a count empty to ignore it on one.",
+        )
+    return weights[last]
 
 
 def _measured(table: Table, observations: Observations) -> Observations:

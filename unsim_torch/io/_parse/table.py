@@ -35,8 +35,21 @@ _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), True) | dict.fromkeys(
 )
 
 
+class Rows:
+    """The contents of a table, gathered from a file of another format."""
+
+    def __init__(self, name: str, header: list[str]) -> None:
+        self.name, self.header = name, header
+        self.cells: list[list[str]] = []
+        self.lines: list[int] = []
+
+    def add(self, line: int, *values: object) -> None:
+        self.cells.append(list(map(_spell, values)))
+        self.lines.append(line)
+
+
 class Table:
-    """Rows of trimmed text under a header. `source` is a path or a pandas frame."""
+    """Rows of trimmed text under a header. `source` is a path, a pandas frame or `Rows`."""
 
     def __init__(
         self,
@@ -48,10 +61,13 @@ class Table:
     ) -> None:
         self.rows: list[list[str]] = []
         self._lines: list[Any] = []
-        self._delimiter = ","
+        self._delimiter, self._unit = ",", "row"
         if isinstance(source, str | os.PathLike):
             self.name = os.fspath(source)
             self._parse(read_text(source), [*required, *header_hints])
+        elif isinstance(source, Rows):
+            self.name, self.header, self._unit = source.name, source.header, "line"
+            self.rows, self._lines = source.cells, source.lines
         elif hasattr(source, "itertuples"):
             self.name = name
             self._convert(source)
@@ -88,7 +104,7 @@ class Table:
         return column.split()[0] if position is None else self.header[position]
 
     def where(self, row: int) -> str:
-        return f"{self.name}, row {self._lines[row]}"
+        return f"{self.name}, {self._unit} {self._lines[row]}"
 
     def error(self, row: int, message: object) -> ValueError:
         return ValueError(f"{self.where(row)}: {message}")

@@ -1,0 +1,40 @@
+"""A job's demand, written in the formats that its input came in."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from unsim_torch.cli._job import Job
+from unsim_torch.cli._options import locate
+from unsim_torch.io import write_demand, write_sumo_demand, write_sumo_od
+from unsim_torch.io._parse.text import files_in
+from unsim_torch.io._parse.xml import is_xml
+from unsim_torch.scenario import Scenario
+
+_TABLE, _ROUTES, _RELATIONS = "demand.csv", "demand.rou.xml", "od.xml"
+
+
+def outputs(args: argparse.Namespace) -> tuple[str, ...]:
+    """The names of the files that `write` writes."""
+    if not is_xml(args.network):
+        return (_TABLE,)
+    return (_TABLE, _ROUTES) if args.zones is None else (_TABLE, _ROUTES, _RELATIONS)
+
+
+def write(job: Job, args: argparse.Namespace, scenario: Scenario, demand: Any) -> None:
+    """Write `demand`, which is (OD pairs, periods) in veh/s, in the layout of the input's."""
+    names, source = outputs(args), _source(args)
+    write_demand(job.path(_TABLE), scenario, demand, like=None if is_xml(source) else source)
+    if _ROUTES in names:
+        write_sumo_demand(job.path(_ROUTES), scenario, demand, like=source)
+    if _RELATIONS in names:
+        write_sumo_od(job.path(_RELATIONS), scenario, demand)
+
+
+def _source(args: argparse.Namespace) -> Path | None:
+    """The file that the demand came from, unless it is TNTP's or a saved scenario's."""
+    if getattr(args, "time_unit", None) is not None:
+        return None
+    if getattr(args, "demand", None) is not None:
+        return locate(args.demand, args.network)
+    return files_in(args.network).get(_TABLE) if args.network.is_dir() else None

@@ -1,0 +1,114 @@
+"""The places of a table of counts: link ends, turns, screenlines and zones."""
+
+from collections.abc import Collection
+
+from unsim_torch._core.errors import unknown
+from unsim_torch.io._parse.table import Column, Table
+from unsim_torch.io._parse.text import key, loose_id
+from unsim_torch.io._trips import layout_of
+from unsim_torch.observations import Site
+from unsim_torch.scenario import Scenario
+
+LINK = "link_id link"
+_LINKS = "link_ids links"
+_INLINK, _OUTLINK = "inlink ib_link_id from_link_id", "outlink ob_link_id to_link_id"
+_ORIGIN, _DESTINATION = "o_zone_id origin o_node_id", "d_zone_id destination d_node_id"
+_SIDE = "side"
+_SIDES = {"": "entering", "entering": "entering", "leaving": "leaving"}
+_NAME = "screenline"
+PLACE = f"{LINK} {_LINKS} {_INLINK} {_ORIGIN} {_DESTINATION}"
+
+
+def place_keys(table: Table) -> list[str]:
+    """Text that tells the places of the rows apart, before they are checked."""
+    columns = (LINK, _LINKS, _INLINK, _OUTLINK, _ORIGIN, _DESTINATION, _SIDE)
+    return list(map(repr, zip(*map(table.text, columns), strict=True)))
+
+
+def read_sites(table: Table, scenario: Scenario) -> tuple[list[str], list[Site] | None]:
+    """A name and a site for each row. No sites if each row is the entrance of one link."""
+    links = _Names("link", scenario.links)
+    origins = _zones(table, _ORIGIN, scenario, scenario.origins)
+    destinations = _zones(table, _DESTINATION, scenario, scenario.destinations)
+
+    def site(*cells: str) -> tuple[str, Site]:
+        link, several, inlink, outlink, origin, destination, side, name = cells
+        if link:  # the other columns may only describe the link
+            several = inlink = outlink = origin = destination = ""
+        given = [cell for cell in (link, several, inlink or outlink, origin, destination) if cell]
+        if not given:
+            raise ValueError(f"{table.title(PLACE)} is empty. Fill it in.")
+        if len(given) > 1 or bool(inlink) != bool(outlink):
+            raise ValueError(
+                "give one place: link_id, link_ids, inlink with outlink, o_zone_id or d_zone_id."
+            )
+        if origin:
+            return f"from {origin}", Site(origins=origins.nodes(origin, "starts"))
+        if destination:
+            return f"to {destination}", Site(destinations=destinations.nodes(destination, "ends"))
+        if inlink:
+            turn = links.find(inlink), links.find(outlink)
+            scenario._turn(*turn)
+            return " to ".join(turn), Site(turns=[turn])
+        if key(side) not in _SIDES:
+            raise ValueError(f"side must be entering or leaving, got {side!r}.")
+        found = [links.find(link)] if link else links.split(several)
+        ends = Site(leaving=found) if _SIDES[key(side)] == "leaving" else Site(entering=found)
+        return (several and name) or " + ".join(found), ends
+
+    columns = (LINK, _LINKS, _INLINK, _OUTLINK, _ORIGIN, _DESTINATION, _SIDE, _NAME)
+    rows = list(zip(*map(table.text, columns), strict=True))
+    known: dict[tuple[str, ...], tuple[str, Site]] = {}
+    for row, cells in enumerate(rows):
+        if cells not in known:
+            with table.at(row):
+                known[cells] = site(*cells)
+    plain = all(place.entering == (name,) for name, place in known.values())
+    return [known[cells][0] for cells in rows], None if plain else [known[c][1] for c in rows]
+
+
+class _Names:
+    """Finds names as `Table.names` does."""
+
+    def __init__(self, kind: str, names: Collection[str]) -> None:
+        self._kind, self._names = kind, names
+        self._spellings = {loose_id(name): name for name in names} | {name: name for name in names}
+
+    def find(self, cell: str) -> str:
+        name = self._spellings.get(cell, self._spellings.get(loose_id(cell)))
+        if name is None:
+            raise unknown(self._kind, cell, self._names)
+        return name
+
+    def split(self, cell: str) -> list[str]:
+        """A list, with the first of the usual separators that it holds."""
+        mark = next((mark for mark in ";+," if mark in cell), None)
+        parts = [cell] if cell in self._spellings else cell.split(mark)
+        names = [self.find(part.strip()) for part in parts if part.strip()]
+        if len(set(names)) < len(names):
+            raise ValueError(f"{cell!r} lists a link twice. Remove one.")
+        return names
+
+
+class _Zones:
+    """The nodes of each zone at which trips start, or at which they end."""
+
+    def __init__(self, kind: str, zones: dict[str, list[str]], ends: Collection[str]) -> None:
+        self._names, self._kind = _Names(kind, zones), kind
+        self._members = {zone: [n for n in nodes if n in ends] for zone, nodes in zones.items()}
+
+    def nodes(self, cell: str, verb: str) -> list[str]:
+        nodes = self._members[self._names.find(cell)]
+        if not nodes:
+            raise ValueError(
+                f"no trip {verb} in {self._kind} {cell!r}. Add its pairs to the demand, with a "
+                "volume of 0 if need be."
+            )
+        return nodes
+
+
+def _zones(table: Table, column: Column, scenario: Scenario, ends: list[str]) -> _Zones:
+    layout = layout_of(scenario)
+    if layout is None or not layout.zones or "node" in key(table.title(column)):
+        return _Zones("node", {node: [node] for node in scenario.nodes}, set(ends))
+    return _Zones("zone", layout.zones, set(ends))

@@ -1,0 +1,6 @@
+"""The files of Eclipse SUMO: networks, demand, zones and measurements."""
+
+from unsim_torch.io.sumo.reader import read_sumo
+from unsim_torch.io.sumo.writer import write_sumo_demand, write_sumo_od
+
+__all__ = ["read_sumo", "write_sumo_demand", "write_sumo_od"]
