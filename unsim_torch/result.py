@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
+from unsim_torch._bridge.private import register_container
 from unsim_torch._core.errors import some
 from unsim_torch._layer.inputs import axes
 from unsim_torch._layer.plan import Plan
@@ -68,8 +68,8 @@ class Result(Totals, LinkMeasures, DetectorMeasures, TripMeasures, GridlockMeasu
 
     def detach(self) -> "Result":
         """The same run, cut off from the gradient."""
-        detached: Result = _pytree.tree_map(Tensor.detach, self)
-        return detached
+        parts, context = _flatten(self)
+        return _unflatten(_detached(parts).values(), context)
 
     def __repr__(self) -> str:
         head = f"Result({len(self._plan.links):,} links"
@@ -96,7 +96,13 @@ def _span(values: Tensor) -> str:
     return " to ".join(dict.fromkeys(ends))
 
 
-def _flatten_with_keys(result: Result) -> tuple[list[tuple[Any, Any]], Any]:
+def _detached(part: Any) -> Any:
+    if isinstance(part, dict):
+        return {name: _detached(value) for name, value in part.items()}
+    return part.detach()
+
+
+def _flatten(result: Result) -> tuple[dict[str, Any], Any]:
     def batched(name: str, value: Any) -> Any:
         # With every batch axis on every leaf, an axis that vmap adds in front lines up.
         if not isinstance(value, Tensor) or not isinstance(result.cum_in, Tensor):
@@ -111,13 +117,7 @@ def _flatten_with_keys(result: Result) -> tuple[list[tuple[Any, Any]], Any]:
     if state is not None:
         parts["_past"] = state._past
     when = None if state is None else (state.time, state._step, state._owner)
-    keyed = [(_pytree.GetAttrKey(name), part) for name, part in parts.items()]
-    return keyed, (result._plan, result._apex, tuple(parts), when)
-
-
-def _flatten(result: Result) -> tuple[list[Any], Any]:
-    keyed, context = _flatten_with_keys(result)
-    return [part for _, part in keyed], context
+    return parts, (result._plan, result._apex, tuple(parts), when)
 
 
 def _unflatten(children: Any, context: Any) -> Result:
@@ -129,10 +129,4 @@ def _unflatten(children: Any, context: Any) -> Result:
     return Result(plan, outputs, inputs, apex, plan.settings.steps, state)
 
 
-_pytree.register_pytree_node(
-    Result,
-    _flatten,
-    _unflatten,
-    serialized_type_name="unsim_torch.Result",
-    flatten_with_keys_fn=_flatten_with_keys,
-)
+register_container(Result, "unsim_torch.Result", _flatten, _unflatten)

@@ -5,13 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from unsim_torch._bridge import private
 from unsim_torch._bridge.call import Call, Names
 from unsim_torch._bridge.engine import Engine
 
 Group = dict[str, Tensor]
-_LEGACY_LEVELS = 64
 
 
 def simulate(
@@ -38,6 +37,7 @@ class _Simulate(torch.autograd.Function):
             from unsim_torch._bridge import compiled
 
             return compiled.evaluate(call, tape, tensors)
+        private.refuse_unseen_batches(tensors)
         return Engine.find(call.engine).evaluate(call, tape, tensors)
 
     @staticmethod
@@ -94,12 +94,7 @@ class _Simulate(torch.autograd.Function):
                 change = _padded(ctx, change) if number == 1 else change
                 changed = [*groups[:number], change, *groups[number + 1 :]]
                 terms.append(_derive(ctx, tape, changed, wanted))
-        # Torch turns forward mode off in here, which would hide this sum from an outer jvp.
-        with forward_ad._set_fwd_grad_enabled(True):
-            total = [
-                sum((term[name] for term in terms[1:]), terms[0][name]) if terms else None
-                for name in _result_names(ctx)
-            ]
+        total = [_total([term[name] for term in terms]) for name in _result_names(ctx)]
         return (*total, None) if call.is_simulation else tuple(total)
 
     @staticmethod
@@ -119,26 +114,15 @@ def _apply(call: Call, tape: Tensor | None, tensors: list[Tensor]) -> tuple[Tens
         inputs = call.split(tensors)[0]
         varied = (name for name in inputs if inputs[name].requires_grad or name in call.wanted)
         call = call._replace(wanted=tuple(varied))
-    for tensor in tensors:
-        if torch._C._functorch.is_legacy_batchedtensor(tensor):
-            return _apply_legacy_batch(call, tape, tensors, tensor)
+    # `is_grads_batched` and `vectorize` use torch's older vmap, which ignores `_Simulate.vmap`.
+    if (level := private.legacy_level(tensors)) is not None:
+        plain = [private.remove_legacy_batch(tensor, level) for tensor in tensors]
+        return tuple(
+            private.add_legacy_batch(result, level) if result.is_floating_point() else result
+            for result in _apply(call._replace(rank=call.rank + 1), tape, plain)
+        )
     results: tuple[Tensor, ...] = _Simulate.apply(call, tape, *tensors)
     return results
-
-
-def _apply_legacy_batch(
-    call: Call, tape: Tensor | None, tensors: list[Tensor], batched: Tensor
-) -> tuple[Tensor, ...]:
-    """`is_grads_batched` and `vectorize` use torch's older vmap, which ignores `_Simulate.vmap`."""
-    # Removing a level that a tensor lacks adds an axis of the size given, so 0 tells them apart.
-    levels = range(_LEGACY_LEVELS - 1, 0, -1)
-    level = next(level for level in levels if len(torch._remove_batch_dim(batched, level, 0, 0)))
-    plain = [torch._remove_batch_dim(tensor, level, 1, 0) for tensor in tensors]
-    results = _apply(call._replace(rank=call.rank + 1), tape, plain)
-    return tuple(
-        torch._add_batch_dim(result, 0, level) if result.is_floating_point() else result
-        for result in results
-    )
 
 
 def _derive(ctx: Any, tape: Tensor | None, groups: list[Group], wanted: Names) -> Group:
@@ -152,16 +136,16 @@ def _needed(ctx: Any) -> Sequence[bool]:
     flags: Sequence[bool] = ctx.needs_input_grad[2:]
     if ctx.call.is_simulation:
         return flags
-
     # Beyond first order each one costs a run, and `autograd.grad` often asks for only some.
-    def is_reached(node: Any) -> bool:
-        try:
-            return bool(torch._C._will_engine_execute_node(node))
-        except RuntimeError:  # torch's answer for a leaf that was asked for
-            return True
-
     edges = ctx.next_functions[-len(flags) :]
-    return [flag and is_reached(edge[0]) for flag, edge in zip(flags, edges, strict=True)]
+    return [flag and private.may_execute(edge[0]) for flag, edge in zip(flags, edges, strict=True)]
+
+
+def _total(terms: list[Tensor]) -> Tensor | None:
+    if len(terms) < 2:
+        return terms[0] if terms else None
+    with private.forward_mode():  # or an outer jvp would take this sum for a constant
+        return sum(terms[1:], terms[0])
 
 
 def _result_names(ctx: Any) -> Names:

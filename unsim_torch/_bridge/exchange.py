@@ -17,8 +17,8 @@ _started_in: int | None = None
 
 def to_jax(tensor: Tensor) -> jax.Array:
     """Shares the memory, unless the tensor is strided, lazily negated or unaligned."""
-    if tensor._is_zerotensor():  # forward mode's zeros have no memory
-        tensor = torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
+    if not tensor.data_ptr():  # forward mode's zeros have no memory
+        tensor = torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device).copy_(tensor)
     tensor = tensor.detach().resolve_neg().contiguous()
     if not tensor.is_cpu:
         return jax.dlpack.from_dlpack(tensor)

@@ -1,0 +1,114 @@
+"""Every use of a name that torch keeps private. If one disappears, only its own feature goes."""
+
+import pkgutil
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_LEGACY_LEVELS = 64
+
+
+def _find(name: str) -> Any:
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        return None
+
+
+_IS_LEGACY_BATCH = "torch:_C._functorch.is_legacy_batchedtensor"
+_REMOVE_BATCH = "torch:_remove_batch_dim"
+_ADD_BATCH = "torch:_add_batch_dim"
+_FORWARD_MODE = "torch.autograd.forward_ad:_set_fwd_grad_enabled"
+_WILL_EXECUTE = "torch:_C._will_engine_execute_node"
+_REGISTER = "torch.utils._pytree:register_pytree_node"
+_KEY = "torch.utils._pytree:GetAttrKey"
+
+NAMES = _IS_LEGACY_BATCH, _REMOVE_BATCH, _ADD_BATCH, _FORWARD_MODE, _WILL_EXECUTE, _REGISTER, _KEY
+_FOUND = {name: _find(name) for name in NAMES}
+
+_LEGACY_FEATURE = "is_grads_batched=True or vectorize=True"
+_LEGACY_CURE = "Use torch.func.jacrev, jacfwd or vmap"
+
+
+def _required(name: str, feature: str, cure: str) -> Any:
+    if _FOUND[name] is None:
+        raise NotImplementedError(
+            f"With a TrafficLayer, {feature} needs {name.replace(':', '.')}, which torch "
+            f"{torch.__version__} lacks. {cure}, or upgrade unsim-torch."
+        )
+    return _FOUND[name]
+
+
+def legacy_level(tensors: Iterable[Tensor]) -> int | None:
+    """A level at which torch's older vmap has batched one of `tensors`, if it has."""
+    is_batched = _FOUND[_IS_LEGACY_BATCH]
+    for tensor in tensors if is_batched else ():
+        if is_batched(tensor):
+            remove = _required(_REMOVE_BATCH, _LEGACY_FEATURE, _LEGACY_CURE)
+            # Removing a level that a tensor lacks adds an axis of the size given, here 0.
+            levels = range(_LEGACY_LEVELS - 1, 0, -1)
+            return next(level for level in levels if len(remove(tensor, level, 0, 0)))
+    return None
+
+
+def remove_legacy_batch(tensor: Tensor, level: int) -> Tensor:
+    """With that level as its first axis, of size 1 if the tensor lacks it."""
+    plain: Tensor = _required(_REMOVE_BATCH, _LEGACY_FEATURE, _LEGACY_CURE)(tensor, level, 1, 0)
+    return plain
+
+
+def add_legacy_batch(tensor: Tensor, level: int) -> Tensor:
+    batched: Tensor = _required(_ADD_BATCH, _LEGACY_FEATURE, _LEGACY_CURE)(tensor, 0, level)
+    return batched
+
+
+def refuse_unseen_batches(tensors: Iterable[Tensor]) -> None:
+    """If `legacy_level` cannot see such a batch, it shows here as a tensor without storage."""
+    for tensor in () if _FOUND[_IS_LEGACY_BATCH] else tensors:
+        try:
+            tensor.untyped_storage()
+        except RuntimeError:
+            _required(_IS_LEGACY_BATCH, _LEGACY_FEATURE, _LEGACY_CURE)
+
+
+def forward_mode() -> AbstractContextManager[None]:
+    """Turns forward mode back on inside a `jvp`, where an outer one would miss what is computed."""
+    feature, cure = "forward mode over a derivative", "Use reverse mode twice, as vhp and jacrev do"
+    context: AbstractContextManager[None] = _required(_FORWARD_MODE, feature, cure)(True)
+    return context
+
+
+def may_execute(node: Any) -> bool:
+    """False if this backward pass surely skips `node`. Not knowing costs time, and no accuracy."""
+    will_execute = _FOUND[_WILL_EXECUTE]
+    try:
+        return will_execute is None or bool(will_execute(node))
+    except RuntimeError:  # torch's answer for a leaf that was asked for
+        return True
+
+
+def register_container(
+    kind: type,
+    name: str,
+    flatten: Callable[[Any], tuple[dict[str, Any], Any]],
+    unflatten: Callable[[Sequence[Any], Any], Any],
+) -> None:
+    """Let `vmap`, `torch.func` and `export` return a `kind`. Otherwise they refuse it by name.
+
+    `flatten` gives its parts by attribute, and a context that `unflatten` gets back with them.
+    """
+
+    def parts(thing: Any) -> tuple[list[Any], Any]:
+        named, context = flatten(thing)
+        return list(named.values()), context
+
+    def keyed_parts(thing: Any) -> tuple[list[tuple[Any, Any]], Any]:
+        named, context = flatten(thing)
+        return [(_FOUND[_KEY](attribute), part) for attribute, part in named.items()], context
+
+    if register := _FOUND[_REGISTER]:
+        keys = keyed_parts if _FOUND[_KEY] else None
+        register(kind, parts, unflatten, serialized_type_name=name, flatten_with_keys_fn=keys)
