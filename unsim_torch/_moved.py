@@ -6,6 +6,8 @@ import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
+from unsim_torch._core.records import DemandLayout
+
 _MODULES = {
     "unsim_torch._errors": "unsim_torch._core.errors",
     "unsim_torch._plan": "unsim_torch._layer.plan",
@@ -26,6 +28,7 @@ class _Table(tuple[object, ...]):
 _CLASSES: dict[str, dict[str, type]] = {
     "unsim_kernels.clock": dict.fromkeys(["Clock", "Rules"], _Table),
     "unsim_kernels.network": dict.fromkeys(["Graph", "Network", "NodeClass"], _Table),
+    "unsim_torch.io._trips": {"Layout": DemandLayout},
 }
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from unsim_torch._core.errors import number, unknown
-from unsim_torch._core.records import Demand, Link, Node, Turn
+from unsim_torch._core.records import Demand, DemandLayout, Link, Node, Turn
 from unsim_torch._core.timestep import count_steps, pick_step
 
 Name = str | int
@@ -35,7 +35,7 @@ class Scenario:
         self._demand_times: tuple[float, ...] | None = None
         self._banned: dict[Turn, None] = {}
         self._fractions: dict[Turn, float] = {}
-        self._layout: Any = None  # how a reader mapped its files' zones and clock, for the writers
+        self._layout: DemandLayout | None = None
         self._index: dict[str, dict[Any, int]] = {
             kind: {} for kind in ("node", "link", "OD pair", "origin", "destination")
         }

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+Period = tuple[float, float, float]  # start, end, and the share of a table's trips
+
 
 class Node(NamedTuple):
     """A junction, origin or destination. `capacity` (veh/s) limits all flow through it."""
@@ -46,3 +48,17 @@ class Turn(NamedTuple):
     node: str
     inlink: str | None
     outlink: str | None
+
+
+class DemandLayout(NamedTuple):
+    """How a reader mapped its files onto a scenario, so that others can read and write alike.
+
+    Attributes:
+        zones: The nodes of each zone id.
+        periods: When the trips of a table without times depart.
+        start_time: The files' clock time at which the simulation starts (s), if they have one.
+    """
+
+    zones: dict[str, list[str]]
+    periods: list[Period]
+    start_time: float | None

@@ -55,7 +55,7 @@ class Plan:
         )
         self._clocks: dict[bool, Clock] = {}
 
-        paths = topology.FreeFlowPaths(scenario, self.destinations, self.turns)
+        paths = topology.FreeFlowPaths(scenario, self.destinations)
         starts = {turn.node for turn in self.turns if turn.inlink is None}
         self.has_path = torch.tensor(
             [o in starts if d is None else paths.exists(o, d) for o, d in self.od_pairs]

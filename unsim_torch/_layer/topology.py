@@ -4,12 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from unsim_kernels.layout.slots import Topology
 from unsim_torch._core.errors import some, warn
 from unsim_torch._core.records import Turn
+from unsim_torch._core.turn_graph import turn_graph
 from unsim_torch.scenario import Scenario
 
 
@@ -61,41 +60,27 @@ def number_topology(scenario: Scenario, destinations: list[str], turns: list[Tur
 
 
 class FreeFlowPaths:
-    """Fastest paths on the empty network. Its vertices are links, then origins, then exits."""
+    """Fastest paths on the empty network, where no link takes less than a step."""
 
-    def __init__(self, scenario: Scenario, destinations: list[str], turns: list[Turn]) -> None:
-        self._scenario = scenario
-        links, origins = len(scenario.links), len(scenario.origins)
-        self._origin = {name: links + number for number, name in enumerate(scenario.origins)}
+    def __init__(self, scenario: Scenario, destinations: list[str]) -> None:
+        self._links, dt = [scenario.link(name) for name in scenario.links], scenario.dt
+        self._start = {name: row for row, name in enumerate(scenario.origins, len(self._links))}
         self._column = {name: number for number, name in enumerate(destinations)}
-        self._first_exit = links + origins
-        self._turn: dict[tuple[int, int], Turn] = {}
-        dt, costs = scenario.dt, []
-        for turn in turns:
-            before = self._origin[turn.node] if turn.inlink is None else self._link(turn.inlink)
-            after, cost = self._first_exit + self._column.get(turn.node, 0), dt
-            if turn.outlink is not None:
-                record = scenario.link(turn.outlink)
-                after, cost = self._link(turn.outlink), record.length / record.free_flow_speed
-            self._turn[after, before] = turn
-            costs.append(max(cost, dt))
-        size = self._first_exit + len(destinations)
-        ends = np.array(list(self._turn), dtype=np.int32).reshape(-1, 2).T
-        reverse = csr_array((costs, (ends[0], ends[1])), shape=(size, size))
-        sources = np.arange(self._first_exit, size)
-        _, self._next = dijkstra(reverse, indices=sources, return_predecessors=True)
+        time = np.array([max(link.length / link.free_flow_speed, dt) for link in self._links])
+        nodes = [scenario.node_index(name) for name in destinations]
+        _, self._next = turn_graph(scenario, scenario.origins).towards(nodes, time, dt)
 
     def exists(self, origin: str, destination: str) -> bool:
-        return bool(self._next[self._column[destination], self._origin[origin]] >= 0)
+        return bool(self._next[self._column[destination], self._start[origin]] >= 0)
 
     def turns(self, origin: str, destination: str) -> Iterator[Turn]:
-        onward, here = self._next[self._column[destination]], self._origin[origin]
-        while onward[here] >= 0:
-            yield self._turn[onward[here], here]
-            here = onward[here]
-
-    def _link(self, name: str) -> int:
-        return self._scenario.link_index(name)
+        onward, here, inlink = self._next[self._column[destination]], self._start[origin], None
+        while (here := onward[here]) >= 0:
+            link = self._links[here]
+            yield Turn(link.from_node, inlink, link.name)
+            inlink = link.name
+        if inlink is not None:
+            yield Turn(destination, inlink, None)
 
 
 def default_fractions(scenario: Scenario, turns: list[Turn], paths: FreeFlowPaths) -> np.ndarray:
@@ -123,14 +108,7 @@ def default_fractions(scenario: Scenario, turns: list[Turn], paths: FreeFlowPath
 
 def _moves(scenario: Scenario) -> Iterator[Turn]:
     """Permitted movements onto a link."""
-    outlinks = defaultdict(list)
-    for name in scenario.links:
-        outlinks[scenario.link(name).from_node].append(name)
-    for origin in scenario.origins:
-        yield from (Turn(origin, None, outlink) for outlink in outlinks[origin])
-    banned = set(scenario.banned_turns)
-    for name in scenario.links:
-        node = scenario.link(name).to_node
-        if scenario.node(node).through:
-            turns = (Turn(node, name, outlink) for outlink in outlinks[node])
-            yield from (turn for turn in turns if turn not in banned)
+    graph, nodes, links = turn_graph(scenario, scenario.origins), scenario.nodes, scenario.links
+    for row, outlink in zip(graph.before.tolist(), graph.after.tolist(), strict=True):
+        inlink = links[row] if row < graph.links else None
+        yield Turn(nodes[graph.head[row]], inlink, links[outlink])

@@ -5,15 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
 
 from unsim_torch._core.errors import number, some, warn
+from unsim_torch._core.records import DemandLayout, Period
+from unsim_torch._core.turn_graph import turn_graph
 from unsim_torch.scenario import Scenario
 
 # (start, end, weight) of each period, or weights alone for equal parts of the default period.
 Profile = Sequence[tuple[float, float, float]] | Sequence[float]
-Period = tuple[float, float, float]
 Pair = tuple[str, str | None]
 
 _MOST_DEMANDS = 5_000_000
@@ -28,19 +27,14 @@ class Trips(NamedTuple):
     periods: Sequence[Period]
 
 
-class Layout(NamedTuple):
-    """How a demand file was mapped onto a scenario, so that it can be written back."""
-
-    zones: dict[str, list[str]]
-    periods: list[Period]
-    start_time: float | None
+Layout = DemandLayout
 
 
-def layout_of(scenario: Scenario) -> Layout | None:
+def layout_of(scenario: Scenario) -> DemandLayout | None:
     return scenario._layout
 
 
-def remember(scenario: Scenario, layout: Layout) -> None:
+def remember(scenario: Scenario, layout: DemandLayout) -> None:
     scenario._layout = layout
 
 
@@ -142,15 +136,14 @@ def _node_pairs(
     scenario: Scenario, pairs: Iterable[Pair], zones: Mapping[str, Sequence[str]]
 ) -> dict[Pair, list[Pair]]:
     """For each pair of zones, the pairs of their nodes that a path joins."""
-    graph = _turn_graph(scenario)
+    graph = turn_graph(scenario, scenario.nodes)
     index = {node: position for position, node in enumerate(scenario.nodes)}
     reached: dict[str, np.ndarray] = {}
 
     def joined(origin: str, destination: str) -> bool:
         if origin not in reached:
-            seen = np.zeros(graph.shape[0], dtype=bool)
-            seen[breadth_first_order(graph, index[origin], return_predecessors=False)] = True
-            reached[origin] = seen[len(index) : 2 * len(index)].copy()
+            reached[origin] = np.zeros(len(index), dtype=bool)
+            reached[origin][graph.reached(graph.links + index[origin])] = True
         return origin != destination and reached[origin][index[destination]]
 
     result: dict[Pair, list[Pair]] = {}
@@ -163,25 +156,3 @@ def _node_pairs(
                 (a, b) for a in zones[origin] for b in ends if joined(a, b)
             ]
     return result
-
-
-def _turn_graph(scenario: Scenario) -> csr_array:
-    """Allowed movements among these vertices: nodes as origins, nodes as destinations, links."""
-    count = len(scenario.nodes)
-    links = [scenario.link(name) for name in scenario.links]
-    banned = {(turn.inlink, turn.outlink) for turn in scenario.banned_turns}
-    leaving = defaultdict(list)
-    for vertex, link in enumerate(links, 2 * count):
-        leaving[link.from_node].append((vertex, link.name))
-    edges = []
-    for vertex, link in enumerate(links, 2 * count):
-        if (None, link.name) not in banned:
-            edges.append((scenario.node_index(link.from_node), vertex))
-        if (link.name, None) not in banned:
-            edges.append((vertex, count + scenario.node_index(link.to_node)))
-        if scenario.node(link.to_node).through:
-            onward = leaving[link.to_node]
-            edges += [(vertex, other) for other, name in onward if (link.name, name) not in banned]
-    tails, heads = np.array(edges, dtype=np.int32).reshape(-1, 2).T
-    size = 2 * count + len(links)
-    return csr_array((np.ones(len(edges)), (tails, heads)), shape=(size, size))

@@ -6,9 +6,9 @@ from typing import Any
 
 from unsim_torch._core.errors import number
 from unsim_torch._core.files import FilePath, atomic
-from unsim_torch._core.records import Demand, Link, Node
+from unsim_torch._core.records import Demand, DemandLayout, Link, Node
 from unsim_torch.io._parse.text import read_text
-from unsim_torch.io._trips import Layout, layout_of, remember
+from unsim_torch.io._trips import layout_of, remember
 from unsim_torch.scenario import Scenario
 
 _FORMAT = "unsim-torch scenario"
@@ -100,5 +100,5 @@ def _restore(state: Mapping[str, Any]) -> Scenario:
         zones = {z: [scenario.node(n).name for n in nodes] for z, nodes in layout["zones"].items()}
         periods = [(float(a), float(b), float(share)) for a, b, share in layout["periods"]]
         start = layout["start_time"]
-        remember(scenario, Layout(zones, periods, start and number("start_time", start)))
+        remember(scenario, DemandLayout(zones, periods, start and number("start_time", start)))
     return scenario

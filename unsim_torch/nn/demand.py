@@ -173,7 +173,7 @@ def _width(size: int) -> int:
 def _free_flow_times(layer: TrafficLayer) -> tuple[Tensor, float]:
     """Each pair's time over the mean, less 1, as (OD pairs, 1); and that mean (s)."""
     plan, s = layer._plan, layer.scenario
-    paths = topology.FreeFlowPaths(s, plan.destinations, plan.turns)
+    paths = topology.FreeFlowPaths(s, plan.destinations)
     crossing: dict[str | None, float] = {
         link.name: max(link.length / link.free_flow_speed, plan.settings.dt)
         for link in map(s.link, s.links)
