@@ -3,12 +3,11 @@ import os
 from pathlib import Path
 
 import pytest
-import torch
 from hypothesis import HealthCheck, settings
 
-# Test processes run side by side, where torch's idle threads would spin on each other's cores.
-os.environ["OMP_NUM_THREADS"] = "1"
-torch.set_num_threads(1)
+# Test processes run side by side, so torch's idle threads must sleep and not spin on each other's
+# cores. OpenMP reads this once, when torch is first imported.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 settings.register_profile(
