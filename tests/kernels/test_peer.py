@@ -88,5 +88,5 @@ CASES = [bottleneck, merge, uneven_merge, spillback, crossing]
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_total_time_and_every_count_agree_to_a_thousandth(case):
-    assert max(gaps(case())) < 1e-3
+def test_total_time_and_every_count_agree_to_rounding(case):
+    assert max(gaps(case())) < 1e-13
