@@ -27,9 +27,6 @@ class Trips(NamedTuple):
     periods: Sequence[Period]
 
 
-Layout = DemandLayout
-
-
 def layout_of(scenario: Scenario) -> DemandLayout | None:
     return scenario._layout
 

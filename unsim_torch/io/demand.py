@@ -10,12 +10,12 @@ import numpy as np
 from unsim_torch._core.demand import checked_demand
 from unsim_torch._core.errors import warn
 from unsim_torch._core.files import FilePath, tidy, write_csv
+from unsim_torch._core.records import DemandLayout
 from unsim_torch.io._parse import clock
 from unsim_torch.io._parse.clock import END, ClockTime
 from unsim_torch.io._parse.table import Table
 from unsim_torch.io._parse.text import key, plain_id
 from unsim_torch.io._trips import (
-    Layout,
     Pair,
     Period,
     Profile,
@@ -55,7 +55,7 @@ def load_demand(
     if origin is None and start_time is not None:
         origin = clock.clock_time("start_time", start_time)[1]
     add_trips(scenario, table.name, trips, zones, scale)
-    remember(scenario, Layout(zones, periods, origin))
+    remember(scenario, DemandLayout(zones, periods, origin))
 
 
 def demand_table(source: Any) -> Table:
@@ -111,8 +111,8 @@ def write_demand(
         write_csv(path, *_Rewrite(demand_table(like), scenario, _layout(scenario)).rows(by_zone))
 
 
-def _layout(scenario: Scenario) -> Layout:
-    layout = layout_of(scenario) or Layout({}, periods_of(None, scenario.duration), None)
+def _layout(scenario: Scenario) -> DemandLayout:
+    layout = layout_of(scenario) or DemandLayout({}, periods_of(None, scenario.duration), None)
     return layout._replace(zones=layout.zones or {node: [node] for node in scenario.nodes})
 
 
@@ -177,7 +177,7 @@ def _spans(table: Table) -> tuple[clock.Times, np.ndarray]:
 class _Rewrite:
     """A demand table with new volumes."""
 
-    def __init__(self, table: Table, scenario: Scenario, layout: Layout) -> None:
+    def __init__(self, table: Table, scenario: Scenario, layout: DemandLayout) -> None:
         self.table = table
         self.edges = np.array(scenario.demand_times)
         self.trips, self.start_time = _trips(

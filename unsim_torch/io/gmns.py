@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 from unsim_torch._core.errors import number, some, warn
 from unsim_torch._core.files import FilePath, tidy, write_csv
-from unsim_torch._core.records import Link, Node
+from unsim_torch._core.records import DemandLayout, Link, Node
 from unsim_torch.io import _network
 from unsim_torch.io._parse.clock import ClockTime, clock_time
 from unsim_torch.io._parse.table import Table
 from unsim_torch.io._parse.text import absent, files_in, key
 from unsim_torch.io._parse.units import HOUR, WAVE_SPEED, Unit, unit_size
-from unsim_torch.io._trips import Layout, Profile, periods_of, remember
+from unsim_torch.io._trips import Profile, periods_of, remember
 from unsim_torch.io.demand import DESTINATION, HEADER, ORIGIN, demand_table, load_demand, zones_of
 from unsim_torch.io.frames import demand_rows
 from unsim_torch.scenario import Scenario
@@ -100,7 +100,7 @@ def read_gmns(
         load_demand(scenario, trips, zones, demand_scale, profile, start_time)
     else:
         origin = None if start_time is None else clock_time("start_time", start_time)[1]
-        remember(scenario, Layout(zones, periods_of(profile, scenario.duration), origin))
+        remember(scenario, DemandLayout(zones, periods_of(profile, scenario.duration), origin))
     return scenario
 
 

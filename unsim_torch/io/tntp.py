@@ -11,11 +11,12 @@ import numpy as np
 
 from unsim_torch._core.errors import number, some, warn
 from unsim_torch._core.files import FilePath
+from unsim_torch._core.records import DemandLayout
 from unsim_torch.io._network import toll_seconds
 from unsim_torch.io._parse import units
 from unsim_torch.io._parse.text import absent, decimal_mark, files_in, key, parse_number, read_text
 from unsim_torch.io._parse.units import CONNECTOR_SPEED, HOUR, LANE_CAPACITY, WAVE_SPEED, Unit
-from unsim_torch.io._trips import Layout, Period, Profile, Trips, add_trips, periods_of, remember
+from unsim_torch.io._trips import Period, Profile, Trips, add_trips, periods_of, remember
 from unsim_torch.scenario import Scenario
 
 _FIELDS = ("init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power", "toll")
@@ -110,7 +111,8 @@ def read_tntp(
         )
     add_trips(scenario, str(trips_path), table, scale=demand_scale)
     zones = range(1, int(file.stated("number of zones") or max(nodes)) + 1)
-    remember(scenario, Layout({n: [n] for n in scenario.nodes if int(n) in zones}, periods, None))
+    centroids = {node: [node] for node in scenario.nodes if int(node) in zones}
+    remember(scenario, DemandLayout(centroids, periods, None))
     return scenario
 
 

@@ -4,9 +4,10 @@ from collections import defaultdict
 
 from unsim_torch._core.errors import number
 from unsim_torch._core.files import FilePath
+from unsim_torch._core.records import DemandLayout
 from unsim_torch._core.timestep import pick_step
 from unsim_torch.io._parse.clock import ClockTime, clock_time
-from unsim_torch.io._trips import Layout, periods_of, remember
+from unsim_torch.io._trips import periods_of, remember
 from unsim_torch.io.sumo import terminals
 from unsim_torch.io.sumo.demand import DemandFile
 from unsim_torch.io.sumo.network import read_network
@@ -68,5 +69,5 @@ def read_sumo(
     for terminal in ends:
         if terminal.zone:
             members[terminal.zone].append(nodes[terminal])
-    remember(scenario, Layout(dict(members), periods_of(None, duration), start))
+    remember(scenario, DemandLayout(dict(members), periods_of(None, duration), start))
     return scenario
