@@ -41,7 +41,7 @@ _GMNS = (
     "movements",
 )
 _TNTP = ("time_unit", "capacity_scale", "net")
-_SUMO = ("duration", "dt", "demand", "zones", "demand_scale", "start_time")
+_SUMO = ("duration", "dt", "demand", "zones", "demand_scale", "capacity_scale", "start_time")
 
 
 def add_command(
@@ -111,6 +111,7 @@ def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="VPH",
         help="veh/h in place of every capacity; for TNTP also from_b",
     )
+    add("--capacity-scale", type=positive, metavar="X", help="factor on them, for TNTP and SUMO")
     add("--wave-speed", type=positive, metavar="MPS", help="m/s; sets missing jam densities")
     add("--value-of-time", type=positive, metavar="X", help="currency per hour, to read tolls")
     off: dict[str, Any] = {"action": "store_false", "default": None}
@@ -130,7 +131,6 @@ def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("TNTP only (both units are needed)").add_argument
     add("--time-unit", type=_number_or_name, metavar="UNIT", help="s, min, h or a size in s")
-    add("--capacity-scale", type=positive, metavar="X", help="factor on every capacity")
     add("--net", type=Path, metavar="FILE", help="the network file, if the folder has several")
 
 

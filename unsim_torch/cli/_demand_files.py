@@ -24,9 +24,11 @@ def outputs(args: argparse.Namespace) -> tuple[str, ...]:
 def write(job: Job, args: argparse.Namespace, scenario: Scenario, demand: Any) -> None:
     """Write `demand`, which is (OD pairs, periods) in veh/s, in the layout of the input's."""
     names, source = outputs(args), _source(args)
-    write_demand(job.path(_TABLE), scenario, demand, like=None if is_xml(source) else source)
+    write_demand(job.path(_TABLE), scenario, demand, like=None if _ROUTES in names else source)
     if _ROUTES in names:
-        write_sumo_demand(job.path(_ROUTES), scenario, demand, like=source)
+        write_sumo_demand(
+            job.path(_ROUTES), scenario, demand, like=source if is_xml(source) else None
+        )
     if _RELATIONS in names:
         write_sumo_od(job.path(_RELATIONS), scenario, demand)
 

@@ -79,7 +79,8 @@ def run(args: argparse.Namespace) -> None:
     job = Job(args, "Fundamental diagrams", outputs, [args.detectors])
     with job.stage("Reading the network and the detectors"):
         scenario = _common.read_scenario(args, demand=False)
-        data = read_detectors(args.detectors or args.network, scenario, day_first=args.day_first)
+        folder = args.network if args.network.is_dir() else args.network.parent
+        data = read_detectors(args.detectors or folder, scenario, day_first=args.day_first)
     for path in map(job.path, checkpoints):
         if args.restart:
             path.unlink(missing_ok=True)

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 
-from unsim_torch._core.errors import unknown
+from unsim_torch._core.errors import unknown, warn
 from unsim_torch.io._parse.table import Column, Table
-from unsim_torch.io._parse.text import key, loose_id
+from unsim_torch.io._parse.text import MISSING, key, loose_id
 from unsim_torch.io._trips import layout_of
 from unsim_torch.observations import Site
 from unsim_torch.scenario import Scenario
@@ -13,7 +13,7 @@ LINK = "link_id link"
 _LINKS = "link_ids links"
 _INLINK, _OUTLINK = "inlink ib_link_id from_link_id", "outlink ob_link_id to_link_id"
 _ORIGIN, _DESTINATION = "o_zone_id origin o_node_id", "d_zone_id destination d_node_id"
-_SIDE = "side"
+_SIDE = "counted"
 _SIDES = {"": "entering", "entering": "entering", "leaving": "leaving"}
 _NAME = "screenline"
 PLACE = f"{LINK} {_LINKS} {_INLINK} {_ORIGIN} {_DESTINATION}"
@@ -37,7 +37,7 @@ def read_sites(table: Table, scenario: Scenario) -> tuple[list[str], list[Site] 
             several = inlink = outlink = origin = destination = ""
         given = [cell for cell in (link, several, inlink or outlink, origin, destination) if cell]
         if not given:
-            raise ValueError(f"{table.title(PLACE)} is empty. Fill it in.")
+            raise ValueError(f"{table.title(PLACE)} is empty, and no other place is given.")
         if len(given) > 1 or bool(inlink) != bool(outlink):
             raise ValueError(
                 "give one place: link_id, link_ids, inlink with outlink, o_zone_id or d_zone_id."
@@ -51,7 +51,7 @@ def read_sites(table: Table, scenario: Scenario) -> tuple[list[str], list[Site] 
             scenario._turn(*turn)
             return " to ".join(turn), Site(turns=[turn])
         if key(side) not in _SIDES:
-            raise ValueError(f"side must be entering or leaving, got {side!r}.")
+            raise ValueError(f"counted must be entering or leaving, got {side!r}.")
         found = [links.find(link)] if link else links.split(several)
         ends = Site(leaving=found) if _SIDES[key(side)] == "leaving" else Site(entering=found)
         return (several and name) or " + ".join(found), ends
@@ -59,10 +59,22 @@ def read_sites(table: Table, scenario: Scenario) -> tuple[list[str], list[Site] 
     columns = (LINK, _LINKS, _INLINK, _OUTLINK, _ORIGIN, _DESTINATION, _SIDE, _NAME)
     rows = list(zip(*map(table.text, columns), strict=True))
     known: dict[tuple[str, ...], tuple[str, Site]] = {}
+    crowded: list[int] = []
+    layout = layout_of(scenario)
+    names = {*scenario.links, *scenario.nodes, *(layout.zones if layout else ())}  # one may be "NA"
     for row, cells in enumerate(rows):
         if cells not in known:
+            filled = [
+                cell if cell in names or cell.lower() not in MISSING else "" for cell in cells
+            ]
+            crowded += [row] if filled[0] and any(filled[1:6]) else []
             with table.at(row):
-                known[cells] = site(*cells)
+                known[cells] = site(*filled)
+    for row in crowded[:1]:
+        warn(
+            f"{table.where(row)}: a row with a {table.title(LINK)} counts that whole link, "
+            "whatever else it names. Leave that cell empty for a turn, a screenline or a zone."
+        )
     plain = all(place.entering == (name,) for name, place in known.values())
     return [known[cells][0] for cells in rows], None if plain else [known[c][1] for c in rows]
 

@@ -51,7 +51,7 @@ def load_demand(
     if not len(table):
         warn(f"{table.name} has no rows, so the scenario has no demand.")
     periods = periods_of(profile, scenario.duration)
-    trips, origin = _trips(table, scenario, zones, periods, start_time)
+    trips, origin = read_trips(table, scenario, zones, periods, start_time)
     if origin is None and start_time is not None:
         origin = clock.clock_time("start_time", start_time)[1]
     add_trips(scenario, table.name, trips, zones, scale)
@@ -131,7 +131,7 @@ def _is_timed(table: Table) -> bool:
     return any(map(table.has, (_START, END, _PERIOD)))
 
 
-def _trips(
+def read_trips(
     table: Table,
     scenario: Scenario,
     zones: Mapping[str, list[str]],
@@ -180,7 +180,7 @@ class _Rewrite:
     def __init__(self, table: Table, scenario: Scenario, layout: DemandLayout) -> None:
         self.table = table
         self.edges = np.array(scenario.demand_times)
-        self.trips, self.start_time = _trips(
+        self.trips, self.start_time = read_trips(
             table, scenario, layout.zones, layout.periods, layout.start_time
         )
         self.header = list(table.header)

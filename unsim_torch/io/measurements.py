@@ -50,7 +50,7 @@ def read_counts(
 ) -> Observations:
     """Read counts with the columns link_id, start, end, count and, optionally, day.
 
-    A count is the number of vehicles that enter the link, or that leave it where the column side
+    A count is the number of vehicles that enter the link, or that leave it where a column counted
     says "leaving". In place of link_id, a row may give link_ids (a screenline), inlink and outlink
     (a turn), o_zone_id (a zone's departures) or d_zone_id (its arrivals). A column flow_vph may
     replace count, and a column weight says how much each row counts in a fit. An empty count or a

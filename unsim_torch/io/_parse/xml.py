@@ -15,6 +15,7 @@ from unsim_torch._core.files import FilePath
 
 MOST_BYTES = 500_000_000
 _MOST_DEPTH = 32
+_MOST_CHILDREN = 2_000_000
 _MOST_PACKING = 200  # SUMO's files shrink about ten times
 _CHUNK = 1 << 20
 _GZIP = b"\x1f\x8b"
@@ -49,6 +50,10 @@ class Element:
         if not self.get(name):
             raise self.error(f"<{self.tag}> has no {name}. Add it.")
         return self.attributes[name]
+
+    def with_text(self, name: str, text: str) -> "Element":
+        """The same tag with one attribute, to read a part of a value as a number."""
+        return Element(self.tag, {name: text}, self.file, self.line)
 
     def number(
         self, name: str, default: float | None = None, *, positive: bool = False, least: float = 0
@@ -87,13 +92,17 @@ def read_elements(path: FilePath) -> Iterator[Element]:
     name, parser = os.fspath(path), expat.ParserCreate()
     open_elements: list[Element] = []
     finished: list[Element] = []
-    blank_lines = 0
+    blank_lines = held = 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal held
         element = Element(tag, attributes, name, parser.CurrentLineNumber + blank_lines)
         if len(open_elements) >= _MOST_DEPTH:
             raise element.error(f"tags are nested more than {_MOST_DEPTH} deep. Close them.")
-        if len(open_elements) > 1:
+        held = held + 1 if len(open_elements) > 1 else 0
+        if held > _MOST_CHILDREN:
+            raise element.error(f"one element holds more than {_MOST_CHILDREN:,} others. Split it.")
+        if held:
             open_elements[-1].children.append(element)
         open_elements.append(element)
 
@@ -102,11 +111,12 @@ def read_elements(path: FilePath) -> Iterator[Element]:
         if len(open_elements) == 1:
             finished.append(element)
 
-    def refuse(*_: object) -> None:
-        raise ValueError(f"{name} has a DOCTYPE, whose entities are not read. Remove it.")
+    def doctype(root: str, system: str | None, public: str | None, has_subset: bool) -> None:
+        if system or has_subset:
+            raise ValueError(f"{name} has a DOCTYPE, whose entities are not read. Remove it.")
 
     parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.StartDoctypeDeclHandler = refuse
+    parser.StartDoctypeDeclHandler = doctype
     try:
         for number, chunk in enumerate(_chunks(Path(path))):
             if not number and (text := chunk.removeprefix(_BOM).lstrip()).startswith(b"<?"):

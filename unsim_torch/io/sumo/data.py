@@ -30,7 +30,7 @@ def start_of(scenario: Scenario, start_time: ClockTime | None = None) -> float:
 
 def count_rows(path: FilePath, scenario: Scenario, start_time: ClockTime | None) -> Rows:
     """The counts of an edgeData or edgeRelation file."""
-    rows = Rows(str(path), ["link_id", "side", "inlink", "outlink", "start", "end", "count"])
+    rows = Rows(str(path), ["link_id", "counted", "inlink", "outlink", "start", "end", "count"])
     links, omissions = set(scenario.links), Omissions()
     for element, span in _measured(path, start_of(scenario, start_time)):
         if element.tag == "edgeRelation" and "count" in element:
@@ -40,6 +40,8 @@ def count_rows(path: FilePath, scenario: Scenario, start_time: ClockTime | None)
             edges = [element.text("id")]
             place, count = [*edges, found[0], "", ""], found[1]
         else:
+            if element.tag != "edge":
+                omissions.add("elements that are no count of an edge or a turn", element.tag)
             continue
         if links.issuperset(edges):
             rows.add(element.line, *place, *span, count)
@@ -78,7 +80,11 @@ def probe_rows(path: FilePath, scenario: Scenario, start_time: ClockTime | None)
         if trip.tag != "tripinfo":
             continue
         first, last = (trip.get(key).rpartition("_")[0] for key in ("departLane", "arrivalLane"))
-        if not last or trip.get("arrival").startswith("-") or trip.get("vaporized") not in "0":
+        if (
+            not last
+            or trip.get("arrival").startswith("-")
+            or trip.get("vaporized") not in ("", "0")
+        ):
             omissions.add("unfinished trips", trip.get("id"))
         elif first not in origins or last not in destinations:
             omissions.add("trips between edges that the demand does not have", trip.get("id"))
@@ -94,8 +100,8 @@ def _measured(path: FilePath, start: float) -> Iterator[tuple[Element, tuple[flo
     for interval in read_elements(path):
         if interval.tag == "interval":
             span = interval.number("begin") - start, interval.number("end") - start
-            inner = (":",)  # the ids of the edges within junctions
-            yield from ((e, span) for e in interval.children if not e.get("id").startswith(inner))
+            # The ids of the edges within junctions start with a colon.
+            yield from ((e, span) for e in interval.children if not e.get("id").startswith(":"))
 
 
 def _count(edge: Element) -> tuple[str, float] | None:

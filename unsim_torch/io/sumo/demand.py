@@ -1,18 +1,24 @@
 """A demand file as trips between places: flows, trips, routed vehicles and tazRelations."""
 
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
-from unsim_torch._core.errors import unknown
+from unsim_torch._core.errors import unknown, warn
 from unsim_torch._core.files import FilePath
 from unsim_torch.io._parse.clock import DAY
 from unsim_torch.io._parse.units import HOUR
 from unsim_torch.io._parse.xml import Element, read_elements
+from unsim_torch.io._trips import periods_of
+from unsim_torch.io.demand import demand_table, read_trips
 from unsim_torch.io.sumo.omissions import Omissions
 from unsim_torch.io.sumo.vehicles import DEFAULT_TYPE, Fleet
+from unsim_torch.scenario import Scenario
 
 RATES = ("vehsPerHour", "perHour", "period", "probability")
+ZONES = ("fromTaz", "toTaz")
 _DEFINITIONS = ("vType", "vTypeDistribution", "route", "routeDistribution")
+_UNTIMED = ("triggered", "containerTriggered", "split")
 _RANDOM_PERIOD = re.compile(r"exp\((.*)\)")
 
 
@@ -84,7 +90,7 @@ class DemandFile:
             self._leave(element, f"<{element.tag}> elements", name)
         elif not self.fleet.drives(element.get("type", DEFAULT_TYPE)):
             self._leave(element, "vehicles of classes that use no car lane", name)
-        elif element.get("depart", element.get("begin")).endswith(("riggered", "split")):
+        elif element.get("depart", element.get("begin")) in _UNTIMED:
             self._leave(element, "vehicles without a departure time", name)
         elif (places := self._places(element)) is None:
             self._leave(element, "trips that are not between edges or zones", name)
@@ -150,6 +156,30 @@ class DemandFile:
         return self._start if element.get(key) in ("begin", "now") else element.number(key)
 
 
+def table_entries(
+    path: FilePath, places: Collection[str], zoned: bool, start: float, duration: float
+) -> list[Entry]:
+    """The rows of a CSV demand table, whose ids are `places`: zones if `zoned`, or else edges."""
+    table = demand_table(path)
+    if not len(table):
+        warn(f"{table.name} has no rows, so the scenario has no demand.")
+    zones: dict[str, list[str]] = {place: [] for place in places}
+    trips, _ = read_trips(table, Scenario(duration), zones, periods_of(None, duration), start)
+    entries = []
+    for row, trip in enumerate(trips):
+        if trip.destination is None:
+            raise table.error(row, "the trips have no destination. Fill it in.")
+        first, last = (
+            Place("", name) if zoned else Place(name, "")
+            for name in (trip.origin, trip.destination)
+        )
+        entries += [
+            Entry(Element("row", {}), first, last, start + a, start + b, trip.volume * share)
+            for a, b, share in trip.periods
+        ]
+    return entries
+
+
 def _rate(flow: Element) -> float | None:
     """veh/s, if the flow states a rate."""
     given = [key for key in RATES if key in flow]
@@ -162,5 +192,5 @@ def _rate(flow: Element) -> float | None:
     if given != ["period"]:
         return flow.number(given[0]) / HOUR
     if random := _RANDOM_PERIOD.fullmatch(flow.get("period")):
-        return Element("flow", {"period": random[1]}, flow.file, flow.line).number("period")
+        return flow.with_text("period", random[1]).number("period")
     return 1 / flow.number("period", positive=True)

@@ -7,9 +7,10 @@ from unsim_torch._core.files import FilePath
 from unsim_torch._core.records import DemandLayout
 from unsim_torch._core.timestep import pick_step
 from unsim_torch.io._parse.clock import ClockTime, clock_time
+from unsim_torch.io._parse.xml import is_xml
 from unsim_torch.io._trips import periods_of, remember
 from unsim_torch.io.sumo import terminals
-from unsim_torch.io.sumo.demand import DemandFile
+from unsim_torch.io.sumo.demand import DemandFile, table_entries
 from unsim_torch.io.sumo.network import read_network
 from unsim_torch.io.sumo.pairs import edge_demand
 from unsim_torch.io.sumo.vehicles import DEFAULT_TYPE
@@ -27,6 +28,7 @@ def read_sumo(
     demand: FilePath | None = None,
     zones: FilePath | None = None,
     demand_scale: float = 1.0,
+    capacity_scale: float = 1.0,
     start_time: ClockTime | None = None,
 ) -> Scenario:
     """Read a SUMO network and its demand. Any of the files may be gzipped.
@@ -39,23 +41,29 @@ def read_sumo(
         duration: Simulated time (s).
         dt: Time step (s). `None` picks one.
         demand: A file of flows, trips or vehicles, whose types set the capacities, or of
-            tazRelations.
+            tazRelations. Or a CSV table as for `read_gmns`, between edges or the `zones`.
         zones: The taz file, for demand between zones.
         demand_scale: Factor on every volume.
+        capacity_scale: Factor on every capacity. 1 gives the most that SUMO's mesoscopic model
+            carries, and about 0.75 what its car-following model does.
         start_time: The time on SUMO's clock at which the simulation starts, such as 25200 or
             "07:00". By default 0.
     """
     duration = Scenario(duration, dt).duration
     scale = number("demand_scale", demand_scale, least=0)
+    capacity_scale = number("capacity_scale", capacity_scale, positive=True)
     start = None if start_time is None else clock_time("start_time", start_time)[1]
     window = (start or 0.0, (start or 0.0) + duration)
     network = read_network(net)
-    file = DemandFile(demand, window[0])
-    trips = edge_demand(str(demand), file.entries, network, Zones(zones, network), window)
+    districts = Zones(zones, network)
+    file = DemandFile(demand if is_xml(demand) else None, window[0])
+    if demand is not None and not is_xml(demand):
+        file.entries += table_entries(demand, districts.names, bool(zones), window[0], duration)
+    trips = edge_demand(str(demand), file.entries, network, districts, window)
     by_type: dict[str, float] = defaultdict(float)
     for entry in file.entries:
         by_type[entry.element.get("type", DEFAULT_TYPE)] += entry.volume
-    vehicle = file.fleet.mean(by_type, file.omissions)
+    vehicle = file.fleet.mean(by_type, file.omissions)._replace(capacity_scale=capacity_scale)
     file.omissions.warn(demand)
 
     times = [edge.length / vehicle.speed(edge.speed) for edge in network.edges.values()]

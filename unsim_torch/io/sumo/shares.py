@@ -4,13 +4,14 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from unsim_torch.io._parse.xml import Element
 from unsim_torch.io._trips import layout_of
-from unsim_torch.io.sumo.demand import Entry, Place
+from unsim_torch.io.sumo.demand import ZONES, Entry, Place
 from unsim_torch.io.sumo.terminals import END, START, terminal_edges
 from unsim_torch.scenario import Scenario
 
@@ -43,7 +44,8 @@ def share_out(
             for row in served:
                 claims[row].append((entry, 1 / len(served)))
         elif entry.origin.edge and entry.destination.edge:
-            untouched.append(entry.element)
+            kept = {k: v for k, v in entry.element.attributes.items() if k not in ZONES}
+            untouched.append(replace(entry.element, attributes=kept))
     pieces: list[Piece] = []
     for row, (origin, destination) in enumerate(scenario.od_pairs):
         edges = first.edge(origin), last.edge(destination)
@@ -55,7 +57,11 @@ def share_out(
 
 def rounded(volumes: Sequence[float]) -> list[int]:
     """Whole numbers, such that every run of neighbours keeps its sum to within one."""
-    return np.diff(np.floor(np.cumsum([0.5, *np.round(volumes, 3)]) + 1e-6)).astype(int).tolist()
+    whole = np.round(volumes)
+    exact = np.isclose(volumes, whole, rtol=1e-6, atol=0)  # whole but for float32's rounding
+    below = np.where(exact, whole, np.floor(volumes))
+    carried = np.floor(np.cumsum([0.5, *np.where(exact, 0, volumes - below)]))
+    return (below + np.diff(carried)).astype(int).tolist()
 
 
 def _pair(

@@ -25,19 +25,23 @@ _DISTRIBUTION = re.compile(r"\w+\(([^,)]*).*")
 
 
 class Vehicle(NamedTuple):
-    """`spacing` is length plus minGap (m), and `tau` the desired time gap (s)."""
+    """`spacing` is length plus minGap (m), and `tau` the desired time gap (s).
+
+    `capacity_scale` is the user's factor on the capacity that SUMO's queue model gives them.
+    """
 
     spacing: float = 7.5
     tau: float = 1.0
     max_speed: float = 200 / 3.6
     speed_factor: float = 1.0
+    capacity_scale: float = 1.0
 
     def speed(self, limit: float) -> float:
         return min(limit * self.speed_factor, self.max_speed)
 
     def lane_capacity(self, limit: float) -> float:
         """veh/s."""
-        return 1 / (_TAU_FF * self.tau + self.spacing / self.speed(limit))
+        return self.capacity_scale / (_TAU_FF * self.tau + self.spacing / self.speed(limit))
 
 
 class Fleet:
@@ -59,7 +63,7 @@ class Fleet:
         self._types |= {kind.text("id"): kind for kind in members if "id" in kind}
         names = element.get("vTypes").split() + [m.get("refId") or m.text("id") for m in members]
         weights = [
-            Element("", {"probabilities": text}, element.file, element.line).number("probabilities")
+            element.with_text("probabilities", text).number("probabilities")
             for text in element.get("probabilities").split()
         ]
         for name in names[len(weights) :]:
@@ -71,7 +75,8 @@ class Fleet:
 
     def drives(self, name: str) -> bool:
         """Do any vehicles of this type or distribution use car lanes?"""
-        return any(self._class(kind) in _LENGTHS for kind in self._mixes.get(name, [name]))
+        mix = self._mixes.get(name, {name: 1.0})
+        return any(share and self._class(kind) in _LENGTHS for kind, share in mix.items())
 
     def mean(self, volumes: Mapping[str, float], omissions: Omissions) -> Vehicle:
         """The mean vehicle of a demand, given the trips of each type."""
@@ -80,6 +85,9 @@ class Fleet:
             for kind, share in self._mixes.get(name, {name: 1.0}).items():
                 if kind not in self._types:
                     omissions.add("types that the file does not define, taken as cars", kind)
+                if self._class(kind) not in _LENGTHS:
+                    omissions.add("other classes within a mix, taken as its mean car", kind)
+                    continue
                 vehicles.append(self._vehicle(kind))
                 weights.append(share * (volume if any(volumes.values()) else 1.0))
         return Vehicle(*np.average(vehicles, axis=0, weights=weights).tolist())
@@ -90,7 +98,6 @@ class Fleet:
     def _vehicle(self, name: str) -> Vehicle:
         usual, kind = Vehicle(), self._types.get(name, Element("vType", {}))
         factor = _DISTRIBUTION.sub(r"\1", kind.get("speedFactor", "1"))
-        mean = Element(kind.tag, {"speedFactor": factor}, kind.file, kind.line)
         length = kind.number("length", _LENGTHS.get(self._class(name), 5.0), positive=True)
         return Vehicle(
             length + kind.number("minGap", 2.5),
@@ -99,5 +106,5 @@ class Fleet:
                 kind.number("maxSpeed", usual.max_speed, positive=True),
                 kind.number("desiredMaxSpeed", math.inf, positive=True),
             ),
-            mean.number("speedFactor", positive=True),
+            kind.with_text("speedFactor", factor).number("speedFactor", positive=True),
         )

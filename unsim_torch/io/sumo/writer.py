@@ -15,14 +15,14 @@ from unsim_torch.io._parse.xml import Element
 from unsim_torch.io._trips import layout_of
 from unsim_torch.io.demand import zone_volumes
 from unsim_torch.io.sumo.data import start_of
-from unsim_torch.io.sumo.demand import RATES, DemandFile
+from unsim_torch.io.sumo.demand import RATES, ZONES, DemandFile
 from unsim_torch.io.sumo.shares import Piece, rounded, share_out
 from unsim_torch.io.sumo.vehicles import DEFAULT_TYPE
 from unsim_torch.scenario import Scenario
 
 # By default SUMO starts every vehicle from rest in one lane, which lets far fewer in than fit.
 _ENTRY = {"departLane": "best", "departSpeed": "max"}
-_REPLACED = {"fromTaz", "toTaz", "depart", "begin", "end", "number", *RATES}
+_REPLACED = {"depart", "begin", "end", "number", *RATES, *ZONES}
 _NOT_IN_ID = re.compile(r"[\s|\\'\";,<>&]")
 
 
@@ -60,11 +60,11 @@ def write_sumo_od(path: FilePath, scenario: Scenario, demand: Any = None) -> Non
     Each period is an interval, with whole vehicles. The arguments are as in `write_sumo_demand`.
     """
     layout, start = layout_of(scenario), start_of(scenario)
+    if layout is None:
+        raise ValueError("The scenario has no zones. Read it from files that have some.")
     volumes = zone_volumes(scenario, demand)
-    zones = {} if layout is None else layout.zones
+    zones = layout.zones
     if outside := [pair for pair in volumes if not zones.keys() >= set(pair)]:
-        if len(outside) == len(volumes):
-            raise ValueError("No trip of the scenario is between zones. Read it with zones.")
         warn(f"{path}: left out the trips that are not between zones: {some(outside)}.")
         volumes = {pair: volumes[pair] for pair in volumes if zones.keys() >= set(pair)}
     intervals = [

@@ -1,5 +1,7 @@
 """A taz file: the edges on which each zone's trips start and end."""
 
+from collections.abc import Collection
+
 from unsim_torch._core.errors import unknown
 from unsim_torch._core.files import FilePath
 from unsim_torch.io._parse.xml import Element, read_elements
@@ -26,6 +28,12 @@ class Zones:
         if path is not None and not self._weights:
             raise ValueError(f"{path} has no <taz>. Give a file of traffic assignment zones.")
         omissions.warn(path)
+
+    @property
+    def names(self) -> Collection[str]:
+        return (
+            self._weights.keys() if self._given else [*self._network.edges, *self._network.closed]
+        )
 
     def choices(self, place: Place, side: str, user: Element) -> dict[Place, float]:
         """The car edges that a place stands for, each with its zone, and their weights."""
