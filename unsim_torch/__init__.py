@@ -15,9 +15,10 @@ from unsim_torch.io import (
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, Site
 from unsim_torch.result import Result
-from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO
+from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO, SmoothDUO
 from unsim_torch.scenario import Scenario
 from unsim_torch.state import State
+from unsim_torch.trend import Trend, gradient_trend
 
 __all__ = [
     "DUO",
@@ -29,12 +30,15 @@ __all__ = [
     "Result",
     "Scenario",
     "Site",
+    "SmoothDUO",
     "State",
     "TrafficLayer",
     "TrafficWarning",
+    "Trend",
     "calibrate_fd",
     "estimate_od",
     "fit",
+    "gradient_trend",
     "io",
     "load_scenario",
     "losses",

@@ -27,7 +27,7 @@ class TrafficLayer(nn.Module):
 
     Args:
         scenario: The network, its demand and the clock.
-        routing: `LogitDUO` (the default), `DUO`, `FreeFlowRoutes` or `FixedTurns`.
+        routing: `LogitDUO` (the default), `SmoothDUO`, `DUO`, `FreeFlowRoutes` or `FixedTurns`.
         composition: Which destinations leave a link first. "fifo" is exact; "mixed" keeps no
             history, so it needs far less memory; "cumulative" misroutes, and is for comparison.
         learn: Names of inputs of `forward` to hold as parameters, which stay physical under any
@@ -35,6 +35,8 @@ class TrafficLayer(nn.Module):
             SI units, and `layer.learned["capacity"]` the parameter behind it.
         short_links: "warn" lets a link shorter than a step take one step; "error" refuses it.
         record_turns: Keep the cumulative count of every turn, for `Result.turning_counts`.
+        spillback: From 1 down to 0, which gives point queues. Even a full link takes 1 - spillback
+            of its capacity, so below 1 links can overfill and nothing can gridlock.
     """
 
     _like: Tensor
@@ -49,10 +51,13 @@ class TrafficLayer(nn.Module):
         learn: Iterable[str] = (),
         short_links: Literal["warn", "error"] = "warn",
         record_turns: bool = False,
+        spillback: float = 1.0,
     ) -> None:
         super().__init__()
         routing = LogitDUO() if routing is None else routing
-        self._plan = plan = Plan(scenario, routing, composition, short_links, record_turns)
+        self._plan = plan = Plan(
+            scenario, routing, composition, short_links, record_turns, spillback
+        )
         # The defaults stay in float64, so that .double() is exact; this carries dtype and device.
         self.register_buffer("_like", torch.zeros(()), persistent=False)
         check_values(plan, _inputs.missing(plan, ()))
@@ -68,7 +73,7 @@ class TrafficLayer(nn.Module):
         shape = [plan.scenario.link(name)[:4] for name in plan.links], plan.turns, plan.od_pairs
         clock = plan.settings.dt, plan.settings.steps, plan.demand_times, composition, record_turns
         self._owner = hashlib.sha256(
-            repr((shape, clock, plan.settings.routing == "fixed")).encode()
+            repr((shape, clock, not routing.has_destinations)).encode()
         ).hexdigest()
 
     @property
@@ -78,7 +83,7 @@ class TrafficLayer(nn.Module):
 
     @property
     def routing(self) -> Routing:
-        """The route choice rule."""
+        """The route choice rule, with the settings that it left open filled in."""
         return self._plan.routing
 
     @property
@@ -129,6 +134,7 @@ class TrafficLayer(nn.Module):
         turning_fraction: Tensor | None = None,
         logit_scale: Tensor | float | None = None,
         route_bias: Tensor | None = None,
+        spillback: Tensor | float | None = None,
         diagram: Diagram | None = None,
         state: State | None = None,
         until: float | None = None,
@@ -154,6 +160,7 @@ class TrafficLayer(nn.Module):
             turning_fraction: (turns, K), with `FixedTurns`. Each inlink's sum to 1.
             logit_scale: (), 1/s.
             route_bias: (links, destinations), added to the logit.
+            spillback: (), from 0 to 1.
             state: Go on from `Result.state` of an earlier run. Inputs still span the whole
                 duration, and the traffic before `state.time` stays as it was.
             until: Stop at this time (s), on a step, and keep `Result.state`.
@@ -172,6 +179,7 @@ class TrafficLayer(nn.Module):
             "turning_fraction": turning_fraction,
             "logit_scale": logit_scale,
             "route_bias": route_bias,
+            "spillback": spillback,
         }
         plan = self._plan
         given = self._given(inputs | unknown, diagram)
@@ -179,11 +187,7 @@ class TrafficLayer(nn.Module):
         if state is not None:
             given |= {k: _inputs.as_tensor("state", x, self._like) for k, x in state._past.items()}
         values = _inputs.prepare(plan, given, self._like)
-        rank = len(_inputs.batch_shape(values))
-        aligned = {
-            name: value[(None,) * (rank - len(_inputs.batch_of(name, value)))] if rank else value
-            for name, value in values.items()
-        }
+        aligned, rank = _inputs.aligned(values)
         apex = 0 if diagram is None else diagram.apex
         resumable = state is not None or until is not None
         outputs = _bridge.run(self._engine, aligned, rank, apex, resumable, window)
@@ -219,7 +223,8 @@ class TrafficLayer(nn.Module):
 
     def extra_repr(self) -> str:
         plan = self._plan
-        return f"{plan.scenario}, routing={plan.routing}, composition={plan.settings.composition!r}"
+        text = f"{plan.scenario}, routing={plan.routing}, composition={plan.settings.composition!r}"
+        return text if plan.spillback == 1 else f"{text}, spillback={plan.spillback!r}"
 
     def _learned_values(self) -> dict[str, Tensor]:
         return parameters.physical(self._plan, dict(self.learned.items()))

@@ -12,6 +12,7 @@ from unsim_torch._layer.plan import Plan
 from unsim_torch.measures.detectors import DetectorMeasures
 from unsim_torch.measures.gridlock import GridlockMeasure
 from unsim_torch.measures.links import LinkMeasures
+from unsim_torch.measures.routes import RouteMeasures
 from unsim_torch.measures.totals import Totals
 from unsim_torch.measures.trips import TripMeasures
 from unsim_torch.state import State
@@ -19,7 +20,7 @@ from unsim_torch.state import State
 _CURVES = ("cum_in", "cum_out", "origin_queue", "departed", "arrived")
 
 
-class Result(Totals, LinkMeasures, DetectorMeasures, TripMeasures, GridlockMeasure):
+class Result(Totals, LinkMeasures, DetectorMeasures, TripMeasures, RouteMeasures, GridlockMeasure):
     """What a `TrafficLayer` returns. Every tensor has the inputs' batch axes in front.
 
     The measures are differentiable. They take links and nodes by name (str) or index (int).
@@ -88,7 +89,7 @@ class Result(Totals, LinkMeasures, DetectorMeasures, TripMeasures, GridlockMeasu
             text += f", gridlock in {len(locked):,} of the batch"
         elif locked:
             text += f", gridlock from {locked[0].time:g} s on {some(locked[0].links)}"
-        return f"{text})"
+        return f"{text}{', which spillback=0.5 would prevent' * bool(locked)})"
 
 
 def _span(values: Tensor) -> str:

@@ -40,6 +40,13 @@ def simulate(
     tables, departures, by_destination = _first_tables(settings, frame, demand, inputs)
     tables |= build_schedules(settings, network, clock, params, inputs)
     state = _first_state(settings, frame, inputs)
+    remembered = f"past_{settings.rule.name}"  # another rule starts without it
+    if settings.rule.memory_rows:
+        shape = len(clock.update) + 1, settings.rule.memory_rows, len(network.length)
+        memory = inputs.get(remembered, jnp.zeros((), demand.dtype))
+        tables["memory"] = jnp.broadcast_to(memory, shape)
+    if sweep.GROWTH in inputs:
+        tables[sweep.GROWTH] = inputs[sweep.GROWTH]
 
     if derivative == "sweep":
         tables, state = sweep.swept(settings, frame, params, tables, state)
@@ -66,6 +73,9 @@ def simulate(
         outputs["remaining"] = _remaining(settings, frame, state, by_destination)
     if settings.resumable:
         outputs |= {"past_demand": demand, "past_counts": counts}
+        if "memory" in tables:
+            block = (clock.block[1:-1] <= frame.stop).sum()
+            outputs[remembered] = tables["memory"][clock.update[block]]
         if state.stock:
             outputs["past_stock"] = as_rows(state.stock)
         if state.entered:
@@ -96,7 +106,7 @@ def _first_tables(
         "past_counts", (settings.steps + 1, sum(history.tally_sizes(settings, network))), 1
     )
     tables = {"counts": jnp.concatenate([counts.ravel(), at_steps.ravel(), at_edges.ravel()])}
-    if settings.routing == "fixed":
+    if not settings.rule.has_destinations:
         return tables, at_steps, None
 
     destinations = len(network.exit_of)
@@ -125,7 +135,7 @@ def _first_state(settings: Settings, frame: Frame, inputs: dict[str, Array]) -> 
         held(
             "past_last_entered", network.receiver, "outlink", history.keeps_destinations(settings)
         ),
-        held("past_stock", network.sender, "inlink", settings.routing != "fixed"),
+        held("past_stock", network.sender, "inlink", settings.rule.has_destinations),
     )
 
 

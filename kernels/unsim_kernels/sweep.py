@@ -6,6 +6,7 @@ in place. Only the stock by destination is not in the history: it is saved once 
 and replayed.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,13 +16,18 @@ from jax import Array, lax
 
 from unsim_kernels.layout import history
 from unsim_kernels.layout.clock import Settings, longest_block
-from unsim_kernels.layout.history import Addresses, State, Tables
-from unsim_kernels.model import routing, step
+from unsim_kernels.layout.history import Rows, State, Tables
+from unsim_kernels.model import paths, routing, step
 from unsim_kernels.model.parameters import Parameters
 from unsim_kernels.model.routing import Shares
 from unsim_kernels.model.step import Frame, Recall
-from unsim_kernels.numerics import fence, loop
+from unsim_kernels.model.traffic import Reader
+from unsim_kernels.numerics import divide, fence, loop
 from unsim_kernels.xla.row_moves import add_between
+
+# An optional scalar input that the run ignores. As its "gradient" the sweep reports the largest
+# size that the counts' adjoint reached, over the sum of the sizes that the loss put in.
+GROWTH = "adjoint_growth"
 
 
 class Log(NamedTuple):
@@ -65,7 +71,9 @@ def _scan(
         tables, state, log = carry
         first, end = _steps_of(frame, block)
         tables = history.write_tally(tables, state.tally, first)
-        shares, distance = _route(settings, frame, params, tables, block)
+        shares, distance, memory = _route(settings, frame, params, tables, block)
+        if "memory" in tables:
+            tables["memory"] = _put(tables["memory"], frame.clock.update[block] + 1, memory)
         if log is not None:
             log = log._replace(blocks=_put(log.blocks, block, (state.stock, distance)))
 
@@ -87,18 +95,25 @@ def _scan(
 @partial(jax.jit, static_argnums=0)
 def _route(
     settings: Settings, frame: Frame, params: Parameters, tables: Tables, block: Array
-) -> tuple[Shares, Array | None]:
-    if settings.routing == "fixed":
-        return (), None
-    rows = history.read(tables, _route_addresses(settings, frame, params, tables, block))
-    return routing.choose(settings, frame.network, params, rows, None)
+) -> tuple[Shares, Array | None, Array | None]:
+    """The block's shares, the shortest costs behind them, and the rule's next memory."""
+    if not settings.rule.has_destinations:
+        return (), None, None
+    cost, memory = _costs(settings, frame, params, history.reader(tables), block)
+    if not settings.rule.has_gradient:
+        cost, memory = lax.stop_gradient((cost, memory))
+    distance = paths.shortest(frame.network.graph, cost, len(frame.network.exit_of))
+    return routing.choose(settings, frame.network, params, cost, distance), distance, memory
 
 
-def _route_addresses(
-    settings: Settings, frame: Frame, params: Parameters, tables: Tables, block: Array
-) -> Addresses:
-    at = routing.addresses(settings, frame.layout, params, frame.clock.route_step[block])
-    return {**at, "toll": (block,)} if "toll" in tables else at
+def _costs(
+    settings: Settings, frame: Frame, params: Parameters, read: Reader, block: Array
+) -> routing.Costs:
+    network, clock, ends = frame.network, frame.clock, frame.layout.ends
+    memory = read("memory", clock.update[block])
+    if memory is None:
+        memory = jnp.zeros((0, len(network.length)), params.priority.dtype)
+    return routing.link_costs(settings, network, clock, params, ends, read, block, memory)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -124,7 +139,7 @@ def _record(
     settings: Settings, frame: Frame, params: Parameters, tables: Tables, state: State
 ) -> Any:
     def entries(frame: Frame, params: Parameters, tables: Tables, state: State) -> Log:
-        shares, distance = _route(settings, frame, params, tables, frame.start)
+        shares, distance, _ = _route(settings, frame, params, tables, frame.start)
         _, entry = _step(settings, frame, params, shares, tables, state, frame.start)
         return Log(entry, (state.stock, distance))
 
@@ -160,20 +175,13 @@ def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, State]) -> An
     first_block, last_block = _blocks_of(frame)
 
     def undo_block(count: Array, carry: Any) -> Any:
-        d, packets = carry
+        d, packets, peak = carry
         block = last_block - 1 - count
         first, end = _steps_of(frame, block)
         stock, distance = _get(log.blocks, block)
         shares: Shares = ()
         if distance is not None:
-            route_at = _route_addresses(settings, frame, params, tables, block)
-            shares, undo_route = jax.vjp(
-                lambda params, rows: routing.choose(
-                    settings, frame.network, params, rows, distance
-                )[0],
-                params,
-                history.read(tables, route_at),
-            )
+            shares, undo_route = _replay_route(settings, past, block, distance)
 
         def replay(time: Array, carry: Any) -> Any:
             packets, stock = carry
@@ -186,20 +194,52 @@ def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, State]) -> An
 
         if stock:
             packets, _ = lax.fori_loop(first, end, replay, (packets, stock))
-        if settings.routing == "logit":  # the other rules' shares have no derivative
+        if settings.rule.has_gradient:
             d = d._replace(shares=_zeros(shares))
         d = lax.fori_loop(jnp.int32(0), end - first, undo_step, d)
-        if settings.routing == "logit":
-            gain, d_rows = undo_route(d.shares)
-            d_tables = history.write_tally(d.tables, blank.tally, first)  # collected already
-            d_tables = history.add(d_tables, route_at, d_rows)
-            d_tally = d.state.tally + history.read_tally(d_tables, blank.tally, first)
-            d = _Adjoint(_sum(d.params, gain), (), d_tables, d.state._replace(tally=d_tally))
-        return d, packets
+        if settings.rule.has_gradient:
+            # The adjoint of the tally at `first` is collected already, and the routes add to it.
+            d = undo_route(d._replace(tables=history.write_tally(d.tables, blank.tally, first)))
+            d_tally = d.state.tally + history.read_tally(d.tables, blank.tally, first)
+            d = d._replace(state=d.state._replace(tally=d_tally))
+        return d, packets, jnp.maximum(peak, _size(d.state.tally))
 
-    start = _Adjoint(_zeros(params), (), *adjoint), _blank(blank.stock, longest_block(settings))
-    d, _ = lax.fori_loop(jnp.int32(0), last_block - first_block, undo_block, start)
+    start = _Adjoint(_zeros(params), (), *adjoint)
+    packets, peak = _blank(blank.stock, longest_block(settings)), jnp.zeros((), blank.tally.dtype)
+    carry = start, packets, peak
+    d, _, peak = lax.fori_loop(jnp.int32(0), last_block - first_block, undo_block, carry)
+    if GROWTH in tables:
+        rows = start.tables["counts"][: (settings.steps + 1) * len(blank.tally)]
+        fed = _size(rows.reshape(settings.steps + 1, -1)).sum() + _size(start.state.tally)
+        d.tables[GROWTH] = divide(peak, fed, fed > 0)
     return None, d.params, d.tables, d.state
+
+
+def _replay_route(
+    settings: Settings, past: _Past, block: Array, distance: Array
+) -> tuple[Shares, Callable[[_Adjoint], _Adjoint]]:
+    """A past block's shares, and the function that passes their adjoint on."""
+    frame, params, tables, _ = past
+    logged: dict[str, list[Array]] = {}
+    _costs(settings, frame, params, history.reader(tables, logged), block)
+    at = {name: tuple(addresses) for name, addresses in logged.items()}
+
+    def local(params: Parameters, rows: Rows) -> tuple[Shares, Array]:
+        cost, memory = _costs(settings, frame, params, history.rereader(rows), block)
+        return routing.choose(settings, frame.network, params, cost, distance), memory
+
+    (shares, memory), undo = jax.vjp(local, params, history.read(tables, at))
+
+    def undo_route(d: _Adjoint) -> _Adjoint:
+        d_tables, d_memory = dict(d.tables), _zeros(memory)
+        if "memory" in tables:
+            row = frame.clock.update[block] + 1
+            d_memory = _get(d_tables["memory"], row)
+            d_tables["memory"] = _put(d_tables["memory"], row, _zeros(memory))
+        gain, d_rows = undo((d.shares, d_memory))
+        return _Adjoint(_sum(d.params, gain), (), history.add(d_tables, at, d_rows), d.state)
+
+    return shares, undo_route
 
 
 def _replay_step(
@@ -279,6 +319,10 @@ def _put(stacks: Any, index: Array, entry: Any) -> Any:
 
 def _get(stacks: Any, index: Array) -> Any:
     return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), stacks)
+
+
+def _size(values: Array) -> Array:
+    return jnp.sqrt(jnp.square(values).sum(-1))
 
 
 def _zeros(values: Any) -> Any:

@@ -242,6 +242,8 @@ def test_messages_name_options_instead_of_arguments(message, expected):
         ("", ut.LogitDUO()),
         ("--logit-scale 2 --route-interval 60 --loop-free", ut.LogitDUO(2, 60, loop_free=True)),
         ("--routing duo --travel-time segments", ut.DUO(travel_time="segments")),
+        ("--routing smooth", ut.SmoothDUO()),
+        ("--routing smooth --smoothing 0.5 --logit-scale 2", ut.SmoothDUO(2, smoothing=0.5)),
         ("--routing free-flow", ut.FreeFlowRoutes()),
         ("--routing fixed-turns", ut.FixedTurns()),
     ],

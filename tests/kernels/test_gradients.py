@@ -10,24 +10,21 @@ from problems import build, two_routes
 from reference.differences import CURVES, flatten, gradients, one_sided
 from reference.networks import (
     CITY,
-    INTERVAL,
-    LOGIT,
     draw,
     for_seeds,
     short_links_expected,
     with_concave_diagrams,
+    with_spillback,
 )
+from reference.rules import EVERY_RULE, INTERVAL, VARIANTS
 from unsim_torch._layer.inputs import AXES
 
 pytestmark = short_links_expected
 
 STEP = 1e-6
-RULES = {
-    "logit-fifo": (LOGIT, "fifo"),
-    "segments-mixed": (ut.LogitDUO(interval=INTERVAL, travel_time="segments"), "mixed"),
-    "loop-free-cumulative": (ut.LogitDUO(interval=INTERVAL, loop_free=True), "cumulative"),
-    "duo-fifo": (ut.DUO(INTERVAL), "fifo"),
-    "fixed-turns": (ut.FixedTurns(), "fifo"),
+RULES = {name: (rule, "fifo") for name, rule in EVERY_RULE.items()} | {
+    "segments-mixed": (VARIANTS["logit-segments"], "mixed"),
+    "loop-free-cumulative": (VARIANTS["logit-loop-free"], "cumulative"),
 }
 
 
@@ -68,6 +65,16 @@ def test_with_concave_diagrams(seed):
     check_every_input(layer, with_concave_diagrams(inputs, seed), seed)
 
 
+def overfull(seed):
+    layer, inputs = draw(seed, EVERY_RULE["smooth"], load=0.8)
+    return layer, with_spillback(inputs, seed)
+
+
+@for_seeds(3)
+def test_with_overfull_links(seed):
+    assert "spillback" in check_every_input(*overfull(seed), seed)
+
+
 @pytest.mark.slow
 def test_with_nodes_in_several_classes():
     layer, inputs = draw(0, family=CITY._replace(bans=(0,)), load=0.6)
@@ -80,6 +87,7 @@ def test_every_input_of_forward_is_checked_where_it_matters():
     felt = check_every_input(layer, inputs, 1)
     felt |= check_every_input(layer, with_concave_diagrams(inputs, 1), 1)
     felt |= check_every_input(*draw(1, ut.FixedTurns(), load=0.4), 1)
+    felt |= check_every_input(*overfull(1), 1)
     for replaced in ("jam_density", "capacity"):
         others = {name: value for name, value in inputs.items() if name != replaced}
         waves = others | {"wave_speed": inputs["free_flow_speed"] / 3.7}
@@ -108,7 +116,7 @@ def assert_right_hand(layer, inputs, pairs, step=1e-7):
     return slopes
 
 
-@pytest.mark.parametrize("rules", ["logit-fifo", "duo-fifo", "fixed-turns"])
+@pytest.mark.parametrize("rules", EVERY_RULE)
 @for_seeds(2)
 def test_on_an_empty_network_the_gradient_is_the_right_hand_one(rules, seed):
     layer, inputs = draw(seed, *RULES[rules], load=0, closures=False)

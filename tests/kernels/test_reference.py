@@ -6,37 +6,26 @@ import pytest
 import unsim_torch as ut
 from reference.networks import (
     CITY,
-    INTERVAL,
     LOGIT,
     draw,
     for_seeds,
     short_links_expected,
     simulate_slowly,
     with_concave_diagrams,
+    with_spillback,
 )
 from reference.nodes import incremental_node_model
+from reference.rules import EVERY_RULE, VARIANTS
 
 pytestmark = short_links_expected
 
-ROUTINGS = {
-    "logit": LOGIT,
-    "logit-segments": ut.LogitDUO(interval=INTERVAL, travel_time="segments"),
-    "logit-loop-free": ut.LogitDUO(interval=INTERVAL, loop_free=True),
-    "duo": ut.DUO(INTERVAL),
-    "duo-segments": ut.DUO(INTERVAL, "segments"),
-    "free-flow": ut.FreeFlowRoutes(),
-}
+ROUTINGS = {name: x for name, x in (EVERY_RULE | VARIANTS).items() if x.has_destinations}
 BANNED = CITY._replace(bans=(0,))
 BIG_HUBS = CITY._replace(tails=CITY.tails + (2,) * 24, heads=CITY.heads + (10,) * 24)
 
 
 def assert_agrees(layer, inputs, composition="fifo"):
     out, slow = layer(**inputs), simulate_slowly(layer, inputs, composition)
-    if abs(out.cum_in.numpy() - slow.curves()["cum_in"]).max() > 1e-9:
-        # A full link's last bit of space is divided by a tiny turning fraction, so the reference
-        # can itself move by more than 1e-9 when the demand changes in its last bits.
-        nudged = inputs | {"demand": inputs["demand"] * (1 + 1e-15)}
-        slow = simulate_slowly(layer, nudged, composition)
     for name, expected in slow.curves().items():
         np.testing.assert_allclose(getattr(out, name), expected, rtol=0, atol=1e-9, err_msg=name)
     if composition != "cumulative" and not slow.fixed:
@@ -61,6 +50,33 @@ def test_fixed_turns(seed):
 def test_concave_diagrams(seed):
     layer, inputs = draw(seed)
     assert_agrees(layer, with_concave_diagrams(inputs, seed))
+
+
+@pytest.mark.parametrize("routing", ["smooth", "logit-segments"])
+@pytest.mark.parametrize("seed", range(4))
+def test_spillback(routing, seed):
+    layer, inputs = draw(seed, ROUTINGS[routing], load=1.2)
+    _, slow = assert_agrees(layer, with_spillback(inputs, seed))
+    curves, storage = slow.curves(), [link.storage for link in slow.links.values()]
+    assert ((curves["cum_in"] - curves["cum_out"]).max(1) - storage).max() > 1
+
+
+@pytest.mark.parametrize("routing", ["smooth", "logit-segments", "duo"])
+@for_seeds(2)
+def test_link_costs_and_route_shares(routing, seed):
+    layer, inputs = draw(seed, ROUTINGS[routing])
+    out, slow = layer(**inputs), simulate_slowly(layer, inputs)
+    assert out.route_times.tolist() == [0, 45, 85, 130, 170, 210, 255, 295]
+    costs = [list(cost.values()) for cost, _ in slow.updates]
+    np.testing.assert_allclose(out.link_costs().T, costs, rtol=1e-9)
+    expected = [
+        [
+            [shares[d][inlink or ("queue", node)].get(outlink, 0) for _, shares in slow.updates]
+            for d in slow.destinations
+        ]
+        for node, inlink, outlink in layer.turns
+    ]
+    np.testing.assert_allclose(out.route_shares(), expected, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize(

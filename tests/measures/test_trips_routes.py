@@ -10,8 +10,8 @@ import torch
 
 import unsim_torch as ut
 from measured import Case, check_gradients, close, double, stack
-from unsim_torch.measures import _expected, _search, _shares
-from unsim_torch.measures._graph import graph_of
+from problems import build
+from unsim_torch.measures import _expected, _search
 
 ROUTING = ut.LogitDUO(scale=0.05, interval=42, travel_time="segments")
 
@@ -81,14 +81,27 @@ def test_route_shares_are_the_simulators(routing):
         inputs["route_bias"] = torch.rand(14, 2, generator=generator)
     with torch.set_grad_enabled(routing is ROUTING):  # whichever spares a compilation
         out, s = case.run(**inputs), case.layer.scenario
-    graph = graph_of(out._plan, "cpu")
-    shares = _shares.route_shares(out, out._road(), graph, torch.tensor([s.node_index("f")]))[
-        ..., 0
+    update = torch.searchsorted(out.route_times, out.times[:-1], right=True) - 1
+    rows = [row for row, turn in enumerate(case.layer.turns) if turn.inlink is not None]
+    leaving = out.cum_out.diff()[[s.link_index(case.layer.turns[row].inlink) for row in rows]]
+    close(out.turning_counts(5, rows), out.route_shares("f")[rows][:, update] * leaving, 1e-8)
+
+
+def test_expected_time_takes_the_simulators_shares_under_a_concave_diagram():
+    links = [
+        ("a", "o", "d", {"length": 3000, "outflow_capacity": 0.3}),
+        ("b", "o", "d", {"length": 3300}),
     ]
-    update = torch.searchsorted(_shares.route_steps(out), torch.arange(300), right=True) - 1
-    moves = graph.before < 14
-    turned = out.turning_counts(5, list(zip(*(x[moves].tolist() for x in graph[2:4]), strict=True)))
-    close(turned, shares[moves][:, update] * out.cum_out.diff()[graph.before[moves]], 1e-8)
+    trips = [("o", "d", 0, 300, 0.9), ("o", "d", 300, 420, 0.05), ("o", "d", 420, 700, 0.9)]
+    layer = ut.TrafficLayer(build(1500, links, trips, 10), ut.LogitDUO(0.1, 30, "segments"))
+    density, flow = double([[0.012, 0.07, 0.12, 0.2]] * 2), double([[0.3, 0.8, 0.65, 0]] * 2)
+    out = layer(diagram=ut.Diagram(density, flow, 1))
+    # On steps, where nothing is interpolated, and with no wait at the origin.
+    step = (out.origin_queue[0, :69] < 1e-9).nonzero()[:, 0]
+    depart, entering = out.times[step], out.cum_in.diff()[:, step]
+    times = out.path_travel_time([["a"], ["b"]], depart[:, None]).T
+    assert len(step) > 60
+    close(out.expected_travel_time("o", "d", depart), (entering * times).sum(0) / entering.sum(0))
 
 
 def test_expected_time_is_the_mean_time_of_the_simulated_vehicles():
@@ -110,6 +123,7 @@ def test_gradients_through_route_choice(entries, monkeypatch):
         town(),
         {
             "expected": lambda out: out.expected_travel_time(*trips),
+            "costs": lambda out: out.link_costs(),
             "fastest": lambda out: out.od_travel_time(*trips),
         },
         demand=[[0.553], [0.347]],

@@ -9,10 +9,10 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import unsim_torch as ut
+from reference.rules import INTERVAL
 from reference.simulator import Simulation
 
 DURATION, DT = 300, 5
-INTERVAL = 42  # off the steps
 TRIANGLE = ("free_flow_speed", "capacity", "jam_density")
 LOGIT = ut.LogitDUO(interval=INTERVAL)
 
@@ -109,12 +109,13 @@ def draw_inputs(layer, rng, load, closures=True):
         "inflow_capacity": limits(links, 9, 1.0),
         "node_capacity": limits(len(s.nodes), 11, 1.2),
     }
-    if isinstance(layer.routing, ut.LogitDUO | ut.DUO):
+    if "toll" in layer.routing.inputs:
         inputs["toll"] = rng.uniform(-3, 15, (links, 8))
-    if isinstance(layer.routing, ut.LogitDUO):
+    if "logit_scale" in layer.routing.inputs:
         inputs["logit_scale"] = rng.uniform(0.02, 0.2)
+    if "route_bias" in layer.routing.inputs:
         inputs["route_bias"] = rng.normal(0, 0.7, (links, len(s.destinations)))
-    if isinstance(layer.routing, ut.FixedTurns):
+    if "turning_fraction" in layer.routing.inputs:
         rows = np.unique([str(turn[:2]) for turn in layer.turns], return_inverse=True)[1]
         weight = some_zero(rng.uniform(0.1, 1, (len(rows), 7)), 0.25)
         weight[np.unique(rows, return_index=True)[1]] += 0.1
@@ -146,6 +147,14 @@ def with_concave_diagrams(inputs, seed):
     density = (flow.diff(prepend=0 * capacity) / slopes).cumsum(1)
     others = {name: value for name, value in inputs.items() if name not in TRIANGLE}
     return others | {"diagram": ut.Diagram(density, flow, 2)}
+
+
+def with_spillback(inputs, seed):
+    return inputs | {
+        "spillback": torch.tensor(
+            np.random.default_rng(seed).uniform(0.2, 0.95), dtype=torch.float64
+        )
+    }
 
 
 def simulate_slowly(layer, inputs, composition="fifo"):

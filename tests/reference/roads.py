@@ -77,6 +77,7 @@ class Road:
             )
             for x in (0, 0.2, 0.4, 0.6, 0.8, 1)
         ]
+        cuts[0] = self.up.total(t)  # with all that an overfull link holds
         return sum(self._time_when_holding(5 * (a - b)) for a, b in pairwise(cuts)) / 5
 
     def _time_when_holding(self, n):

@@ -34,24 +34,18 @@ def costs_beyond(turns, head, cost, destination):
     return beyond
 
 
-def route_shares(turns, head, cost, destination, scale=None, bias=None, loop_free=False):
-    """{inlink: {outlink: share}}, where outlink None is the exit. No scale: shortest paths."""
+def route_shares(turns, head, cost, destination, weigh):
+    """{inlink: {outlink: share}}, where outlink None is the exit.
+
+    `weigh` takes {outlink: (its cost, the cost beyond it)} and gives {outlink: weight}.
+    """
     beyond = costs_beyond(turns, head, cost, destination)
     shares = {}
     for inlink, outlinks in turns.items():
-        via = {out: cost[out] + beyond[out] for out in outlinks if beyond[out] < math.inf}
+        ways = {out: (cost[out], beyond[out]) for out in outlinks if beyond[out] < math.inf}
         if head[inlink] == destination:
             shares[inlink] = {None: 1.0}
-        elif not via:
-            shares[inlink] = {}
-        elif scale is None:
-            shares[inlink] = {min(via, key=via.get): 1.0}
         else:
-            here = min(via.values())
-            weight = {
-                out: math.exp(-scale * (via[out] - here) + bias[out])
-                for out in via
-                if not loop_free or beyond[out] < here
-            }
+            weight = weigh(ways) if ways else {}
             shares[inlink] = {out: w / sum(weight.values()) for out, w in weight.items()}
     return shares

@@ -2,14 +2,15 @@
 
 import math
 from collections import defaultdict
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-import unsim_torch as ut
 from reference.nodes import incremental_node_model
 from reference.roads import ConcaveRoad, Road
 from reference.routes import allowed_turns, route_shares
+from reference.rules import REFERENCES
 
 
 def period_mean(values, duration, start, end, ceiling=math.inf):
@@ -32,7 +33,7 @@ class Simulation:
     def __init__(self, scenario, routing, composition, inputs, turns):
         self.scenario, self.routing, self.composition = scenario, routing, composition
         self.inputs, self.turns, self.dt = inputs, turns, scenario.dt
-        self.fixed = isinstance(routing, ut.FixedTurns)
+        self.fixed = not routing.has_destinations
         self.destinations = [None] if self.fixed else scenario.destinations
         self.links = {name: self._link(i, name) for i, name in enumerate(scenario.links)}
         self.queues = {("queue", origin): self._queue(origin) for origin in scenario.origins}
@@ -40,10 +41,13 @@ class Simulation:
         self.arrived = {node: [0.0] for node in scenario.nodes}
         self.turned = defaultdict(float)
 
+        self.rule = None if self.fixed else REFERENCES[routing.name](self)
+        self.updates = []  # the costs and the shares of each
+
         updated = None
         for step in range(scenario.steps):
             t = step * self.dt
-            period = math.floor(t / getattr(routing, "interval", math.inf) + 1e-9)
+            period = math.floor(t / routing.interval + 1e-9)
             if self.fixed or period != updated:
                 shares, updated = self._shares(t), period
             self._advance(t, shares)
@@ -100,7 +104,7 @@ class Simulation:
             queue.up.extend(end, added)
         return queue
 
-    def _during(self, t, name, row, ceiling=math.inf):
+    def during(self, t, name, row, ceiling=math.inf):
         values = self.inputs[name][row]
         return period_mean(values, self.scenario.duration, t, t + self.dt, ceiling)
 
@@ -109,24 +113,19 @@ class Simulation:
         if self.fixed:
             shares = {name: {} for name in self.roads}
             for row, (node, inlink, outlink) in enumerate(self.turns):
-                fraction = self._during(t, "turning_fraction", row)
+                fraction = self.during(t, "turning_fraction", row)
                 shares[inlink or ("queue", node)][outlink] = fraction
             return {None: shares}
 
-        cost = {name: link.free_time for name, link in self.links.items()}
-        if not isinstance(self.routing, ut.FreeFlowRoutes):
-            for i, (name, link) in enumerate(self.links.items()):
-                time = link.travel_time(t, self.routing.travel_time)
-                cost[name] = time + self._during(t, "toll", i)
+        cost = self.rule.times(t)
+        if "toll" in self.inputs:
+            cost = {name: cost[name] + self.during(t, "toll", i) for i, name in enumerate(cost)}
         turns = allowed_turns(self.scenario)
         head = {name: road.head for name, road in self.roads.items()}
         shares = {}
         for k, d in enumerate(self.destinations):
-            logit = ()
-            if isinstance(self.routing, ut.LogitDUO):
-                bias = {name: self.inputs["route_bias"][i][k] for i, name in enumerate(self.links)}
-                logit = (self.inputs["logit_scale"], bias, self.routing.loop_free)
-            shares[d] = route_shares(turns, head, cost, d, *logit)
+            shares[d] = route_shares(turns, head, cost, d, partial(self.rule.weights, column=k))
+        self.updates.append((cost, shares))
         return shares
 
     def _advance(self, t, shares):
@@ -134,10 +133,11 @@ class Simulation:
         sending = {name: road.sending(t, dt) for name, road in self.roads.items()}
         demand, supply = dict(sending), {}
         for i, (name, link) in enumerate(self.links.items()):
-            exit_limit = self._during(t, "outflow_capacity", i, link.capacity) * dt
-            entry_limit = self._during(t, "inflow_capacity", i, link.capacity) * dt
+            exit_limit = self.during(t, "outflow_capacity", i, link.capacity) * dt
+            entry_limit = self.during(t, "inflow_capacity", i, link.capacity) * dt
             demand[name] = min(sending[name], exit_limit)
-            supply[name] = min(link.receiving(t, dt), entry_limit)
+            least = (1 - self.inputs.get("spillback", 1)) * link.capacity * dt
+            supply[name] = min(max(link.receiving(t, dt), least), entry_limit)
         packets = {
             name: road.packet(t, sending[name], self.composition if name in self.links else "fifo")
             for name, road in self.roads.items()
@@ -160,7 +160,7 @@ class Simulation:
             ]
             flows = incremental_node_model(
                 [demand[i] for i in inlinks],
-                [*(supply[o] for o in outlinks), self._during(t, "node_capacity", n, width) * dt],
+                [*(supply[o] for o in outlinks), self.during(t, "node_capacity", n, width) * dt],
                 [[*row, 1.0] for row in fraction],
                 [self.roads[i].priority for i in inlinks],
             )

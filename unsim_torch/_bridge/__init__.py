@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from unsim_torch._bridge.autograd import simulate
-from unsim_torch._bridge.engine import Engine
+from unsim_torch._bridge.engine import Engine, RouteReplay
+from unsim_torch._layer.plan import Plan
 
-__all__ = ["Engine", "run"]
+__all__ = ["Engine", "replay_routes", "run"]
 
 
 def run(
@@ -34,3 +35,11 @@ def run(
         return dict(zip(names, compiled.simulate(*arguments), strict=True))
     outputs = simulate(*arguments)
     return dict(zip(engine.output_shapes(resumable), outputs, strict=True))
+
+
+def replay_routes(plan: Plan, inputs: dict[str, Tensor], rank: int, apex: int) -> dict[str, Tensor]:
+    """The outputs of the kernel of that name, differentiable like those of `run`."""
+    if torch.compiler.is_dynamo_compiling():  # an engine cannot be made inside a traced graph
+        return torch.compiler.disable(replay_routes)(plan, inputs, rank, apex)
+    engine = RouteReplay(plan, {name: tuple(x.shape[rank:]) for name, x in inputs.items()})
+    return run(engine, inputs, rank, apex, False, (0, plan.settings.steps))

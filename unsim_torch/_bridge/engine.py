@@ -10,12 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unsim_kernels.routes import replay_routes
+from unsim_kernels.simulate import simulate
+from unsim_kernels.sweep import GROWTH
 from unsim_torch._bridge import cores, exchange, programs
 from unsim_torch._bridge.batches import Batch, batch_shape
 from unsim_torch._bridge.call import Call
 from unsim_torch._layer import inputs as _inputs
 from unsim_torch._layer import memory
-from unsim_torch._layer.checks import check_values, warn_of_rounding
+from unsim_torch._layer.checks import check_values, warn_of_noise, warn_of_rounding
 from unsim_torch._layer.plan import Plan
 
 Shapes = dict[str, tuple[int, ...]]
@@ -38,11 +41,13 @@ _tapes: dict[int, _Tape] = {}
 class Engine:
     """A plan, with its tables as JAX holds them. A traced graph refers to it by `key`."""
 
+    task = staticmethod(simulate)
+
     def __init__(self, plan: Plan) -> None:
         self.plan, self.key = plan, f"layer {next(_numbers)}"
         self._placed: dict[Any, Any] = {}
         self._shapes: dict[bool, Shapes] = {}
-        self._warned = False
+        self._warned_of_rounding = self._warned_of_noise = False
         _engines[self.key] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -60,9 +65,10 @@ class Engine:
             exchange.start()
             plan = self.plan
             self._shapes[resumable] = programs.output_shapes(
+                self.task,
                 plan.settings._replace(resumable=resumable),
                 (plan.network, plan.clock(resumable), np.zeros(2, np.int32)),
-                {name: tuple(value.shape) for name, value in _inputs.missing(plan, ()).items()},
+                self._input_shapes(),
             )
         return self._shapes[resumable]
 
@@ -77,11 +83,7 @@ class Engine:
         as_runs = call.is_gradient and len(seeds) > 1
         batch = Batch(call.rank, tensors if as_runs else inputs.values(), tensors)
         if call.is_simulation:
-            own = {
-                name: x if batch.varies(x, batch.runs) else batch.fold(x, False, False)
-                for name, x in inputs.items()
-            }
-            check_values(self.plan, own, call.apex)
+            self._check(call, inputs, batch)
         if not batch.size:
             return blank_results(call, self.output_shapes(call.resumable), tensors)
 
@@ -116,10 +118,26 @@ class Engine:
                 found = derive(*self._arguments(call, inputs, batch, seeded, device), *arrays)
             names = call.wanted if call.is_gradient else found
             results = {name: batch.unfold(exchange.to_torch(found[name])) for name in names}
-        if recorded is None:
-            return tuple(results.values())
-        self._warned = self._warned or warn_of_rounding(self.plan, results["cum_in"])
-        return *results.values(), recorded
+        self._warn(found, results if call.is_simulation else {})
+        return tuple(results.values()) if recorded is None else (*results.values(), recorded)
+
+    def _input_shapes(self) -> Shapes:
+        return {name: tuple(value.shape) for name, value in _inputs.missing(self.plan, ()).items()}
+
+    def _check(self, call: Call, inputs: dict[str, Tensor], batch: Batch) -> None:
+        own = {
+            name: x if batch.varies(x, batch.runs) else batch.fold(x, False, False)
+            for name, x in inputs.items()
+        }
+        check_values(self.plan, own, call.apex)
+
+    def _warn(self, found: programs.Arrays, curves: dict[str, Tensor]) -> None:
+        if "cum_in" in curves and not self._warned_of_rounding:
+            self._warned_of_rounding = warn_of_rounding(self.plan, curves["cum_in"])
+        if GROWTH in found and not self._warned_of_noise:
+            self._warned_of_noise = warn_of_noise(
+                self.plan, float(np.max(np.asarray(found[GROWTH])))
+            )
 
     def _arguments(
         self,
@@ -141,7 +159,14 @@ class Engine:
         for name, x in inputs.items():
             arrays[name] = exchange.to_jax(batch.fold(x, False, name in batched))
         settings = self.plan.settings._replace(apex=call.apex, resumable=call.resumable)
-        program = programs.Program(settings, batched, seeded, frozenset(call.wanted))
+        wanted = frozenset(call.wanted)
+        if wanted and not call.groups[2:] and self.task is simulate:
+            arrays[GROWTH] = exchange.to_jax(
+                batch.fold(_zero(inputs["demand"], call.rank), False, True)
+            )
+            wanted |= {GROWTH}
+            batched |= {GROWTH} if batch.runs else set()
+        program = programs.Program(self.task, settings, batched, seeded, wanted)
         return program, (*tables, np.array(call.window, np.int32)), arrays
 
     def _place(self, resumable: bool, dtype: torch.dtype, device: Any) -> Any:
@@ -174,6 +199,29 @@ class Engine:
         itemsize *= 2 ** len(call.groups[2:])  # each direction doubles every array
         edges = len(plan.demand_times)
         memory.require(settings, plan.network, edges, itemsize, size, bool(call.wanted))
+
+
+class RouteReplay(Engine):
+    """The route updates of a finished run, for inputs of `shapes` after their batch axes."""
+
+    task = staticmethod(replay_routes)
+
+    def __init__(self, plan: Plan, shapes: Shapes) -> None:
+        super().__init__(plan)
+        self._given = shapes
+
+    def _input_shapes(self) -> Shapes:
+        return self._given
+
+    def _check(self, call: Call, inputs: dict[str, Tensor], batch: Batch) -> None:
+        """The run checked them."""
+
+    def _require_memory(self, call: Call, itemsize: int, size: int) -> None:
+        """It keeps no history, and the measure that asks knows the size of its result."""
+
+
+def _zero(like: Tensor, rank: int) -> Tensor:
+    return torch.zeros((1,) * rank, dtype=like.dtype, device=like.device)
 
 
 def blank_results(call: Call, outputs: Shapes, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:

@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 
 from unsim_kernels.layout.clock import Settings
-from unsim_kernels.simulate import simulate
 from unsim_kernels.xla import compiler
 
 Arrays = dict[str, jax.Array]
 Function = Callable[[Arrays], Arrays]
+Task = Callable[..., Arrays]  # `simulate`, or a kernel that is called like it
 
 
 class Program(NamedTuple):
     """What shapes the compiled code, apart from the arrays' shapes."""
 
+    task: Task
     settings: Settings
     batched: frozenset[str]  # inputs with a batch axis, which all weights and directions have too
     seeded: tuple[bool, ...] = ()  # for the weights and each direction: has one more axis in front
@@ -66,12 +67,12 @@ def derive(program: Program, fixed: Any, inputs: Arrays, *seeds: Arrays) -> Arra
 
 
 def output_shapes(
-    settings: Settings, fixed: Any, shapes: dict[str, Any]
+    task: Task, settings: Settings, fixed: Any, shapes: dict[str, Any]
 ) -> dict[str, tuple[int, ...]]:
     """The shape of each output for inputs of `shapes`, without running anything."""
     inputs = {name: jax.ShapeDtypeStruct(shape, jnp.float32) for name, shape in shapes.items()}
     with jax.enable_x64(False):
-        outputs = jax.eval_shape(functools.partial(simulate, settings), *fixed, inputs)
+        outputs = jax.eval_shape(functools.partial(task, settings), *fixed, inputs)
     return {name: output.shape for name, output in outputs.items()}
 
 
@@ -79,7 +80,7 @@ def _simulation(program: Program, fixed: Any, derivative: str) -> Function:
     network, clock, window = fixed
 
     def one(inputs: Arrays) -> Arrays:
-        return simulate(program.settings, network, clock, window, inputs, derivative)
+        return program.task(program.settings, network, clock, window, inputs, derivative)
 
     def many(inputs: Arrays) -> Arrays:
         axes = {name: 0 if name in program.batched else None for name in inputs}

@@ -7,15 +7,18 @@ from unsim_torch._core.errors import some, warn
 from unsim_torch._layer import inputs
 from unsim_torch._layer.plan import Plan
 from unsim_torch.diagram import Diagram
+from unsim_torch.routing import SmoothDUO
 
 # wave_speed comes first: a bad one spoils the capacity or jam density that is derived from it.
 _POSITIVE = ("free_flow_speed", "wave_speed", "capacity", "jam_density", "merge_priority")
 _LIMITS = ("outflow_capacity", "inflow_capacity", "node_capacity")
-_NOT_NEGATIVE = ("demand", "turning_fraction", "logit_scale", "diagram_density", "diagram_flow")
+_SCALARS = tuple(name for name, axes in inputs.AXES.items() if not axes)
+_NOT_NEGATIVE = ("demand", "turning_fraction", *_SCALARS, "diagram_density", "diagram_flow")
 _LINKED = (*inputs.TRIANGLE, "diagram_flow", "toll")
 _ROUNDING = 1e-6
 _FRACTION_SLACK = 1e-3
 _MOST_IN_FLOAT32 = 2**18
+_MOST_GROWTH = 100
 
 
 def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
@@ -47,6 +50,22 @@ def warn_of_rounding(plan: Plan, cum_in: Tensor) -> bool:
     warn(
         f"{float(totals.max()):,.0f} vehicles enter link {link!r}, and float32 cannot hold counts "
         "this large to 0.1 vehicle. Use layer.double()."
+    )
+    return True
+
+
+def warn_of_noise(plan: Plan, growth: float) -> bool:
+    """Warn if the reverse sweep's adjoint grew by orders of magnitude, and say whether it did."""
+    if growth < _MOST_GROWTH:  # an overflow gives NaN, which is not below
+        return False
+    jams = "spillback=0.5" if plan.spillback > 0.5 else "a lower spillback"
+    cure = f"Use {jams}, which keeps jams from locking"
+    if plan.routing.has_gradient and not isinstance(plan.routing, SmoothDUO):
+        cure = f"Use routing=SmoothDUO(), and {jams} if links jam"
+    grew = f"grew {growth:,.0f} times" if growth < 1e9 else "grew over a billion times"
+    warn(
+        f"The gradient {grew} on its way back through route choice and jams. It is exact, but "
+        f"probably says little about the trend of the loss. {cure}. ut.gradient_trend measures it."
     )
     return True
 
@@ -98,6 +117,8 @@ def _check_range(plan: Plan, name: str, value: Tensor) -> None:
     if name in _LIMITS + _NOT_NEGATIVE and low < 0:
         cure = "but must not be negative. Clamp it, or pass it through softplus"
         _refuse(plan, name, value, value < 0, cure)
+    if name == "spillback" and high > 1:
+        _refuse(plan, name, value, value > 1, "but must be from 0 (point queues) to 1")
 
 
 def _check_fractions(plan: Plan, fraction: Tensor) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unsim_kernels.rules import INPUT_AXES, rules_that
 from unsim_torch._core.errors import unknown
 from unsim_torch._layer.plan import Plan
 from unsim_torch.diagram import Diagram
@@ -19,22 +20,14 @@ AXES = {
     "jam_density": ("links",),
     "wave_speed": ("links",),
     "merge_priority": ("links",),
-    "toll": ("links", "K"),
     "outflow_capacity": ("links", "K"),
     "inflow_capacity": ("links", "K"),
     "node_capacity": ("nodes", "K"),
-    "turning_fraction": ("turns", "K"),
-    "logit_scale": (),
-    "route_bias": ("links", "destinations"),
+    "spillback": (),
+    **INPUT_AXES,
 }
 _ALL_AXES = AXES | dict.fromkeys(["diagram_density", "diagram_flow"], ("links", "vertices"))
 TRIANGLE = ("free_flow_speed", "capacity", "jam_density", "wave_speed")
-_NEEDS = {
-    "toll": "LogitDUO() or DUO()",
-    "turning_fraction": "FixedTurns()",
-    "logit_scale": "LogitDUO()",
-    "route_bias": "LogitDUO()",
-}
 
 
 def axes(name: str) -> tuple[str, ...]:
@@ -63,7 +56,8 @@ def check_name(plan: Plan, name: str) -> None:
     if name not in AXES:
         raise unknown("input", name, AXES)
     if name not in plan.defaults:
-        raise ValueError(f"{name} has no effect with {plan.routing}. Use routing={_NEEDS[name]}.")
+        others = rules_that(lambda rule: name in rule.inputs)
+        raise ValueError(f"{name} has no effect with {plan.routing}. Use routing={others}.")
 
 
 def check_triangle(names: Any) -> None:
@@ -175,6 +169,15 @@ def complete(plan: Plan, values: dict[str, Tensor]) -> dict[str, Tensor]:
         for name, value in (values | missing(plan, values)).items()
         if not name.startswith("past_")
     }
+
+
+def aligned(values: dict[str, Tensor]) -> tuple[dict[str, Tensor], int]:
+    """`values`, all with the same number of batch axes, and that number."""
+    rank = len(batch_shape(values))
+    return {
+        name: value[(None,) * (rank - len(batch_of(name, value)))] if rank else value
+        for name, value in values.items()
+    }, rank
 
 
 def batch_of(name: str, value: Tensor) -> tuple[int, ...]:

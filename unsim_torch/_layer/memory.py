@@ -20,7 +20,7 @@ def estimate(
     """Bytes of the arrays that one call holds at its peak."""
     steps, senders, receivers = settings.steps, len(network.sender), len(network.receiver)
     origins = len(network.sender_of) - len(network.length)
-    destinations = 0 if settings.routing == "fixed" else len(network.exit_of)
+    destinations = len(network.exit_of) * settings.rule.has_destinations
     turns = sum(group.turn.size for group in network.classes)
     edges += steps * settings.resumable
 
@@ -82,6 +82,15 @@ def require(
         + (" or ".join(cures) or 'composition="mixed", a longer dt and fewer destinations together')
         + "."
     )
+
+
+def require_bytes(needed: int, what: str, cure: str) -> None:
+    """Refuse other work that cannot fit. `what` is a plural."""
+    if needed >= _UNCHECKED and needed > (free := _once_freed(needed)):
+        raise MemoryError(
+            f"{what} need about {needed / _GB:,.1f} GB of memory and {free / _GB:.1f} GB is "
+            f"available. {cure}"
+        )
 
 
 def _once_freed(needed: int) -> int:

@@ -60,6 +60,9 @@ def _value(plan: Plan, name: str, raw: Tensor, start: Tensor) -> Tensor:
     raw = raw.clamp(-_FARTHEST, _FARTHEST)
     if name == "route_bias":
         return start + raw
+    if name == "spillback":  # mirrored at both ends, so that it never loses its gradient
+        folded = (start + raw) % 2
+        return torch.where(folded <= 1, folded, 2 - folded)
     if name == "turning_fraction":
         row = plan.turn_row.to(raw.device)
         weight = start * _factor(raw)

@@ -1,5 +1,6 @@
 """Everything about a layer that is fixed when it is built."""
 
+import functools
 import math
 import warnings
 from typing import Any
@@ -10,13 +11,11 @@ from torch import Tensor
 
 from unsim_kernels.layout.clock import Clock, Settings, build_clock
 from unsim_kernels.layout.slots import build_network
-from unsim_torch._core.errors import TrafficWarning, some, unknown, warn
+from unsim_kernels.rules import RULES, rules_that
+from unsim_torch._core.errors import TrafficWarning, number, some, unknown, warn
 from unsim_torch._layer import memory, topology
-from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO, Routing
+from unsim_torch.routing import Routing
 from unsim_torch.scenario import Scenario
-
-_SEGMENTS = 5
-_KINDS = {LogitDUO: "logit", DUO: "shortest", FreeFlowRoutes: "free_flow", FixedTurns: "fixed"}
 
 
 class Plan:
@@ -29,6 +28,7 @@ class Plan:
         composition: str,
         short_links: str,
         record_turns: bool,
+        spillback: float = 1.0,
     ) -> None:
         _check_options(scenario, routing, composition, short_links)
         self.scenario = scenario = scenario.copy()
@@ -37,12 +37,12 @@ class Plan:
             "composition": composition,
             "short_links": short_links,
             "record_turns": record_turns,
+            "spillback": spillback,
         }
-        self.routing = routing
+        self.spillback = _spillback(spillback)
         self.short_links = short_links
         self.short_link_warnings = 0
-        self.settings = _settings(scenario, routing, composition, record_turns)
-        fixed = isinstance(routing, FixedTurns)
+        fixed = not routing.has_destinations
         self.links, self.od_pairs = scenario.links, scenario.od_pairs
         self.demand_times = scenario.demand_times
         self.destinations = topology.exits(scenario, fixed)
@@ -50,22 +50,29 @@ class Plan:
         self.network = build_network(
             topology.number_topology(scenario, self.destinations, self.turns)
         )
+        # On demand, since a network that is too large is to be refused before any search.
+        paths = functools.cache(lambda: topology.FreeFlowPaths(scenario, self.destinations))
+        self.routing = routing = routing.for_trips(
+            lambda: _trip_time(scenario, paths()), scenario.dt
+        )
+        self.settings = _settings(scenario, routing, composition, record_turns)
         memory.require(
             self.settings, self.network, len(self.demand_times), itemsize=4, building=True
         )
         self._clocks: dict[bool, Clock] = {}
 
-        paths = topology.FreeFlowPaths(scenario, self.destinations)
         starts = {turn.node for turn in self.turns if turn.inlink is None}
         self.has_path = torch.tensor(
-            [o in starts if d is None else paths.exists(o, d) for o, d in self.od_pairs]
+            [o in starts if d is None else paths().exists(o, d) for o, d in self.od_pairs]
         )
         self.length = torch.from_numpy(self.network.length)
         self.defaults, self.always = _defaults(scenario, routing, len(self.destinations))
+        self.defaults["spillback"] = torch.tensor(self.spillback, dtype=torch.float64)
+        self.always += ["spillback"] * (self.spillback != 1)
         rows: dict[tuple[str, str | None], int] = {}
         self.turn_row = torch.tensor([rows.setdefault(turn[:2], len(rows)) for turn in self.turns])
         if fixed:
-            fractions = topology.default_fractions(scenario, self.turns, paths)
+            fractions = topology.default_fractions(scenario, self.turns, paths())
             self.defaults["turning_fraction"] = torch.from_numpy(fractions)
             self.always.append("turning_fraction")
         _announce(scenario, self.settings)
@@ -101,10 +108,8 @@ def _check_options(
 ) -> None:
     if not isinstance(scenario, Scenario):
         raise TypeError(f"Expected a Scenario, got {type(scenario).__name__}.")
-    if type(routing) not in _KINDS:
-        raise TypeError(
-            f"routing must be LogitDUO(), DUO(), FreeFlowRoutes() or FixedTurns(), got {routing!r}."
-        )
+    if type(routing) not in RULES.values():
+        raise TypeError(f"routing must be {rules_that(lambda _: True)}, got {routing!r}.")
     if composition not in ("fifo", "mixed", "cumulative"):
         raise unknown("composition", composition, ["fifo", "mixed", "cumulative"])
     if short_links not in ("warn", "error"):
@@ -116,10 +121,23 @@ def _check_options(
             "The scenario has no demand. Add some with add_demand; flow=0 declares a pair."
         )
     aimless = [origin for origin, destination in scenario.od_pairs if destination is None]
-    if aimless and not isinstance(routing, FixedTurns):
+    if aimless and routing.has_destinations:
         raise ValueError(
             f"Demand from {some(aimless)} has no destination. Name one, or use FixedTurns()."
         )
+
+
+def _spillback(value: float) -> float:
+    if (share := number("spillback", value, least=0)) > 1:
+        raise ValueError(f"spillback must be from 0 (point queues) to 1, got {share:g}.")
+    return share
+
+
+def _trip_time(scenario: Scenario, paths: topology.FreeFlowPaths) -> float:
+    """The mean free-flow time of the OD pairs. Unweighted, so that new volumes keep the rule."""
+    times = [paths.time(origin, str(destination)) for origin, destination in scenario.od_pairs]
+    found = [time for time in times if math.isfinite(time)]
+    return sum(found) / len(found) if found else 0.0
 
 
 def _settings(
@@ -129,11 +147,9 @@ def _settings(
         scenario.dt,
         scenario.steps,
         scenario.duration,
-        routing=_KINDS[type(routing)],
-        interval=float(getattr(routing, "interval", math.inf)),
-        segments=_SEGMENTS if getattr(routing, "travel_time", "") == "segments" else 1,
-        loop_free=bool(getattr(routing, "loop_free", False)),
-        feedback=float(getattr(routing, "feedback", 1)),
+        routing.static(),
+        interval=float(routing.interval),
+        feedback=float(routing.feedback),
         composition=composition,
         record_turns=record_turns,
     )
@@ -169,15 +185,18 @@ def _defaults(
             values[f"given_{name}"] = np.nan_to_num(given, nan=np.inf)[:, None]
 
     toll = np.array([[link.toll] for link in links])
-    if isinstance(routing, LogitDUO | DUO):
+    if "toll" in routing.inputs:
         values["toll"] = toll
         always += ["toll"] * bool(toll.any())
     elif toll.any():
-        warn(f"The scenario's tolls have no effect with {routing}. Use LogitDUO() or DUO().")
-    if isinstance(routing, LogitDUO):
-        values["logit_scale"] = np.array(float(routing.scale))
+        others = rules_that(lambda rule: "toll" in rule.inputs)
+        warn(f"The scenario's tolls have no effect with {routing}. Use {others}.")
+    if "route_bias" in routing.inputs:
         values["route_bias"] = np.zeros((len(links), destinations))
-        always.append("logit_scale")
+    for field, about in routing.options().items():
+        if about.is_input:
+            values[about.option] = np.array(float(getattr(routing, field)))
+            always.append(about.option)
     return {name: torch.from_numpy(value) for name, value in values.items()}, always
 
 

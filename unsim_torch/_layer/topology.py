@@ -68,10 +68,14 @@ class FreeFlowPaths:
         self._column = {name: number for number, name in enumerate(destinations)}
         time = np.array([max(link.length / link.free_flow_speed, dt) for link in self._links])
         nodes = [scenario.node_index(name) for name in destinations]
-        _, self._next = turn_graph(scenario, scenario.origins).towards(nodes, time, dt)
+        self._time, self._next = turn_graph(scenario, scenario.origins).towards(nodes, time, dt)
 
     def exists(self, origin: str, destination: str) -> bool:
         return bool(self._next[self._column[destination], self._start[origin]] >= 0)
+
+    def time(self, origin: str, destination: str) -> float:
+        """In seconds, or inf."""
+        return float(self._time[self._column[destination], self._start[origin]])
 
     def turns(self, origin: str, destination: str) -> Iterator[Turn]:
         onward, here, inlink = self._next[self._column[destination]], self._start[origin], None

@@ -1,44 +1,32 @@
-"""The options that choose the model: route choice and composition."""
+"""The options that choose the model. Those of route choice follow from the registered rules."""
 
 import argparse
-from collections.abc import Callable
 from typing import Any
 
+from unsim_kernels.rules import RULES
+from unsim_kernels.rules.base import Setting
 from unsim_torch.cli._options import given_options, non_negative, positive
 from unsim_torch.layer import TrafficLayer
-from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO, Routing
+from unsim_torch.routing import Routing
 from unsim_torch.scenario import Scenario
 
-_ROUTINGS: dict[str, tuple[Callable[..., Routing], tuple[str, ...]]] = {
-    "logit": (LogitDUO, ("logit_scale", "route_interval", "travel_time", "loop_free", "feedback")),
-    "duo": (DUO, ("route_interval", "travel_time")),
-    "free-flow": (FreeFlowRoutes, ()),
-    "fixed-turns": (FixedTurns, ()),
-}
+_METAVARS = {"s": "S"}
 
 
 def add_model_arguments(
     parser: argparse.ArgumentParser, *, routing: str = "logit", feedback: float | None = None
 ) -> None:
-    """Routing and composition, for `build_layer`. A default `feedback` adds that option."""
+    """The options of `build_layer`. A default `feedback` adds that option."""
     add = parser.add_argument_group("model").add_argument
-    add("--routing", choices=list(_ROUTINGS), default=routing, help=f"(default: {routing})")
-    add("--logit-scale", type=positive, metavar="X", help=f"1/s (default: {LogitDUO.scale:g})")
-    add(
-        "--route-interval",
-        type=positive,
-        metavar="S",
-        help=f"seconds between route updates (default: {LogitDUO.interval:g})",
-    )
-    add("--travel-time", choices=["average", "segments"], help="link cost (default: average)")
-    add("--loop-free", action="store_true", default=None, help="no detours away from the goal")
-    if feedback is not None:
-        add(
-            "--feedback",
-            type=non_negative,
-            metavar="X",
-            help=f"0 to 1; scales the gradient through route choice (default: {feedback:g})",
-        )
+    add("--routing", choices=list(RULES), default=routing, help=f"(default: {routing})")
+    for option, (about, defaults) in _rule_options().items():
+        if option == "feedback":
+            if feedback is None:
+                continue
+            defaults = dict.fromkeys(defaults, feedback)
+        unit = f", {about.unit}" if about.unit else ""
+        text = ", ".join(f"{name}: {_shown(value)}" for name, value in defaults.items())
+        add(f"--{option.replace('_', '-')}", help=f"{about.help}{unit} ({text})", **_kind(about))
     parser.set_defaults(feedback=None, default_feedback=feedback)
     add(
         "--composition",
@@ -46,18 +34,52 @@ def add_model_arguments(
         default="fifo",
         help="fifo is exact; mixed needs far less memory (default: fifo)",
     )
+    add(
+        "--spillback",
+        type=non_negative,
+        default=1.0,
+        metavar="X",
+        help="0 (point queues) to 1; below 1 nothing can gridlock (default: 1)",
+    )
 
 
 def read_routing(args: argparse.Namespace) -> Routing:
     """The route choice rule that the arguments name."""
-    rule, allowed = _ROUTINGS[args.routing]
-    given = given_options(args, _ROUTINGS["logit"][1], allowed, f"--routing {args.routing}")
-    if rule is LogitDUO and args.default_feedback is not None:
+    rule = RULES[args.routing]
+    fields = {about.option: name for name, about in rule.options().items()}
+    given = given_options(args, tuple(_rule_options()), tuple(fields), f"--routing {args.routing}")
+    if "feedback" in fields and args.default_feedback is not None:
         given.setdefault("feedback", args.default_feedback)
-    renamed = {"logit_scale": "scale", "route_interval": "interval"}
-    return rule(**{renamed.get(name, name): value for name, value in given.items()})
+    return rule(**{fields[option]: value for option, value in given.items()})
 
 
 def build_layer(args: argparse.Namespace, scenario: Scenario, **options: Any) -> TrafficLayer:
-    """A layer with the arguments' routing and composition."""
-    return TrafficLayer(scenario, read_routing(args), composition=args.composition, **options)
+    """A layer with the arguments' routing, composition and spillback."""
+    options = {"composition": args.composition, "spillback": args.spillback} | options
+    return TrafficLayer(scenario, read_routing(args), **options)
+
+
+def _rule_options() -> dict[str, tuple[Setting, dict[str, Any]]]:
+    """Each option, with its default under each rule that takes it."""
+    found: dict[str, tuple[Setting, dict[str, Any]]] = {}
+    for rule in RULES.values():
+        for field, about in rule.options().items():
+            found.setdefault(about.option, (about, {}))[1][rule.name] = getattr(rule, field)
+    return found
+
+
+def _kind(about: Setting) -> dict[str, Any]:
+    if about.values is bool:
+        return {"action": "store_true", "default": None}
+    if isinstance(about.values, tuple):
+        return {"choices": list(about.values)}
+    parse = positive if about.values == "positive" else non_negative
+    return {"type": parse, "metavar": _METAVARS.get(about.unit, "X")}
+
+
+def _shown(default: Any) -> str:
+    if isinstance(default, bool):
+        return "on" if default else "off"
+    if default is None:
+        return "from the trip times"
+    return default if isinstance(default, str) else f"{default:g}"

@@ -94,8 +94,8 @@ def _write_summary(job: Job, result: Result) -> None:
     job.write_csv("summary.csv", ("measure", "value", "unit"), rows)
     if gridlock := result.gridlock():
         warn(
-            f"Gridlock from {gridlock.time:,.0f} s, on links {some(gridlock.links)}. On short "
-            "links, try --loop-free --route-interval 20. Or check capacities and demand."
+            f"Gridlock from {gridlock.time:,.0f} s, on links {some(gridlock.links)}. Try "
+            "--spillback 0.5, with --routing smooth. Or check capacities and demand."
         )
     if unfinished > _UNFINISHED * trips:
         warn(

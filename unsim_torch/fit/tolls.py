@@ -14,7 +14,6 @@ from unsim_torch.fit._loop import History, minimize, whole
 from unsim_torch.fit._spsa import spsa
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.result import Result
-from unsim_torch.routing import DUO, LogitDUO
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,8 +180,8 @@ class _Tolls(nn.Module):
 
 def _periods(layer: TrafficLayer, periods: int | None, method: str) -> int:
     routing, scenario = layer.routing, layer.scenario
-    if not isinstance(routing, LogitDUO | DUO) or (method == "adam" and isinstance(routing, DUO)):
-        raise ValueError(f"Tolls have no gradient with {routing}. Use routing=LogitDUO().")
+    if "toll" not in routing.inputs or (method == "adam" and not routing.has_gradient):
+        raise ValueError(f"Tolls have no gradient with {routing}. Use routing=SmoothDUO().")
     if periods is None:
         return min(count_steps(scenario.duration, routing.interval), scenario.steps)
     if whole("periods", periods, 1) > scenario.steps:

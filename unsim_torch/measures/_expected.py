@@ -14,7 +14,7 @@ from unsim_torch.measures._curves import split
 from unsim_torch.measures._probe import Probes
 from unsim_torch.measures._run import Run
 from unsim_torch.measures._search import Goals, Trips
-from unsim_torch.measures._shares import route_shares, route_steps
+from unsim_torch.measures.routes import route_steps, turn_shares
 
 _ENTRIES = 4_000_000  # moves x steps x goals held at one time
 
@@ -39,9 +39,12 @@ def expected_arrival(run: Run, probes: Probes, goals: Goals, trips: Trips) -> tu
     grid, front = _moves(run, probes, slots, time)
     ends = probes.cross(slots, torch.full_like(slots, -1), front).time[:, None]
     first, _ = _moves(run, probes, trips.base + trips.start, trips.depart)
+    inlink = torch.where(graph.before < graph.links, graph.before, -1).cpu().numpy()
+    outlink = graph.after.cpu().numpy()
 
     def towards(low: int, high: int) -> Tensor:
-        shares = route_shares(run, probes.road, graph, goals.node[low:high]).flatten(0, 1)
+        shares = turn_shares(run, inlink, outlink, goals.node[low:high])
+        shares = shares.movedim(-3, 0).flatten(0, -2).to(time)
         there = (graph.head[row, None] == goals.node[low:high]).repeat(steps, 1)
         share = shares[grid.share]
         weight = grid.weight[..., None] * share

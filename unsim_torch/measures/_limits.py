@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from unsim_kernels.layout.clock import period_weights
+from unsim_kernels.model.diagrams import least_inflow
 from unsim_torch.measures._graph import Graph
 from unsim_torch.measures._run import Run
-from unsim_torch.measures._waves import Road
+from unsim_torch.measures._waves import OPS, Road
 
 
 def by_step(run: Run, values: Tensor) -> Tensor:
@@ -28,7 +29,12 @@ def exit_limit(run: Run, graph: Graph, capacity: Tensor) -> Tensor:
 
 def entry_limit(run: Run, road: Road) -> Tensor:
     """The most that may enter each link: (..., links, steps), veh/step."""
-    return road.room().minimum(_limited(run, "inflow_capacity", run._links(None), road.capacity))
+    most = _limited(run, "inflow_capacity", run._links(None), road.capacity)
+    limit = road.room().minimum(most)
+    if "spillback" not in run._inputs:
+        return limit
+    spillback = run._inputs["spillback"][..., None, None]
+    return limit.maximum(least_inflow(OPS, road.capacity[..., None], most, spillback))
 
 
 def _limited(run: Run, name: str, row: Tensor, capacity: Tensor) -> Tensor:

@@ -9,19 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unsim_kernels.model import diagrams
 from unsim_torch.measures._curves import divide, known, look_back, pick_each, wide
 
+OPS = diagrams.Ops(torch.where, known)
 _CELLS = 16  # of the integral over space
 # That integral tries a few lags of a fan and then closes in, so its cost and shapes are fixed.
 _FAN_TRIALS, _FAN_HALVINGS = 6, 3
 
 
 class Waves(NamedTuple):
-    """The straight pieces on one side of a diagram, fastest first: (..., links, pieces) each.
-
-    The count at the far end `lag` steps ago, plus `offset` vehicles, bounds the count at this end.
-    `flow` (veh/step) is where the piece ends, so the last is the capacity.
-    """
+    """The `diagrams.Piece`s of one side, stacked: (..., links, pieces) each."""
 
     lag: Tensor
     offset: Tensor
@@ -64,10 +62,10 @@ class Road(NamedTuple):
         return torch.where((share >= 1) | ((behind < ahead) & (share > 0)), behind, ahead)
 
     def room(self) -> Tensor:
-        """What each link can take in each step, before its inflow capacity: (..., links, steps)."""
+        """The space at each link's entrance in each step, below 0 if it is overfull."""
         link, step = self.grid()
         most = _bound(self.cum_out, self.backward, link, step[:, 1:], torch.ones_like(link))
-        return torch.minimum(most - self.cum_in[..., :-1], self.capacity[..., None])
+        return most - self.cum_in[..., :-1]
 
     def lost_ground(self, link: Tensor, step: Tensor, first: Tensor, last: Tensor) -> Tensor:
         """The integral of `unhindered - passed` over the shares from `first` to `last`."""
@@ -89,30 +87,15 @@ class Road(NamedTuple):
 def build_road(
     cum_in: Tensor, cum_out: Tensor, length: Tensor, inputs: dict[str, Tensor], apex: int, dt: float
 ) -> Road:
-    """Lags are rounded as in the kernels, so that both stand on the same side of a kink."""
-    length = length.to(cum_in)
-    if "diagram_flow" in inputs:
-        density, flow = torch.broadcast_tensors(inputs["diagram_density"], inputs["diagram_flow"])
-        run, rise = (x.diff(prepend=torch.zeros_like(x[..., :1])) for x in (density, flow))
-        lag, flow = length[:, None] * (run / rise) / dt, flow * dt
-        sides = (
-            (lag[..., : apex + 1], flow[..., : apex + 1]),
-            (-lag[..., apex + 1 :].flip(-1), flow[..., apex:-1].flip(-1)),
-        )
-    else:
-        speed, capacity = inputs["free_flow_speed"], inputs["capacity"]
-        pace, flow = inputs["jam_density"] / capacity - 1 / speed, capacity[..., None] * dt
-        sides = ((length / speed / dt)[..., None], flow), ((length * pace / dt)[..., None], flow)
+    """With the kernels' waves in the run's dtype, so that both stand on one side of a kink."""
 
-    def side(lag: Tensor, flow: Tensor) -> Waves:
-        lag, flow = (x.to(wide(x)).expand(*cum_in.shape[:-1], -1) for x in (lag, flow))
-        lag = known(lag.clamp(min=1), torch.where(lag > 1 - 1e-6, lag, 1))
-        gains = (flow[..., :-1] * lag.diff()).cumsum(-1)
-        return Waves(lag, torch.cat([torch.zeros_like(lag[..., :1]), gains], -1), flow)
+    def stack(values: tuple[Tensor, ...]) -> Tensor:
+        return torch.stack([x.expand(cum_in.shape[:-1]) for x in values], -1).to(wide(cum_in))
 
-    forward, backward = side(*sides[0]), side(*sides[1])
-    held = [(waves.flow * waves.lag - waves.offset)[..., -1:] for waves in (forward, backward)]
-    backward = Waves(backward.lag, backward.offset + held[0] + held[1], backward.flow)
+    forward, backward = (
+        Waves(*map(stack, zip(*pieces, strict=True)))
+        for pieces in diagrams.waves(OPS, length.to(cum_in), inputs, apex, dt)
+    )
     return Road(cum_in, cum_out, forward, backward)
 
 

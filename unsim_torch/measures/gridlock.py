@@ -32,7 +32,7 @@ class GridlockMeasure(Run):
         """The `Gridlock` that the run ends in, or `None`. For a batch, nested lists of these.
 
         A ring counts if each link is 99% full and at a standstill, and no closed exit or blocked
-        link outside it could be the cause.
+        link outside it could be the cause. A `spillback` below 1 keeps rings moving.
         """
         found = np.empty(self.cum_in.shape[:-2].numel(), object)
         for member, gridlock in enumerate(self._gridlocks()):

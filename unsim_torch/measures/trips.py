@@ -86,7 +86,7 @@ class TripMeasures(Run):
         to the logit's scale. Arguments are as for `od_travel_time`. The trip is unfinished if its
         chance of outlasting the run is above 0.1%.
         """
-        if self._plan.settings.routing == "fixed":
+        if not self._plan.routing.has_destinations:
             raise ValueError("FixedTurns has no route choice to average. Use od_travel_time.")
         probes, goals, trips, start = self._trips(origin, destination, depart)
         arrival, late = trips.depart, trips.depart

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unsim_kernels.layout.slots import Table
+from unsim_kernels.rules import Rule
 
 _ON_STEP = 1e-6  # a time this close to a step, in steps, falls on it
 
@@ -17,10 +18,8 @@ class Settings(NamedTuple):
     dt: float
     steps: int
     duration: float
-    routing: str = "logit"  # or "shortest", "free_flow", "fixed"
+    rule: Rule  # in its `static` form
     interval: float = math.inf
-    segments: int = 1
-    loop_free: bool = False
     feedback: float = 1.0
     composition: str = "fifo"  # or "mixed", "cumulative"
     apex: int = 0  # vertex of a concave diagram at which flow peaks
@@ -38,6 +37,7 @@ class Clock(NamedTuple):
     edge_lag: Table  # (steps + 1,) how far before that edge the step lies, as a share of the span
     block: Table  # (blocks + 1,) first step of each block
     route_step: Table  # (blocks,) the step whose traffic sets the block's routes
+    update: Table  # (blocks,) the number of that route update
 
 
 def build_clock(settings: Settings, demand_times: list[float]) -> Clock:
@@ -56,6 +56,7 @@ def build_clock(settings: Settings, demand_times: list[float]) -> Clock:
         edge_lag=(cuts[edge] - grid) / (cuts[edge] - cuts[edge - 1]),
         block=block,
         route_step=route_step,
+        update=np.unique(route_step, return_inverse=True)[1].astype(np.int32),
     )
 
 

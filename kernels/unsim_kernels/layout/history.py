@@ -3,6 +3,7 @@
 The table `counts` is flat: one `Tally` per step, then the origins' cumulative demand at each step,
 then the same at each demand edge. The table `entered` has a row of destinations for each step and
 receiver slot (under FIFO only), then one for each demand edge and origin. Entry 0 of both is zero.
+The table `memory` holds what the routing rule remembers before each route update.
 """
 
 import math
@@ -14,6 +15,7 @@ from jax import Array, lax
 from unsim_kernels.layout.clock import Settings
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model.links import Curves
+from unsim_kernels.model.traffic import Ends, Reader
 from unsim_kernels.numerics import take, take_or
 
 Tables = dict[str, Array]
@@ -45,8 +47,7 @@ class Layout(NamedTuple):
     fifo_total: Curves  # by sender: as `upstream`, but by demand edge for an origin
     fifo_rows: Curves  # the same in `entered`
     is_origin: Array  # (senders,)
-    link_in: Curves  # by link
-    link_out: Curves
+    ends: Ends
 
 
 def tally_sizes(settings: Settings, network: Network) -> list[int]:
@@ -60,7 +61,7 @@ def unpack(settings: Settings, network: Network, tally: Array) -> Tally:
 
 
 def keeps_destinations(settings: Settings) -> bool:
-    return settings.routing != "fixed" and settings.composition == "fifo"
+    return settings.rule.has_destinations and settings.composition == "fifo"
 
 
 def entered_rows(settings: Settings, network: Network) -> int:
@@ -94,13 +95,36 @@ def build_layout(settings: Settings, network: Network) -> Layout:
             entered_rows(settings, network),
         ),
         is_origin=(network.sender >= links) & (network.sender < links + origins),
-        link_in=Curves(network.receiver_of, stride),
-        link_out=link_out,
+        ends=Ends(
+            Curves(network.receiver_of, stride),
+            link_out,
+            Curves((settings.steps + 1) * width + origin, jnp.full_like(origin, origins)),
+            Curves(len(network.receiver) + network.sender_of[links:], jnp.full_like(origin, width)),
+        ),
     )
 
 
 def read(tables: Tables, addresses: Addresses) -> Rows:
     return {name: tuple(take(tables[name], at) for at in addresses[name]) for name in addresses}
+
+
+def reader(tables: Tables, log: dict[str, list[Array]] | None = None) -> Reader:
+    """For code that finds its addresses as it goes. `log` collects them, for `read` and `add`."""
+
+    def rows(name: str, at: Array) -> Array | None:
+        if name not in tables:
+            return None
+        if log is not None:
+            log.setdefault(name, []).append(at)
+        return take(tables[name], at)
+
+    return rows
+
+
+def rereader(rows: Rows) -> Reader:
+    """Serves the same code `rows`, read at the logged addresses, in the same order."""
+    rest = {name: iter(parts) for name, parts in rows.items()}
+    return lambda name, _: next(rest[name]) if name in rest else None
 
 
 def add(tables: Tables, addresses: Addresses, rows: Rows) -> Tables:

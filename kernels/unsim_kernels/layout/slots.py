@@ -65,6 +65,8 @@ class Network(NamedTuple):
     receiver: Table  # (receivers,) link
     exit_of: Table  # (destinations,) position among the classes' nodes
     turn_of: Table  # (turns,) position among the classes' turn slots
+    tail: Table  # (links,) position among the classes' nodes
+    head: Table
     tail_origin: Table  # (links,) the origin at the link's tail, or the number of origins
     head_origin: Table  # (links,)
     od_origin: Table
@@ -132,6 +134,8 @@ def build_network(topology: Topology) -> Network:
         receiver=receiver,
         exit_of=node_of[list(topology.destinations)],
         turn_of=_positions(_flat(group.turn for group in classes), len(turn_number)),
+        tail=node_of[list(topology.tail)],
+        head=node_of[list(topology.head)],
         tail_origin=_ints(origin_at[list(topology.tail)]),
         head_origin=_ints(origin_at[list(topology.head)]),
         od_origin=_ints(topology.od_origin),

@@ -8,17 +8,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from unsim_kernels.model import diagrams
 from unsim_kernels.numerics import EMPTY, divide, known, take
 
+OPS = diagrams.Ops(jnp.where, known)
 _JAM_GAP = 0.01  # travel time stops growing when this share of the storage is left
 
 
 class Waves(NamedTuple):
-    """The straight pieces on one side of a concave diagram, fastest first: (pieces, links) each.
-
-    A count at the far end, `lag` steps ago, plus `offset` vehicles bounds the count at this end.
-    `flow` is the flow where the piece ends, so the last row is the capacity.
-    """
+    """The `diagrams.Piece`s of one side, stacked: (pieces, links) each. `flow[-1]` is capacity."""
 
     lag: Array
     offset: Array
@@ -39,35 +37,13 @@ class Curves(NamedTuple):
         return jnp.stack([self.at(time - 1), self.at(time)])
 
 
-def triangle(
-    reach: Array, speed: Array, capacity: Array, jam_density: Array, dt: float
-) -> tuple[Waves, Waves]:
-    """Forward and backward waves of triangular diagrams on links of length `reach`."""
-    flow = capacity[None] * dt
-    backward_pace = jam_density / capacity - 1 / speed
-    return _waves((reach / speed / dt)[None], flow, (reach * backward_pace / dt)[None], flow)
-
-
-def polygon(reach: Array, density: Array, flow: Array, apex: int, dt: float) -> tuple[Waves, Waves]:
-    """The same for concave diagrams by their vertices after the origin, (links, vertices) each."""
-    pace = jnp.diff(density, prepend=0) / jnp.diff(flow, prepend=0)
-    lag, volume = (reach[:, None] * pace / dt).T, flow.T * dt
-    return _waves(lag[: apex + 1], volume[: apex + 1], -lag[:apex:-1], volume[apex:-1][::-1])
-
-
-def _waves(lag: Array, flow: Array, back_lag: Array, back_flow: Array) -> tuple[Waves, Waves]:
-    def side(lag: Array, flow: Array) -> Waves:
-        # A link of exactly one step keeps its derivative, whichever way the division rounded.
-        lag = known(jnp.maximum(lag, 1), jnp.where(lag > 1 - 1e-6, lag, 1))
-        gains = flow[:-1] * jnp.diff(lag, axis=0)
-        return Waves(lag, jnp.concatenate([jnp.zeros_like(lag[:1]), gains.cumsum(0)]), flow)
-
-    forward, backward = side(lag, flow), side(back_lag, back_flow)
-    # Storage follows from the lags, so a link stretched to one step keeps its capacity.
-    storage = sum(
-        waves.flow[-1] * waves.lag[-1] - waves.offset[-1] for waves in (forward, backward)
+def waves(length: Array, inputs: dict[str, Array], apex: int, dt: float) -> tuple[Waves, Waves]:
+    """The forward and the backward waves of the links' diagrams."""
+    forward, backward = (
+        Waves(*map(jnp.stack, zip(*pieces, strict=True)))
+        for pieces in diagrams.waves(OPS, length, inputs, apex, dt)
     )
-    return forward, backward._replace(offset=backward.offset + storage)
+    return forward, backward
 
 
 def whole(lag: Array) -> Array:

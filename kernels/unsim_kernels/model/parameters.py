@@ -10,6 +10,7 @@ from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import links
 from unsim_kernels.model.links import Waves
 from unsim_kernels.numerics import divide, take, take_or
+from unsim_kernels.rules import INPUT_AXES
 
 _NEVER = 1e30  # the offset of a wave that must not bind
 
@@ -22,22 +23,12 @@ class Parameters(NamedTuple):
     sending: Waves  # by sender slot
     receiving: Waves  # by receiver slot
     priority: Array  # (senders,)
-    logit_scale: Array | None
-    route_bias: Array | None  # (links, destinations)
+    spillback: Array | None
+    routing: dict[str, Array]  # the rule's inputs that do not vary in time
 
 
 def build_parameters(settings: Settings, network: Network, inputs: dict[str, Array]) -> Parameters:
-    if "diagram_flow" in inputs:
-        forward, backward = links.polygon(
-            network.length,
-            inputs["diagram_density"],
-            inputs["diagram_flow"],
-            settings.apex,
-            settings.dt,
-        )
-    else:
-        speed, capacity, jam = inputs["free_flow_speed"], inputs["capacity"], inputs["jam_density"]
-        forward, backward = links.triangle(network.length, speed, capacity, jam, settings.dt)
+    forward, backward = links.waves(network.length, inputs, settings.apex, settings.dt)
     origins = len(network.sender_of) - len(network.length)
 
     def at_origins(values: Array, origin: Array) -> Array:
@@ -53,6 +44,7 @@ def build_parameters(settings: Settings, network: Network, inputs: dict[str, Arr
     priority = inputs["merge_priority"]
     inlinks = at_origins(jnp.ones_like(priority), network.head_origin)
     mean_priority = divide(at_origins(priority, network.head_origin), inlinks, inlinks > 0, 1)
+    steady = [name for name in settings.rule.inputs if "K" not in INPUT_AXES[name]]
     return Parameters(
         forward,
         backward,
@@ -67,8 +59,8 @@ def build_parameters(settings: Settings, network: Network, inputs: dict[str, Arr
             take_or(backward.flow.T, network.receiver, 0).T,
         ),
         by_sender(priority[None], mean_priority[:, None], 1)[0],
-        inputs.get("logit_scale"),
-        inputs.get("route_bias"),
+        inputs.get("spillback"),
+        {name: inputs[name] for name in steady if name in inputs},
     )
 
 
@@ -101,7 +93,7 @@ def build_schedules(
         schedules["node"] = limit("node_capacity", nodes, widths)
     if "toll" in inputs:
         schedules["toll"] = by_step(inputs["toll"], clock.route_step)
-    if settings.routing == "fixed":
+    if not settings.rule.has_destinations:
         parts = []
         for group in network.classes:
             fraction = take_or(inputs["turning_fraction"], group.turn, 0)

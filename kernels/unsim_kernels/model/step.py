@@ -18,7 +18,7 @@ from unsim_kernels.layout.history import (
     unpack,
 )
 from unsim_kernels.layout.slots import Network, NodeClass
-from unsim_kernels.model import composition, links, nodes
+from unsim_kernels.model import composition, diagrams, links, nodes
 from unsim_kernels.model.parameters import Parameters, by_class
 from unsim_kernels.model.routing import Shares
 from unsim_kernels.numerics import (
@@ -102,7 +102,7 @@ def locate(
     if "outflow" in tables:
         sending = jnp.where(queued, params.sending.flow[-1], reached - cum_out)
         limited = sending >= take(tables["outflow"], step)
-    if settings.routing != "fixed":
+    if settings.rule.has_destinations:
         latest = step + 1 - links.whole(params.sending.lag[0])
         front, searched = composition.find_front(
             layout.fifo_total,
@@ -169,7 +169,7 @@ def advance(
 
     packets: list[composition.Packets] = []
     front_lags: list[Array] = []
-    if settings.routing == "fixed":
+    if not settings.rule.has_destinations:
         fractions = by_class(network, rows["turns"][0], "turn")
     else:
         lag = params.sending.lag[0]
@@ -184,7 +184,7 @@ def advance(
 
     outcomes, flows, stock, inflow = [], [], [], []
     for number, (group, claim) in enumerate(zip(network.classes, claims, strict=True)):
-        if settings.routing == "fixed":
+        if not settings.rule.has_destinations:
             split = fractions[number] * claim.sending[:, None]
             turn, ending = split[:, :-1], split[:, -1]
             claim = nodes.hold_at_closed_turns(claim, fractions[number][:, :-1])
@@ -232,9 +232,14 @@ def _receiving(params: Parameters, marks: Marks, rows: Rows, tally: Tally) -> Ar
     # A jam that stays shut offers a flat zero. Differentiated, the rounding in it would be divided
     # by a turning fraction at each node, and overflow on its way round a gridlock.
     rounding = 4 * jnp.finfo(space.dtype).eps * tally.cum_in
-    space = known(space, jnp.where(space < jnp.where(marks.stalled, rounding, -rounding), 0, space))
+    least = jnp.zeros_like(most)
+    if params.spillback is not None:
+        least = diagrams.least_inflow(links.OPS, params.receiving.flow[-1], most, params.spillback)
+    full = space < least + jnp.where(marks.stalled, rounding, -rounding)
     # At capacity the two tie, and the lower of two noisy numbers would lose a little each step.
-    return not_negative(jnp.where(space < most - rounding, space, most))
+    short = space < most - rounding
+    formula = jnp.where(short, jnp.where(full, least, space), most)
+    return known(jnp.maximum(jnp.where(short, space, most), least), formula)
 
 
 def _claims(

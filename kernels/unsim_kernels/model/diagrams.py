@@ -1,0 +1,71 @@
+"""From fundamental diagrams to the waves along links, in steps and vehicles per step.
+
+This is plain arithmetic on (..., links), so the measures run the same lines on their own tensors.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+Values = Any  # of either array library
+
+
+class Ops(NamedTuple):
+    """What the operators lack."""
+
+    where: Callable[..., Values]
+    known: Callable[[Values, Values], Values]  # as `numerics.known`
+
+
+class Piece(NamedTuple):
+    """A straight piece of a diagram.
+
+    The count at the far end, `lag` steps ago, plus `offset` vehicles bounds the count at this end.
+    `flow` is the flow where the piece ends.
+    """
+
+    lag: Values
+    offset: Values
+    flow: Values
+
+
+def waves(
+    ops: Ops, length: Values, inputs: Mapping[str, Values], apex: int, dt: float
+) -> tuple[list[Piece], list[Piece]]:
+    """The forward and the backward pieces, fastest first, so that each ends on the capacity."""
+    if "diagram_flow" in inputs:
+        sides = _polygon(length, inputs["diagram_density"], inputs["diagram_flow"], apex)
+    else:
+        speed, capacity = inputs["free_flow_speed"], inputs["capacity"]
+        backward_pace = inputs["jam_density"] / capacity - 1 / speed
+        sides = [(length / speed, capacity)], [(length * backward_pace, capacity)]
+    forward, backward = (_side(ops, side, dt) for side in sides)
+    # Storage follows from the lags, so a link stretched to one step keeps its capacity.
+    storage = sum(last.flow * last.lag - last.offset for last in (forward[-1], backward[-1]))
+    return forward, [piece._replace(offset=piece.offset + storage) for piece in backward]
+
+
+def least_inflow(ops: Ops, capacity: Values, limit: Values, spillback: Values) -> Values:
+    """What even a full link takes in a step, under its inflow `limit`."""
+    least = (1 - spillback) * capacity
+    return ops.where(limit < least, limit, least)
+
+
+def _polygon(length: Values, density: Values, flow: Values, apex: int) -> tuple[list, list]:
+    """Each piece's crossing time and its higher flow, from the vertices after the origin."""
+    k, q = ([0, *(x[..., j] for j in range(x.shape[-1]))] for x in (density, flow))
+    time = [length * ((k[j + 1] - k[j]) / (q[j + 1] - q[j])) for j in range(len(q) - 1)]
+    rising = [(time[j], q[j + 1]) for j in range(apex + 1)]
+    return rising, [(-time[j], q[j]) for j in range(len(time) - 1, apex, -1)]
+
+
+def _side(ops: Ops, crossings: list[tuple[Values, Values]], dt: float) -> list[Piece]:
+    pieces: list[Piece] = []
+    for time, flow in crossings:
+        lag = time / dt
+        # A link of exactly one step keeps its derivative, whichever way the division rounded.
+        lag = ops.known(ops.where(lag > 1, lag, 1), ops.where(lag > 1 - 1e-6, lag, 1))
+        offset = ops.where(lag < 0, lag, 0)  # zeros
+        if pieces:
+            offset = pieces[-1].offset + pieces[-1].flow * (lag - pieces[-1].lag)
+        pieces.append(Piece(lag, offset, flow * dt))
+    return pieces

@@ -1,0 +1,127 @@
+"""The traffic at a route update, as a routing rule sees it."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from unsim_kernels.layout.slots import Network
+from unsim_kernels.model import links
+from unsim_kernels.model.links import Curves, Waves
+from unsim_kernels.numerics import known, not_negative, take, take_or
+
+if TYPE_CHECKING:
+    from unsim_kernels.layout.clock import Settings
+    from unsim_kernels.model.parameters import Parameters
+
+_SEGMENTS = 5
+_CYCLE = 120.0  # s. Over this long, a signal averages to its green share and a closure to zero.
+_CLOSED = 1e-4  # veh/s, the rate that stands for zero
+
+Reader = Callable[[str, Array], Array | None]  # rows of a table, or None if the run has none
+
+
+class Ends(NamedTuple):
+    """Where the curves at both ends of each link and each origin queue lie in `counts`."""
+
+    link_in: Curves
+    link_out: Curves
+    origin_in: Curves
+    origin_out: Curves
+
+
+class Traffic:
+    """Every value is (links,), in vehicles and seconds. Only what a rule asks for is computed."""
+
+    def __init__(
+        self,
+        settings: "Settings",
+        network: Network,
+        params: "Parameters",
+        ends: Ends,
+        read: Reader,
+        step: Array,
+    ) -> None:
+        self._settings, self._network, self._params = settings, network, params
+        self._ends, self._read, self._step = ends, read, step
+        self.free_time = params.forward.lag[0] * settings.dt
+        self.capacity = params.forward.flow[-1] / settings.dt
+
+    def vehicles(self) -> Array:
+        """On the link."""
+        return self._between(self._ends.link_in, self._ends.link_out)
+
+    def travel_time(self, method: str = "average") -> Array:
+        """At the diagram's speed for the "average" density, or for that of five "segments"."""
+        forward, backward = self._params.forward, self._params.backward
+        if method == "average":
+            return links.travel_time(forward, backward, self.vehicles()) * self._settings.dt
+
+        free = self._newell(self._ends.link_in, forward)
+        jammed = self._newell(self._ends.link_out, backward)[::-1]
+        passed = jnp.where(jammed < free, jammed, free)
+        if self._params.spillback is not None:  # what does not fit waits at the entrance
+            passed = jnp.concatenate([free[:1], passed[1:]])
+        held = self._fed_back((passed[:-1] - passed[1:]) * _SEGMENTS)
+        total = sum(links.travel_time(forward, backward, vehicles) for vehicles in held)
+        return total / jnp.asarray(_SEGMENTS, passed.dtype) * self._settings.dt
+
+    def exit_queue(self) -> Array:
+        """Vehicles that would have left in free flow, and have not."""
+        lag = self._params.forward.lag[0]
+        pair = self._counts(self._ends.link_in.around(self._step - links.whole(lag)))
+        queue = links.look_back(pair, lag) - self._now(self._ends.link_out)
+        return not_negative(self._fed_back(queue))
+
+    def entry_queue(self) -> Array:
+        """Vehicles that wait at the link's first node, for any outlink."""
+        network, queue = self._network, self.exit_queue()
+        nodes = sum(len(group.node) for group in network.classes)
+        at_nodes = jnp.zeros(nodes, queue.dtype).at[network.head].add(queue)
+        starting = not_negative(self._between(self._ends.origin_in, self._ends.origin_out))
+        return take(at_nodes, network.tail) + take_or(starting, network.tail_origin, 0)
+
+    def exit_headway(self) -> Array:
+        """Time between vehicles that leave a queue, under the recent outflow and node limits."""
+        network = self._network
+        return self._headway(outflow=network.sender_of[: len(network.head)], node=network.head)
+
+    def entry_headway(self) -> Array:
+        """The same for vehicles that enter, under the recent inflow limit."""
+        return self._headway(inflow=self._network.receiver_of)
+
+    def _headway(self, **slots: Array) -> Array:
+        dt, rate = self._settings.dt, self.capacity
+        window = min(max(round(_CYCLE / dt), 1), self._settings.steps)
+        steps = jnp.maximum(self._step - jnp.arange(window, dtype=jnp.int32), 0)
+        for name, slot in slots.items():
+            if (limits := self._read(name, steps)) is not None:
+                limit = take(limits.mean(0), slot) / dt
+                limit = jnp.where(limit > _CLOSED, limit, _CLOSED)
+                rate = jnp.where(limit < rate, limit, rate)
+        return 1 / rate
+
+    def _newell(self, curves: Curves, waves: Waves) -> Array:
+        """The count that one end allows at each cut between segments, from that end on."""
+        cuts = (jnp.arange(_SEGMENTS + 1, dtype=waves.lag.dtype) / _SEGMENTS)[:, None, None]
+        lag, curves = cuts * waves.lag[None], Curves(*(part[None, None] for part in curves))
+        pair = self._counts(curves.around(self._step - links.whole(lag)))
+        return (links.look_back(pair, lag) + cuts * waves.offset[None]).min(1)
+
+    def _between(self, entered: Curves, left: Curves) -> Array:
+        return self._fed_back(self._now(entered) - self._now(left))
+
+    def _now(self, curves: Curves) -> Array:
+        return self._counts(curves.at(self._step))
+
+    def _counts(self, address: Array) -> Array:
+        counts = self._read("counts", address)
+        assert counts is not None
+        return counts
+
+    def _fed_back(self, vehicles: Array) -> Array:
+        feedback = self._settings.feedback
+        if feedback == 0:
+            return lax.stop_gradient(vehicles)
+        return vehicles if feedback == 1 else known(vehicles, feedback * vehicles)

@@ -1,0 +1,83 @@
+"""The route updates of a finished run, made again from its curves by the run's own functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from unsim_kernels.layout.clock import Clock, Settings, blocks
+from unsim_kernels.layout.history import reader
+from unsim_kernels.layout.slots import Network
+from unsim_kernels.model import paths, routing
+from unsim_kernels.model.choice import Choice
+from unsim_kernels.model.links import Curves
+from unsim_kernels.model.parameters import build_parameters, build_schedules
+from unsim_kernels.model.traffic import Ends
+from unsim_kernels.numerics import take
+
+
+def replay_routes(
+    settings: Settings,
+    network: Network,
+    clock: Clock,
+    window: Any,
+    inputs: dict[str, Array],
+    derivative: str = "plain",
+) -> dict[str, Array]:
+    """Called like `simulate`, whose four curves of links and origins are among the inputs.
+
+    Gives "cost", (links, updates). With the input "goals", (1, G), which holds node numbers, it
+    also gives "shares" towards those, (updates, `share_rows`, G). `route_bias` is then by goal.
+    """
+    settings = settings._replace(feedback=1.0)
+    params = build_parameters(settings, network, inputs)
+    wanted = inputs["departed"] + inputs["origin_queue"]
+    curves = [inputs["cum_in"], inputs["cum_out"], wanted, inputs["departed"]]
+    starts = jnp.arange(sum(map(len, curves)), dtype=jnp.int32) * (settings.steps + 1)
+    ends = Ends(*(Curves(x, jnp.ones_like(x)) for x in lax.split(starts, list(map(len, curves)))))
+    tables = build_schedules(settings, network, clock, params, inputs)
+    read = reader(tables | {"counts": jnp.concatenate(curves).ravel()})
+
+    def update(memory: Array, block: Array) -> tuple[Array, Array]:
+        found = routing.link_costs(settings, network, clock, params, ends, read, block, memory)
+        return found.memory, found.cost
+
+    first_blocks = np.unique(blocks(settings)[1], return_index=True)[1].astype(np.int32)
+    memory = jnp.zeros((settings.rule.memory_rows, len(network.length)), wanted.dtype)
+    _, costs = lax.scan(update, memory, jnp.asarray(first_blocks))
+    if "goals" not in inputs:
+        return {"cost": costs.T}
+
+    @jax.checkpoint
+    def shares(cost: Array) -> Array:
+        return _shares(settings, network, params.routing, inputs["goals"].astype(jnp.int32), cost)
+
+    return {"shares": lax.map(shares, costs)}
+
+
+def share_rows(network: Network, inlink: np.ndarray, outlink: np.ndarray) -> np.ndarray:
+    """The row of "shares" for each permitted turn. Inlink -1 is a start at the outlink's node."""
+    options, place = network.graph.options, network.graph.head[inlink]
+    turning = place * options.shape[1] + (options[place] == outlink[:, None]).argmax(1)
+    return np.where(inlink < 0, options.size + network.receiver_of[outlink], turning)
+
+
+def _shares(
+    settings: Settings, network: Network, inputs: dict[str, Array], goals: Array, cost: Array
+) -> Array:
+    graph = network.graph
+    nodes = jnp.concatenate([group.node for group in network.classes])
+    node = take(nodes, take(network.head, graph.inlinks[:, 0]))  # of each place
+    here = node[:, None] == goals
+    graph = graph._replace(destination=jnp.where(here.any(1), lax.argmax(here, 1, jnp.int32), -1))
+    onward = paths.along_tree(paths.shortest(graph, cost, goals.size), cost, graph)
+
+    def among(node: Array, outlink: Array) -> Array:
+        allowed = (outlink < len(cost))[..., None] & (node[:, None] != goals)[:, None]
+        choice = Choice(outlink, allowed, cost, take(onward, take(graph.head, outlink)), inputs)
+        return lax.collapse(settings.rule.shares(choice), 0, 2)
+
+    starts = [among(group.node, group.outlink) for group in network.classes]
+    return jnp.concatenate([among(node, graph.options), *starts])

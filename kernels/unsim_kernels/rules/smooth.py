@@ -1,0 +1,65 @@
+"""Route choice that is calm enough for its exact gradient to show the trend."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from unsim_kernels.model.choice import Choice
+from unsim_kernels.model.traffic import Traffic
+from unsim_kernels.numerics import divide
+from unsim_kernels.rules.base import Rule, interval_setting, register, scale_setting, setting
+
+_UPDATES_PER_TRIP = 12
+_GAIN = 1.2  # scale times interval: how strongly one update answers the queue that one built
+
+
+@register("smooth")
+@dataclass(frozen=True)
+class SmoothDUO(Rule):
+    """A logit at each node by free-flow time and recent queues, among links that lead closer.
+
+    In congestion its exact gradient follows the trend of the loss, where `LogitDUO`'s is noise.
+    The layer fills in what is left as `None`, and `layer.routing` shows the values.
+
+    Args:
+        scale: Sensitivity to cost (1/s), and the default of the input `logit_scale`. By default
+            1.2 over the default interval.
+        interval: Time between route updates (s). By default a twelfth of the mean free-flow time
+            of the OD pairs, in whole steps.
+        smoothing: From 0 to 1, the weight of the past in the queues that drivers go by.
+    """
+
+    scale: float | None = scale_setting(None)
+    interval: float | None = interval_setting(None)
+    smoothing: float = setting(0.8, "weight of the past in the queues that drivers see", "fraction")
+
+    inputs = ("toll", "route_bias")
+    memory_rows = 2
+
+    def remember(self, traffic: Traffic, memory: Array) -> Array:
+        queues = jnp.stack([traffic.exit_queue(), traffic.entry_queue()])
+        return self.smoothing * memory + (1 - self.smoothing) * queues
+
+    def link_times(self, traffic: Traffic, memory: Array) -> Array:
+        at_exit, at_entry = memory
+        headway = 1 / traffic.capacity
+        # The driver counts too, so a closed link repels while nobody waits for it yet.
+        leaving = (at_exit + 1) * traffic.exit_headway() - headway
+        entering = (at_entry + 1) * (traffic.entry_headway() - headway)
+        return traffic.free_time + leaving + entering
+
+    def shares(self, choice: Choice) -> Array:
+        # The fall in cost to the destination along a link, over the link's own cost.
+        progress = 1 - divide(choice.detour(), choice.cost, choice.usable)
+        return choice.logit(choice.usable & (progress > 0), progress)
+
+    def for_trips(self, trip_time: Callable[[], float], dt: float) -> Self:
+        usual = dt * max(round(trip_time() / _UPDATES_PER_TRIP / dt), 1)
+        return replace(
+            self,
+            scale=float(f"{_GAIN / usual:.3g}") if self.scale is None else self.scale,
+            interval=usual if self.interval is None else self.interval,
+        )

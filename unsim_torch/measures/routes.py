@@ -1,0 +1,85 @@
+"""The costs and the shares of each route update, from the kernels that made them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unsim_kernels.routes import share_rows
+from unsim_torch import _bridge
+from unsim_torch._layer import inputs as _inputs
+from unsim_torch._layer import memory
+from unsim_torch.measures._run import Names, Run
+
+_CURVES = ("cum_in", "cum_out", "origin_queue", "departed")
+_COPIES = 3  # of a table of shares, on its way from the kernels
+
+
+class RouteMeasures(Run):
+    """Worked out on request. The first call for a network compiles, as the layer's does."""
+
+    @property
+    def route_times(self) -> Tensor:
+        """When routes were updated: (updates,), s."""
+        return self.times[route_steps(self)]
+
+    def link_costs(self, links: Names | None = None) -> Tensor:
+        """The rule's cost of each link at `route_times`, with tolls: (..., links, updates), s."""
+        return _replay(self, {})["cost"][..., self._links(links), : len(route_steps(self))]
+
+    def route_shares(self, destinations: Names | None = None) -> Tensor:
+        """Each turn's share of its inlink's vehicles: (..., turns, destinations, updates).
+
+        The rows are `layer.turns`. `destinations` are any nodes, where an int is a position in
+        `scenario.nodes`; by default they are `scenario.destinations`. A single one has no axis.
+        An inlink's shares sum to 1, or to 0 if no path leads from it to the destination.
+        """
+        plan, device = self._plan, self.cum_in.device
+        scenario, names = plan.scenario, plan.destinations if destinations is None else destinations
+        nodes = self._positions("node", names, len(scenario.nodes), scenario.node_index)
+        goals, column = nodes.unique(return_inverse=True)
+        inlink, outlink = np.array(
+            [[-1 if x is None else scenario.link_index(x) for x in turn[1:]] for turn in plan.turns]
+        ).T
+        shares = turn_shares(self, inlink, outlink, goals).transpose(-1, -2)
+        at = torch.tensor([scenario.node_index(turn.node) for turn in plan.turns], device=device)
+        ends = torch.as_tensor(outlink < 0, device=device)[:, None, None]
+        return torch.where(ends, (at[:, None] == goals)[..., None], shares)[..., column, :]
+
+
+def route_steps(run: Run) -> Tensor:
+    """The steps at which routes were updated."""
+    steps = np.unique(run._plan.clock(False).route_step)
+    return torch.tensor(steps[steps < run._steps].tolist(), device=run.cum_in.device)
+
+
+def turn_shares(run: Run, inlink: np.ndarray, outlink: np.ndarray, goals: Tensor) -> Tensor:
+    """Towards the distinct nodes `goals`: (..., turns, updates, goals). Inlink -1 is a start."""
+    plan, count = run._plan, len(goals)
+    updates = len(np.unique(plan.clock(False).route_step))
+    size = run.cum_in.shape[:-2].numel() * len(inlink) * updates * count
+    memory.require_bytes(
+        _COPIES * size * run.cum_in.element_size(),
+        f"Route shares towards {count:,} destinations",
+        "Ask for fewer destinations at a time.",
+    )
+    # Filled up with no node, so that most numbers of goals share a compiled program.
+    filled = min(max(1 << (count - 1).bit_length(), 4), -(-max(count, 1) // 16) * 16)
+    goals = torch.nn.functional.pad(goals, (0, filled - count), value=-1)
+    extra = {"goals": goals.to(run.cum_in)[None]}
+    if "route_bias" in run._inputs:
+        columns = {plan.scenario.node_index(name): k for k, name in enumerate(plan.destinations)}
+        bias = torch.nn.functional.pad(run._inputs["route_bias"], (0, 1))
+        extra["route_bias"] = bias[..., [columns.get(node, -1) for node in goals.tolist()]]
+    rows = torch.as_tensor(share_rows(plan.network, inlink, outlink), device=goals.device).long()
+    shares = _replay(run, extra)["shares"]
+    return shares[..., : len(route_steps(run)), rows, :count].transpose(-2, -3)
+
+
+def _replay(run: Run, extra: dict[str, Tensor]) -> dict[str, Tensor]:
+    plan = run._plan
+    if not plan.routing.has_destinations:
+        raise ValueError(f"{plan.routing} has no route choice, and so no costs or route shares.")
+    rest = plan.settings.steps - run._steps  # of a run that stopped early
+    curves = {name: torch.nn.functional.pad(getattr(run, name), (0, rest)) for name in _CURVES}
+    values = run._inputs | {"demand": run._inputs["demand"].detach()} | curves | extra
+    return _bridge.replay_routes(plan, *_inputs.aligned(values), run._apex)
