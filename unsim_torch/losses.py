@@ -68,7 +68,7 @@ def count_loss(
     days: Any = None,
     weight: Any = None,
 ) -> Tensor:
-    """How far the vehicles that enter links are from `counts`.
+    """How far the simulated counts are from `counts`.
 
     Args:
         result: A run with no batch axis, which is compared with every day, or one whose last
@@ -76,13 +76,13 @@ def count_loss(
         counts: The observations.
         kind: `squared_error` or `poisson_deviance`.
         days: Positions of the days to use, for a minibatch. By default all.
-        weight: (rows,) or (days, rows).
+        weight: (rows,) or (days, rows). By default the observations' own weights.
     """
     if kind not in ("squared", "poisson"):
         raise unknown("kind of count loss", kind, ["squared", "poisson"])
     observed = _values(counts, "count", days)
-    predicted = result.counts_between(counts.links, counts.start, counts.end)
-    return (squared_error if kind == "squared" else poisson_deviance)(predicted, observed, weight)
+    error = squared_error if kind == "squared" else poisson_deviance
+    return error(result.counts_at(counts), observed, counts.weights if weight is None else weight)
 
 
 def speed_loss(
@@ -91,7 +91,7 @@ def speed_loss(
     """`squared_error` of mean link speeds. Arguments as `count_loss`."""
     observed = _values(speeds, "speed", days)
     predicted = result.speeds_between(speeds.links, speeds.start, speeds.end)
-    return squared_error(predicted, observed, weight)
+    return squared_error(predicted, observed, speeds.weights if weight is None else weight)
 
 
 def probe_loss(result: Result, probes: ProbeTrips) -> Tensor:

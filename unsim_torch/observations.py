@@ -173,6 +173,18 @@ def _sites_of(counts: Observations) -> list[Site]:
     return [site[link] for link in counts.links]
 
 
+def _terms_of(counts: Observations) -> dict[str, tuple[list[int], list[Any]]]:
+    """For each field of `Site` in use: the row of each term of a sum, and what the term counts."""
+    terms: dict[str, tuple[list[int], list[Any]]] = {}
+    for row, site in enumerate(_sites_of(counts)):
+        for kind, places in vars(site).items():
+            for place in places:
+                rows, names = terms.setdefault(kind, ([], []))
+                rows.append(row)
+                names.append(place)
+    return terms
+
+
 def _weights_of(observations: Observations) -> np.ndarray:
     """The weight of each row, also where none was given."""
     return np.ones(len(observations)) if observations.weights is None else observations.weights

@@ -11,8 +11,8 @@ from unsim_torch._layer.inputs import axes
 from unsim_torch._layer.plan import Plan
 from unsim_torch.measures.detectors import DetectorMeasures
 from unsim_torch.measures.gridlock import GridlockMeasure
-from unsim_torch.measures.links import LinkMeasures
 from unsim_torch.measures.routes import RouteMeasures
+from unsim_torch.measures.sites import SiteMeasures
 from unsim_torch.measures.totals import Totals
 from unsim_torch.measures.trips import TripMeasures
 from unsim_torch.state import State
@@ -20,7 +20,7 @@ from unsim_torch.state import State
 _CURVES = ("cum_in", "cum_out", "origin_queue", "departed", "arrived")
 
 
-class Result(Totals, LinkMeasures, DetectorMeasures, TripMeasures, RouteMeasures, GridlockMeasure):
+class Result(Totals, SiteMeasures, DetectorMeasures, TripMeasures, RouteMeasures, GridlockMeasure):
     """What a `TrafficLayer` returns. Every tensor has the inputs' batch axes in front.
 
     The measures are differentiable. They take links and nodes by name (str) or index (int).

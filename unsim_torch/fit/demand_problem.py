@@ -144,4 +144,4 @@ def checked(layer: TrafficLayer, counts: Observations, name: str) -> Observation
 
 
 def predicted(result: Result, counts: Observations) -> Tensor:
-    return result.counts_between(counts.links, counts.start, counts.end)
+    return result.counts_at(counts)

@@ -1,6 +1,7 @@
 """Measures of whole links, by interval or by row of observations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -66,6 +67,12 @@ class LinkMeasures(Run):
         `turns` lists (inlink, outlink) pairs or indices into `layer.turns`, which is the default.
         An inlink of `None` stands for trips that start, an outlink of `None` for trips that end.
         """
+        curves, find = self._turn_curves()
+        count = len(self._plan.turns)
+        row = self._positions("turn", range(count) if turns is None else turns, count, find)
+        return self._counts(curves, row[..., None], self._edges(interval))
+
+    def _turn_curves(self) -> tuple[Tensor, Callable[[Any], int]]:
         if self._cum_turn is None:
             raise ValueError(
                 "This run kept no turning counts. Build the layer with "
@@ -84,8 +91,7 @@ class LinkMeasures(Run):
                 raise unknown("turn", (inlink, outlink), rows, "layer.turns lists them all.")
             return rows[inlink, outlink]
 
-        row = self._positions("turn", range(len(rows)) if turns is None else turns, len(rows), find)
-        return self._counts(self._cum_turn, row[..., None], self._edges(interval))
+        return self._cum_turn, find
 
     def _link_name(self, index: int) -> str:
         return self._plan.links[int(self._links(index))]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from unsim_torch._core.demand import checked_demand
 from unsim_torch._core.errors import number, unknown
 from unsim_torch.layer import TrafficLayer
+from unsim_torch.nn._bounds import Bounds
 
 # Standard deviations of the logarithm of each kind of factor; "blank" is additive.
 SPREADS = {
@@ -127,6 +128,8 @@ class FactorDemand(nn.Module):
         spreads: How far the prior may be off, as the standard deviation of a factor's logarithm.
             It replaces some of the defaults: total 1, period 0.5, origin 0.3, destination 0.3,
             pair 0.3, origin_period 0.15, destination_period 0.15, entry 0.15, blank 0.5.
+        bounds: The fewest and the most trips of a pair in a period. Each is a number, `None`, or
+            an array of shape (OD pairs,) or (OD pairs, periods).
 
     Attributes:
         scores: The parameter: each factor's logarithm over its spread. It starts at 0.
@@ -139,15 +142,19 @@ class FactorDemand(nn.Module):
         *,
         batch: Sequence[int] = (),
         spreads: Mapping[str, float] | None = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         super().__init__()
         self._spreads = SPREADS | dict(spreads or {})
         self._factors = Factors(layer, prior, self._spreads)
+        if bounds is not None:
+            self._bounds = Bounds(layer, bounds, self._factors.base > 0)
         self.scores = nn.Parameter(self._factors.base.new_zeros(*batch, self._factors.size))
 
     def forward(self, scores: Tensor | None = None) -> Tensor:
         """The demand for the module's own scores, or for others: normal ones sample the prior."""
-        return self._factors(self.scores if scores is None else scores)
+        demand = self._factors(self.scores if scores is None else scores)
+        return self._bounds(demand) if hasattr(self, "_bounds") else demand
 
     def penalty(self) -> Tensor:
         """The sum of the squared scores, which is twice the negative log prior: (*batch,)."""
