@@ -75,7 +75,7 @@ def test_the_mean_vehicle_sets_the_diagram(fork, tmp_path):
 def test_connectors_are_added_only_where_a_junction_offers_a_choice(fork, tmp_path):
     assert len(read(fork, tmp_path, FLOW).links) == 7
     s = read(fork, tmp_path, FLOW.replace("in1", "north"))
-    assert s.links[7:] == ["north|start"] and s.od_pairs == [("north|start", "n")]
+    assert s.dt == 10 and s.links[7:] == ["north|start"] and s.od_pairs == [("north|start", "n")]
     assert {("north|start", "south"), ("north|start", "-main")} < {t[1:] for t in s.banned_turns}
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from unsim_torch._core.errors import number
 from unsim_torch._core.files import FilePath
 from unsim_torch._core.records import DemandLayout
-from unsim_torch._core.timestep import pick_step
+from unsim_torch._core.timestep import count_steps, pick_step
 from unsim_torch.io._parse.clock import ClockTime, clock_time
 from unsim_torch.io._parse.xml import is_xml
 from unsim_torch.io._trips import periods_of, remember
@@ -18,6 +18,7 @@ from unsim_torch.io.sumo.zones import Zones
 from unsim_torch.scenario import Scenario
 
 _ADDED_TIME = 0.05  # SUMO starts a new edge wherever a lane is added, so many edges are short
+_LONGEST_STEP = 10.0  # a connector takes one step
 
 
 def read_sumo(
@@ -67,7 +68,8 @@ def read_sumo(
     file.omissions.warn(demand)
 
     times = [edge.length / vehicle.speed(edge.speed) for edge in network.edges.values()]
-    scenario = Scenario(duration, dt or pick_step(duration, times, _ADDED_TIME))
+    step = min(pick_step(duration, times, _ADDED_TIME), _LONGEST_STEP)
+    scenario = Scenario(duration, dt or duration / count_steps(duration, step))
     ends = dict.fromkeys(terminal for pair in trips for terminal in pair)
     nodes = terminals.build(scenario, network, vehicle, ends)
     for (origin, destination), spans in trips.items():
