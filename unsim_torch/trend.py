@@ -1,13 +1,12 @@
 """Whether a gradient shows the trend of a loss, or only its roughness."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from unsim_torch._core.errors import TrafficWarning, number
+from unsim_torch._core.errors import number
 from unsim_torch._layer.inputs import as_tensor, check_shape
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.result import Result
@@ -71,8 +70,7 @@ def gradient_trend(
     def losses(point: Tensor) -> Tensor:
         return loss(layer(**inputs, **{by: point}))
 
-    with torch.enable_grad(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The gradient grew", TrafficWarning)
+    with torch.enable_grad():
         point = value.clone().requires_grad_()
         here = losses(point)
         if not (isinstance(here, Tensor) and here.requires_grad):
@@ -86,11 +84,14 @@ def gradient_trend(
     slopes = 2 * torch.stack(gradients).reshape(*shape, -1) @ moves.reshape(directions, -1).T
     with torch.no_grad():
         differences = torch.stack([losses(value + x) - losses(value - x) for x in moves], -1)
+    if not (differences.any() or slopes.any()):
+        raise ValueError(f"The loss does not change with {by}, so it has no trend to compare.")
     slopes = slopes.to(differences)
     # Scaled first, since the square of a chaotic slope can overflow.
-    largest = slopes.abs().amax(-1).clamp(min=torch.finfo(slopes.dtype).tiny)
+    tiny = torch.finfo(slopes.dtype).tiny
+    largest = slopes.abs().amax(-1).clamp(min=tiny)
     scaled, size = slopes / largest[..., None], differences.norm(dim=-1)
-    cosine = (scaled * differences).sum(-1) / (scaled.norm(dim=-1) * size)
+    cosine = (scaled * differences).sum(-1) / (scaled.norm(dim=-1) * size).clamp(min=tiny)
     return Trend(cosine, largest * scaled.norm(dim=-1) / size, slopes, differences)
 
 

@@ -25,8 +25,8 @@ from unsim_kernels.model.traffic import Reader
 from unsim_kernels.numerics import divide, fence, loop
 from unsim_kernels.xla.row_moves import add_between
 
-# An optional scalar input that the run ignores. As its "gradient" the sweep reports the largest
-# size that the counts' adjoint reached, over the sum of the sizes that the loss put in.
+# An optional scalar input that the run ignores. As its "gradient" the sweep reports how high the
+# counts' adjoint rose, over the most that the loss put into any one curve.
 GROWTH = "adjoint_growth"
 
 
@@ -202,7 +202,7 @@ def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, State]) -> An
             d = undo_route(d._replace(tables=history.write_tally(d.tables, blank.tally, first)))
             d_tally = d.state.tally + history.read_tally(d.tables, blank.tally, first)
             d = d._replace(state=d.state._replace(tally=d_tally))
-        return d, packets, jnp.maximum(peak, _size(d.state.tally))
+        return d, packets, jnp.maximum(peak, _height(d.state.tally))
 
     start = _Adjoint(_zeros(params), (), *adjoint)
     packets, peak = _blank(blank.stock, longest_block(settings)), jnp.zeros((), blank.tally.dtype)
@@ -210,7 +210,7 @@ def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, State]) -> An
     d, _, peak = lax.fori_loop(jnp.int32(0), last_block - first_block, undo_block, carry)
     if GROWTH in tables:
         rows = start.tables["counts"][: (settings.steps + 1) * len(blank.tally)]
-        fed = _size(rows.reshape(settings.steps + 1, -1)).sum() + _size(start.state.tally)
+        fed = (abs(rows.reshape(settings.steps + 1, -1)).sum(0) + abs(start.state.tally)).max()
         d.tables[GROWTH] = divide(peak, fed, fed > 0)
     return None, d.params, d.tables, d.state
 
@@ -321,8 +321,9 @@ def _get(stacks: Any, index: Array) -> Any:
     return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), stacks)
 
 
-def _size(values: Array) -> Array:
-    return jnp.sqrt(jnp.square(values).sum(-1))
+def _height(adjoint: Array) -> Array:
+    """The third largest entry. At the two ends of a nearly empty link, huge ones can cancel."""
+    return lax.top_k(abs(adjoint), 3)[0][-1]
 
 
 def _zeros(values: Any) -> Any:

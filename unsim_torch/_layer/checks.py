@@ -56,7 +56,8 @@ def warn_of_rounding(plan: Plan, cum_in: Tensor) -> bool:
 
 def warn_of_noise(plan: Plan, growth: float) -> bool:
     """Warn if the reverse sweep's adjoint grew by orders of magnitude, and say whether it did."""
-    if growth < _MOST_GROWTH:  # an overflow gives NaN, which is not below
+    # In free flow it already sums over both ends of each link of a path. An overflow gives NaN.
+    if growth < _MOST_GROWTH or growth < _MOST_GROWTH + 2 * plan.longest_path:
         return False
     jams = "spillback=0.5" if plan.spillback > 0.5 else "a lower spillback"
     cure = f"Use {jams}, which keeps jams from locking"

@@ -83,6 +83,11 @@ class Plan:
             self._clocks[resumable] = build_clock(settings, self.demand_times)
         return self._clocks[resumable]
 
+    @functools.cached_property
+    def longest_path(self) -> int:
+        """The most links on a free-flow path."""
+        return topology.FreeFlowPaths(self.scenario, self.destinations).most_links()
+
     def __getstate__(self) -> dict[str, Any]:
         """What it was built from, so that no pickle depends on the kernels' tables."""
         kept = ("scenario", "_options", "short_link_warnings")

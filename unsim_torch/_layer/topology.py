@@ -77,6 +77,16 @@ class FreeFlowPaths:
         """In seconds, or inf."""
         return float(self._time[self._column[destination], self._start[origin]])
 
+    def most_links(self) -> int:
+        """On any path from an origin to a destination."""
+        here, count = self._next[:, len(self._links) :], 0
+        while (here >= 0).any():
+            here, count = (
+                np.where(here >= 0, np.take_along_axis(self._next, here, 1), -1),
+                count + 1,
+            )
+        return count
+
     def turns(self, origin: str, destination: str) -> Iterator[Turn]:
         onward, here, inlink = self._next[self._column[destination]], self._start[origin], None
         while (here := onward[here]) >= 0:

@@ -13,7 +13,7 @@ from unsim_kernels.numerics import divide
 from unsim_kernels.rules.base import Rule, interval_setting, register, scale_setting, setting
 
 _UPDATES_PER_TRIP = 12
-_GAIN = 1.2  # scale times interval: how strongly one update answers the queue that one built
+_GAIN = 0.8  # scale times interval: how strongly one update answers the queue that one built
 
 
 @register("smooth")
@@ -26,7 +26,7 @@ class SmoothDUO(Rule):
 
     Args:
         scale: Sensitivity to cost (1/s), and the default of the input `logit_scale`. By default
-            1.2 over the default interval.
+            0.8 over the default interval.
         interval: Time between route updates (s). By default a twelfth of the mean free-flow time
             of the OD pairs, in whole steps.
         smoothing: From 0 to 1, the weight of the past in the queues that drivers go by.
