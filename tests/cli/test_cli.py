@@ -252,6 +252,14 @@ def test_routing_options(options, routing):
     assert _common.read_routing(parse("net", *options.split())) == routing
 
 
+def test_the_model_options_reach_the_layer():
+    args = parse("net", "--routing", "smooth", "--route-interval", "20", "--spillback", "0.5")
+    layer = _common.build_layer(args, problems.merge())
+    assert (layer.routing.interval, layer.default("spillback")) == (20, 0.5)
+    with pytest.raises(ValueError, match="--smoothing does not apply to --routing logit"):
+        _common.read_routing(parse("net", "--smoothing", "0.5"))
+
+
 def test_fixed_turns_report_where_traffic_leaves(tmp_path, no_plots):
     s = problems.build(1000, [("t", "o", "m"), ("a", "m", "A"), ("b", "m", "B")], [])
     s.add_demand("o", None, 0, 500, 0.4)

@@ -6,9 +6,11 @@ import pickle
 import pytest
 import torch
 
+import torch_case
 import unsim_torch as ut
 from measured import Case, close, double
 from problems import build, two_routes
+from unsim_torch._layer import memory
 
 LIMITS = {"outflow_capacity": 4, "inflow_capacity": 4, "node_capacity": 4}
 PERIODS = 100  # of 30 s
@@ -122,3 +124,44 @@ def test_the_memory_and_its_gradient_survive_a_cut(cut):
         above, below = (layer(demand=demand * (1 + h), until=4000) for h in (1e-7, -1e-7))
     slope = (above.total_travel_time() - below.total_travel_time()) / 2e-7
     close((found * demand).sum(), slope, 1e-6)
+
+
+def smooth_loss(layer):
+    def loss(x):
+        out = layer(**torch_case.unpack(x))
+        routes = out.link_costs().mean((-1, -2)) / 20 + out.route_shares("A")[..., 0, :].mean(-1)
+        return torch_case.loss_of(out) + routes
+
+    return loss
+
+
+@pytest.mark.slow
+def test_forward_mode_second_order_and_batches_through_the_run_and_its_routes():
+    loss = smooth_loss(torch_case.make_layer(ut.SmoothDUO(0.03, 30), spillback=0.9))
+    x, along = torch_case.point(), torch.linspace(0.5, 1, 8).double()
+    gradient = torch.func.grad(loss)
+    torch_case.close(gradient(x), torch_case.differences(loss, x), 1e-7)
+    torch_case.close(torch.func.jvp(loss, (x,), (along,))[1], gradient(x) @ along)
+    curvature = (gradient(x + 1e-6 * along) - gradient(x - 1e-6 * along)) / 2e-6
+    torch_case.close(torch.func.jvp(gradient, (x,), (along,))[1], curvature, 1e-6)
+    batch = torch_case.points()
+    each = torch.stack([loss(row) for row in batch])
+    torch_case.close(loss(batch), each)
+    torch_case.close(torch.func.vmap(loss)(batch), each)
+
+
+def test_route_measures_of_a_short_run_and_their_limits(monkeypatch):
+    layer = ut.TrafficLayer(two_routes(), ut.SmoothDUO(0.01, 300)).double()
+    demand = layer.default("demand").requires_grad_()
+    whole, part = (layer(demand=demand, until=until) for until in (4000, 1035))
+    close(part.link_costs(), whole.link_costs().detach()[:, :4])
+    shares = part.route_shares(["f", "d", "f"])  # "f" is on the way, and no trip's destination
+    close(shares[:, 1], whole.route_shares("d").detach()[:, :4])
+    close(shares[:2, [0, 2]], double([1, 0])[:, None, None])
+    assert part.route_shares([]).shape == (len(layer.turns), 0, 4)
+    with pytest.raises(ValueError, match=r"FixedTurns\(\) has no route choice"):
+        ut.TrafficLayer(two_routes(), ut.FixedTurns())().link_costs()
+    monkeypatch.setattr(memory, "_UNCHECKED", 0)
+    monkeypatch.setattr(memory, "available", lambda: 100)
+    with pytest.raises(MemoryError, match="fewer destinations"):
+        part.route_shares()

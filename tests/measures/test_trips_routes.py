@@ -14,6 +14,7 @@ from problems import build
 from unsim_torch.measures import _expected, _search
 
 ROUTING = ut.LogitDUO(scale=0.05, interval=42, travel_time="segments")
+SMOOTH = ut.SmoothDUO(scale=0.05, interval=42)
 
 
 @functools.cache
@@ -31,7 +32,7 @@ def town(routing=ROUTING):
     layer = ut.TrafficLayer(s, routing, record_turns=True).double()
     limit = double(9.0).repeat(14, 15)
     limit[s.link_index("ad"), 1:3], limit[s.link_index("be"), :4] = 0.13, 0.07
-    names = ["demand", "toll"] + ["logit_scale", "route_bias"] * isinstance(routing, ut.LogitDUO)
+    names = ["demand", *routing.inputs]
     return Case(layer, *names, outflow_capacity=limit)
 
 
@@ -73,13 +74,15 @@ def test_paths_respect_banned_turns_and_closed_nodes():
             out.path_travel_time(path, 0)
 
 
-@pytest.mark.parametrize("routing", [ROUTING, ut.LogitDUO(0.02, loop_free=True), ut.DUO(60)])
+@pytest.mark.parametrize(
+    "routing", [ROUTING, ut.LogitDUO(0.02, loop_free=True), SMOOTH, ut.DUO(60)]
+)
 def test_route_shares_are_the_simulators(routing):
     case, generator = town(routing), torch.Generator().manual_seed(1)
     inputs = {"demand": [[0.7], [0.0]], "toll": 20 * torch.rand(14, 1, generator=generator)}
     if "route_bias" in case.inputs:
         inputs["route_bias"] = torch.rand(14, 2, generator=generator)
-    with torch.set_grad_enabled(routing is ROUTING):  # whichever spares a compilation
+    with torch.set_grad_enabled(routing in (ROUTING, SMOOTH)):  # whichever spares a compilation
         out, s = case.run(**inputs), case.layer.scenario
     update = torch.searchsorted(out.route_times, out.times[:-1], right=True) - 1
     rows = [row for row, turn in enumerate(case.layer.turns) if turn.inlink is not None]
@@ -115,12 +118,12 @@ def test_expected_time_is_the_mean_time_of_the_simulated_vehicles():
     close((times * double([0.55, 0.35])).sum(), out.total_travel_time(), 5e-3)
 
 
-@pytest.mark.parametrize("entries", [1, 4_000_000])
-def test_gradients_through_route_choice(entries, monkeypatch):
+@pytest.mark.parametrize(("routing", "entries"), [(ROUTING, 1), (SMOOTH, 4_000_000)])
+def test_gradients_through_route_choice(routing, entries, monkeypatch):
     monkeypatch.setattr(_expected, "_ENTRIES", entries)
     trips = ["a", "b", "a"], ["f", "d", "f"], [101.3, 222.2, 333.1]
     check_gradients(
-        town(),
+        town(routing),
         {
             "expected": lambda out: out.expected_travel_time(*trips),
             "costs": lambda out: out.link_costs(),

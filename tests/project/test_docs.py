@@ -30,6 +30,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     assert any(not name.startswith("__") for name in run(page))
 
 
+@pytest.mark.filterwarnings("error:The gradient grew")
 def test_the_readme_loop_learns():
     found = run(PAGES[0])
     first = (found["ut"].TrafficLayer(found["city"])().link_counts(300) - found["counts"]).square()
