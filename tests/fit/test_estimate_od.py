@@ -14,6 +14,7 @@ from problems import fork
 from unsim_torch import synthetic
 from unsim_torch.cli import main
 from unsim_torch.fit import estimate_od, estimate_od_ensemble, fit_encoder
+from unsim_torch.fit._demand_objective import Objective
 from unsim_torch.fit.demand_ensemble import _widening
 from unsim_torch.fit.demand_problem import DemandProblem, as_layer
 from unsim_torch.io import Observations, read_gmns, write_gmns
@@ -87,11 +88,15 @@ def test_validation_counts_are_only_scored(layer):
 @pytest.mark.parametrize("function", [estimate_od, estimate_od_ensemble, fit_encoder])
 @pytest.mark.slow
 def test_an_interrupted_estimate_resumes(layer, function, tmp_path, monkeypatch):
-    counts, objective, calls = branches([[120, 260], [90, 200]]), DemandProblem.objective, []
+    owner, name = (
+        (Objective, "__call__") if function is estimate_od else (DemandProblem, "objective")
+    )
+    counts, objective, calls = branches([[120, 260], [90, 200]]), getattr(owner, name), []
+    trials = 6 if function is estimate_od else 0  # of starts
 
     def interrupted(*args):
         calls.append(None)
-        if len(calls) == 8:
+        if len(calls) == 8 + trials:
             raise KeyboardInterrupt
         return objective(*args)
 
@@ -100,11 +105,11 @@ def test_an_interrupted_estimate_resumes(layer, function, tmp_path, monkeypatch)
         return function(layer, counts, steps=12, checkpoint=path, **options, **QUIET).history
 
     whole = run(counts, None)
-    monkeypatch.setattr(DemandProblem, "objective", interrupted)
+    monkeypatch.setattr(owner, name, interrupted)
     with pytest.raises(KeyboardInterrupt):
         run(counts, tmp_path / "fit.pt")
     assert run(counts, tmp_path / "fit.pt").loss == whole.loss
-    assert len(calls) <= 17
+    assert len(calls) <= 17 + trials
     with pytest.raises(ValueError, match="another problem"):
         run(branches([[121, 260], [90, 200]]), tmp_path / "fit.pt")
 
@@ -191,12 +196,12 @@ def test_sioux_falls_meets_its_targets(data, tmp_path):
     assert len(fitted) == 76 * 6
     rows = table(folder / "counts_validation.csv")
     counts = torch.tensor([float(fitted[row["link_id"], row["start"]]) for row in rows])
-    assert relative_rmse(counts, [float(row["count"]) for row in rows]) <= 0.42
+    assert relative_rmse(counts, [float(row["count"]) for row in rows]) <= 0.40
     estimate, truth = (
         read_gmns(folder, duration=5400, dt=30, demand=path).demand_matrix()
         for path in (tmp_path / "demand.csv", folder / "demand_true.csv")
     )
-    assert relative_rmse(torch.from_numpy(estimate), truth) <= 0.75
+    assert relative_rmse(torch.from_numpy(estimate), truth) <= 0.68
 
 
 def script(name, *arguments):

@@ -1,6 +1,7 @@
 """What version 0.1.0 stored opens whole, and gives the numbers that it gave then."""
 
 import copy
+import dataclasses
 import functools
 import inspect
 import json
@@ -109,6 +110,20 @@ def test_a_fit_resumes_and_ends_where_it_would_have(name, tmp_path):
     history = make.FITS[name](file, 4)
     assert seconds and history.seconds[: len(seconds)] == seconds  # it did not start again
     assert history.loss == pytest.approx(ANSWERS[name], rel=1e-9)
+
+
+def test_an_estimate_of_demand_goes_on_from_its_checkpoint(tmp_path):
+    file = shutil.copy(make.HERE / "estimate_od.pt", tmp_path)
+    before = torch.load(file, weights_only=True)["state"]["history"]
+    other = dataclasses.replace(make.counts(), values=make.counts().values[:, ::-1])
+    with pytest.raises(ValueError, match="another problem"):
+        make.fit_demand(file, 30, other)
+    history = make.fit_demand(file, 30).history
+    assert history.step == list(range(31))
+    assert history.loss[:8] == before["loss"]
+    assert history.loss[8] == pytest.approx(before["loss"][-1], abs=0.05)
+    assert min(history.loss) < min(before["loss"])
+    assert make.fit_demand(file, 32).history.loss[:30] == history.loss[:30]
 
 
 def test_weights_and_sites_are_part_of_a_problem_once_set():

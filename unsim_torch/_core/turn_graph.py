@@ -22,10 +22,14 @@ class TurnGraph(NamedTuple):
 
     def reached(self, row: int) -> np.ndarray:
         """The nodes at which a trip from the end of `row` can arrive, in order."""
+        return np.unique(self.head[self.links_after(row)])
+
+    def links_after(self, row: int) -> np.ndarray:
+        """The links that a trip from the end of `row` can take."""
         size = len(self.head)
         tables = np.ones(len(self.after)), self.after.astype("i4"), self.first.astype("i4")
         rows = breadth_first_order(csr_array(tables, (size, size)), row, return_predecessors=False)
-        return np.unique(self.head[rows[rows < self.links]])
+        return rows[rows < self.links]
 
     def towards(
         self, nodes: Sequence[int], cost: np.ndarray, exit_cost: float = 1.0

@@ -14,11 +14,16 @@ _METAVARS = {"s": "S"}
 
 
 def add_model_arguments(
-    parser: argparse.ArgumentParser, *, routing: str = "logit", feedback: float | None = None
+    parser: argparse.ArgumentParser, *, routing: str | None = "logit", feedback: float | None = None
 ) -> None:
     """The options of `build_layer`. A default `feedback` adds that option."""
     add = parser.add_argument_group("model").add_argument
-    add("--routing", choices=list(RULES), default=routing, help=f"(default: {routing})")
+    add(
+        "--routing",
+        choices=list(RULES),
+        default=routing,
+        help=f"(default: {routing or 'chosen by the fit; duo for SUMO'})",
+    )
     for option, (about, defaults) in _rule_options().items():
         if option == "feedback":
             if feedback is None:
@@ -51,6 +56,11 @@ def read_routing(args: argparse.Namespace) -> Routing:
     if "feedback" in fields and args.default_feedback is not None:
         given.setdefault("feedback", args.default_feedback)
     return rule(**{fields[option]: value for option, value in given.items()})
+
+
+def rule_is_tuned(args: argparse.Namespace) -> bool:
+    """Whether an option of some route choice rule was typed."""
+    return any(getattr(args, option) is not None for option in _rule_options())
 
 
 def build_layer(args: argparse.Namespace, scenario: Scenario, **options: Any) -> TrafficLayer:

@@ -1,4 +1,4 @@
-"""`unsim-torch estimate-od`: time-dependent OD demand from link counts."""
+"""`unsim-torch estimate-od`: time-dependent OD demand from counts, speeds and probe times."""
 
 import argparse
 import itertools
@@ -10,31 +10,43 @@ import numpy as np
 
 from unsim_torch import plot
 from unsim_torch._core.errors import some, warn
-from unsim_torch.cli import _common
+from unsim_torch.cli import _common, _demand_files
 from unsim_torch.cli._job import Job
+from unsim_torch.cli._messages import say
+from unsim_torch.cli._model import rule_is_tuned
+from unsim_torch.fit._checkpoint import UnusableCheckpoint
 from unsim_torch.fit.demand import DemandEstimate, estimate_od
-from unsim_torch.fit.demand_problem import FEEDBACK, predicted
-from unsim_torch.io import Observations, read_counts, write_demand
-from unsim_torch.io._parse.text import files_in
+from unsim_torch.fit.demand_problem import has_turns
+from unsim_torch.io import read_bounds, read_counts, read_probes, read_speeds, write_demand
+from unsim_torch.io._parse.units import HOUR
+from unsim_torch.io._parse.xml import is_xml
+from unsim_torch.layer import TrafficLayer
+from unsim_torch.observations import Observations, _sites_of
 from unsim_torch.scenario import Scenario
 
 OUTPUTS = ("demand.csv", "link_counts.csv")
+_CHECKPOINT, _CAPACITIES = "demand_checkpoint.pt", "capacities.csv"
 _DEFAULTS = estimate_od.__kwdefaults__ or {}
 _MOST_ENTRIES = 5_000_000
 
 _DESCRIPTION = """\
-Estimate time-dependent OD demand from counts on some links. The network's demand
-is the prior, and says which pairs and periods to estimate; its volumes may be 0.
-Counts have the columns link_id,start,end,count. An empty cell is a gap, and
-several days give the demand of their mean. Writes into DIR:
+Estimate time-dependent OD demand from counts, and from speeds and probe times if
+there are any. The network's demand is the prior, and says which pairs and periods
+to estimate; its volumes may be 0. Counts are a table (link_id,start,end,count) or
+SUMO's edgeData. Several days give the demand of their mean. Writes into DIR:
 
-  demand.csv       the estimate, with the columns of the input's demand
-  link_counts.csv  its counts on every link, on the intervals of the observations
-  report.html      errors before and after, warnings and plots"""
+  demand.csv            the estimate, with the columns of the input's demand
+  demand.rou.xml        the same for SUMO, if the network is SUMO's
+  link_counts.csv       its counts on every link, on the observations' intervals
+  capacities.csv        with --learn-capacity
+  report.html           errors before and after, warnings and plots
+  demand_checkpoint.pt  repeat the command to resume, or to go on with more --steps"""
 _EXAMPLES = """
 unsim-torch estimate-od my-gmns --counts counts.csv --duration 5400 --dt 30 --out results
-unsim-torch estimate-od my-gmns --counts counts.csv --validation other.csv --duration 5400 \\
-    --period 900 --checkpoint fit.pt --out results
+unsim-torch estimate-od my-gmns --counts links.csv --counts turns.csv --speeds speeds.csv \\
+    --learn-capacity --validation other.csv --duration 5400 --period 900 --out results
+unsim-torch estimate-od net.xml --demand flows.rou.xml --counts counts.xml --duration 4200 \\
+    --bounds 1,2000 --out results
 """
 
 
@@ -42,10 +54,14 @@ def add_parser(subparsers: Any) -> None:
     parser = _common.add_command(
         subparsers, "estimate-od", run, "estimate OD demand from counts", _DESCRIPTION, _EXAMPLES
     )
-    add = parser.add_argument_group("counts").add_argument
-    where = "link counts; looked for here, then in the network's folder"
-    add("--counts", type=Path, required=True, metavar="FILE", help=where)
-    add("--validation", type=Path, metavar="FILE", help="other counts, which are only scored")
+    add = parser.add_argument_group(
+        "observations (looked for here, then by the network)"
+    ).add_argument
+    file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+    add("--counts", required=True, action="append", help="counts; may be repeated", **file)
+    add("--speeds", help="mean link speeds", **file)
+    add("--probes", help="timed trips", **file)
+    add("--validation", help="other counts, which are only scored", **file)
     add("--interval", type=_common.positive, metavar="S", help="a row's length, if it has no end")
     add("--day-first", action=argparse.BooleanOptionalAction, help="is 01/02/2024 in February?")
     add("--drop-outside", action="store_true", help="leave out rows that pass the duration")
@@ -57,10 +73,17 @@ def add_parser(subparsers: Any) -> None:
         metavar="S",
         help="cut the demand's periods into pieces of at most this length",
     )
+    add(
+        "--bounds",
+        type=_bounds,
+        metavar="LOW,HIGH",
+        help="trips of a pair in a period; or a table with o_zone_id,d_zone_id,lower,upper",
+    )
+    add("--learn-capacity", action="store_true", help="estimate the links' capacities too")
     for name, kind, text in (
         ("regularization", _common.non_negative, "weight of the prior"),
-        ("steps", _common.positive_int, "most steps of Adam"),
-        ("lr", _common.positive, "first learning rate"),
+        ("steps", _common.positive_int, "most steps"),
+        ("lr", _common.positive, "Adam's first learning rate"),
         ("patience", _common.positive_int, "stop after this many steps without a gain"),
     ):
         default = _DEFAULTS[name]
@@ -72,17 +95,24 @@ def add_parser(subparsers: Any) -> None:
             help=f"{text} (default: {default})",
         )
     add("--loss", choices=["squared", "poisson"], default="squared", help="(default: squared)")
-    add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
+    add("--checkpoint", help=f"save progress here, in place of DIR/{_CHECKPOINT}", **file)
+    add("--restart", action="store_true", help="ignore the checkpoint of an earlier run")
     _common.add_scenario_arguments(parser)
-    _common.add_model_arguments(parser, feedback=FEEDBACK)
+    _common.add_model_arguments(parser, routing=None, feedback=0.0)
 
 
 def run(args: argparse.Namespace) -> None:
-    files = [path and _locate(path, args.network) for path in (args.counts, args.validation)]
-    title = f"Demand estimate for {args.network.resolve().name}"
-    job = Job(args, title, OUTPUTS, [*files, args.checkpoint])
-    outputs = [(args.out / name).resolve() for name in (*OUTPUTS, "report.html")]
-    if args.checkpoint and args.checkpoint.resolve() in outputs:
+    args.counts = [_common.locate(path, args.network) for path in args.counts]
+    names = [
+        x for x in ("speeds", "probes", "validation", "bounds") if isinstance(vars(args)[x], Path)
+    ]
+    vars(args).update({name: _common.locate(vars(args)[name], args.network) for name in names})
+    outputs = [*_demand_files.outputs(args), "link_counts.csv"]
+    outputs += [_CAPACITIES] * args.learn_capacity + [_CHECKPOINT] * (args.checkpoint is None)
+    inputs = [*args.counts, *(vars(args)[name] for name in names), args.checkpoint]
+    job = Job(args, f"Demand estimate for {args.network.resolve().name}", outputs, inputs)
+    results = [(args.out / name).resolve() for name in (*outputs, "report.html")]
+    if args.checkpoint and args.checkpoint.resolve() in results:
         raise ValueError(
             f"--checkpoint {args.checkpoint} is one of the results. Name another file."
         )
@@ -91,17 +121,16 @@ def run(args: argparse.Namespace) -> None:
         if not scenario.od_pairs:
             raise ValueError(
                 f"{args.network} has no demand, so no OD pairs to estimate. Add a demand.csv with "
-                "the columns o_zone_id,d_zone_id,start,end,volume; a volume may be 0."
+                "the columns o_zone_id,d_zone_id,start,end,volume, or pass --demand; a volume may "
+                "be 0."
             )
         if args.period is not None:
             _cut_periods(scenario, args.period)
-        reading = {key: getattr(args, key) for key in ("interval", "day_first", "drop_outside")}
-        reading["start_time"] = args.start_time
-        counts = read_counts(files[0], scenario, **reading)
-        validation = read_counts(files[1], scenario, **reading) if args.validation else None
-        layer = _common.build_layer(args, scenario)
-    if validation is not None and (shared := _rows(counts) & _rows(validation)):
-        links = some(sorted({link for link, *_ in shared}))
+        data = _read_observations(args, scenario)
+        counts, validation = data["counts"], data.get("validation")
+        model = _model(args, scenario, has_turns(counts, validation))
+    if validation is not None and (shared := _rows(counts).keys() & _rows(validation).keys()):
+        links = some(sorted({_rows(counts)[row] for row in shared}))
         warn(
             f"Links {links} are in both files, so the validation error is not an independent test."
         )
@@ -111,11 +140,84 @@ def run(args: argparse.Namespace) -> None:
             f"The demand has one period, {edges[0]:g}-{edges[1]:g} s, so the estimate is constant. "
             f"Pass --period {np.median(counts.end - counts.start):g} to let it follow the counts."
         )
-    names = ("loss", "regularization", "steps", "lr", "patience", "checkpoint")
-    options = {name: getattr(args, name) for name in names}
-    estimate = estimate_od(layer, counts, validation=validation, progress=job.progress, **options)
-    write_results(job, scenario, estimate, counts, validation, like=_demand_file(args))
+    estimate = _fit(job, args, model, data)
+    _demand_files.write(job, args, scenario, estimate.demand)
+    if estimate.roads is not None:
+        _write_capacities(job, scenario, estimate.roads)
+    _report(job, scenario, estimate, counts, validation)
     job.finish()
+
+
+def _read_observations(args: argparse.Namespace, scenario: Scenario) -> dict[str, Any]:
+    """The arguments of `estimate_od` that come from files."""
+    clock = {key: getattr(args, key) for key in ("start_time", "day_first", "drop_outside")}
+    rows = clock | {"interval": args.interval}
+    counts = [read_counts(path, scenario, **rows) for path in args.counts]
+    data = {"counts": Observations.join(counts), "bounds": args.bounds}
+    if isinstance(args.bounds, Path):
+        data["bounds"] = read_bounds(args.bounds, scenario)
+    for name, read, options in (
+        ("validation", read_counts, rows),
+        ("speeds", read_speeds, rows),
+        ("probes", read_probes, clock),
+    ):
+        if path := getattr(args, name):
+            data[name] = read(path, scenario, **options)
+    return data
+
+
+def _model(args: argparse.Namespace, scenario: Scenario, turns: bool) -> Scenario | TrafficLayer:
+    """The layer that the options describe, or the scenario if the fit is to choose."""
+    if args.routing is None:
+        if rule_is_tuned(args):
+            args.routing = "logit"
+        elif is_xml(args.network):  # SUMO's drivers take the fastest path
+            args.routing = "duo"
+        elif args.composition == "fifo" and args.spillback == 1:
+            return scenario
+        else:
+            args.routing = "logit"
+    return _common.build_layer(args, scenario, record_turns=turns)
+
+
+def _fit(
+    job: Job, args: argparse.Namespace, model: Scenario | TrafficLayer, data: dict[str, Any]
+) -> DemandEstimate:
+    names = ("learn_capacity", "loss", "regularization", "steps", "lr", "patience")
+    checkpoint = args.checkpoint or job.path(_CHECKPOINT)
+    options = {name: getattr(args, name) for name in names}
+    options |= data | {"progress": job.progress, "checkpoint": checkpoint}
+    if args.restart:
+        checkpoint.unlink(missing_ok=True)
+    if job.progress:
+        say(
+            "Resuming ..." if checkpoint.exists() else "Compiling, and fitting in light traffic ..."
+        )
+    try:
+        return estimate_od(model, **options)
+    except UnusableCheckpoint:
+        if args.checkpoint:
+            raise
+    # Like the other results in the folder, it gives way to those of this run.
+    if job.progress:
+        say(f"{checkpoint} is from other inputs or settings, so the fit starts afresh.")
+    checkpoint.unlink()
+    return estimate_od(model, **options)
+
+
+def _write_capacities(job: Job, scenario: Scenario, roads: dict[str, Any]) -> None:
+    capacity = roads["capacity"]
+    exits = roads.get("outflow_capacity", capacity[:, None]).mean(-1).minimum(capacity)
+    given = [scenario.link(link).capacity * HOUR for link in scenario.links]
+    found = (x.tolist() for x in (capacity * HOUR, exits * HOUR, roads["free_flow_speed"] * 3.6))
+    job.write_csv(
+        _CAPACITIES,
+        ("link_id", "given_capacity_vph", "capacity_vph", "exit_capacity_vph", "free_speed_kph"),
+        (
+            (link, *(round(value, 1) for value in values))
+            for link, *values in zip(scenario.links, given, *found, strict=True)
+        ),
+    )
 
 
 def write_results(
@@ -127,8 +229,18 @@ def write_results(
     like: Path | None = None,
 ) -> None:
     """Write the two tables, and fill in the report."""
-    sets = {"Fitted": counts} | ({} if validation is None else {"Validation": validation})
     write_demand(job.path("demand.csv"), scenario, estimate.demand, like=like)
+    _report(job, scenario, estimate, counts, validation)
+
+
+def _report(
+    job: Job,
+    scenario: Scenario,
+    estimate: DemandEstimate,
+    counts: Observations,
+    validation: Observations | None,
+) -> None:
+    sets = {"Fitted": counts} | ({} if validation is None else {"Validation": validation})
     job.write_link_counts(
         estimate.result, (row[1:] for data in sets.values() for row in _rows(data))
     )
@@ -136,16 +248,26 @@ def write_results(
     report, edges = job.report, np.array(scenario.demand_times)
     before, after = (q.sum(0).numpy() * np.diff(edges) for q in (estimate.prior, estimate.demand))
     report.note(
-        f"{len(scenario.od_pairs):,} OD pairs in {len(before)} periods, from counts on "
-        f"{len(set(counts.links)):,} of {len(scenario.links):,} links. An error is the RMSE over "
-        "the mean count. Many demands give the same counts: this is one near the prior."
+        f"{len(scenario.od_pairs):,} OD pairs in {len(before)} periods, from counts at "
+        f"{len(set(_sites_of(counts))):,} sites on {len(scenario.links):,} links. An error is "
+        "the RMSE over the mean. Many demands give the same counts: this is one near the prior."
     )
     figures = {"Error on fitted counts": change(estimate.prior_error, estimate.error)}
     if estimate.prior_validation_error is not None and estimate.validation_error is not None:
         errors = estimate.prior_validation_error, estimate.validation_error
         figures["Error on validation counts"] = change(*errors)
+    for name, error in (("speeds", estimate.speed_error), ("probe times", estimate.probe_error)):
+        if error is not None:
+            figures[f"Error on {name}"] = f"{error:.3f}"
     figures["Trips"] = change(before.sum(), after.sum(), ",.0f")
-    report.summary(figures | {"Steps": estimate.history.step[-1]})
+    history = estimate.history
+    kept = f"the best at {history.step[history.best]}" if history.best else "light traffic is best"
+    figures["Steps"] = f"{history.step[-1]}, {kept}"
+    if estimate.layer is not None:
+        figures["Route choice"] = type(estimate.layer.routing).__name__
+    if estimate.looseness > 1:
+        figures["Prior"] = f"loosened {estimate.looseness:g} times"
+    report.summary(figures)
     rows = zip(edges[:-1], edges[1:], before, after, strict=True)
     report.table("Trips in each period", ("Start (s)", "End (s)", "Prior", "Estimate"), rows)
 
@@ -153,7 +275,7 @@ def write_results(
 
         def draw(ax: Any, result: Any = result) -> None:
             for label, data in sets.items():
-                fitted, interval = predicted(result, data), data.end - data.start
+                fitted, interval = result.counts_at(data), data.end - data.start
                 plot.observed_vs_fitted(data.values, fitted, interval=interval, label=label, ax=ax)
 
         report.plot(f"Counts with the {title}", draw)
@@ -167,12 +289,19 @@ def change(before: float, after: float, style: str = ".3f") -> str:
     return f"{before:{style}} before, {after:{style}} after"
 
 
-def _locate(path: Path, network: Path) -> Path:
-    return network / path if not path.exists() and (network / path).is_file() else path
+def _bounds(text: str) -> tuple[float | None, ...] | Path:
+    cells = [cell.strip() for cell in text.split(",")]
+    if len(cells) == 2 and not Path(text).exists():
+        return tuple(None if x in ("", "inf") else _common.non_negative(x) for x in cells)
+    if not Path(text).suffix[1:].isalpha():
+        raise argparse.ArgumentTypeError(f"give LOW,HIGH, such as 1,2000, or a file; got {text}.")
+    return Path(text)
 
 
-def _rows(counts: Observations) -> set[tuple[str, float, float]]:
-    return set(zip(counts.links, counts.start.tolist(), counts.end.tolist(), strict=True))
+def _rows(counts: Observations) -> dict[tuple[Any, float, float], str]:
+    """The name of each distinct site and interval."""
+    keys = zip(_sites_of(counts), counts.start.tolist(), counts.end.tolist(), strict=True)
+    return dict(zip(keys, counts.links, strict=True))
 
 
 def _cut_periods(scenario: Scenario, longest: float) -> None:
@@ -189,10 +318,3 @@ def _cut_periods(scenario: Scenario, longest: float) -> None:
         for start, end in itertools.pairwise(edges)
     ]
     scenario.demand_times = [*np.concatenate(starts), edges[-1]]
-
-
-def _demand_file(args: argparse.Namespace) -> Path | None:
-    """The GMNS table that the prior came from, if it came from one."""
-    if not args.network.is_dir() or args.time_unit is not None:
-        return None
-    return args.demand or files_in(args.network).get("demand.csv")

@@ -6,7 +6,7 @@ import hashlib
 import math
 import pickle
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +63,10 @@ def _parts(thing: Any) -> Iterator[bytes]:
         yield repr(thing).encode()
 
 
+class UnusableCheckpoint(ValueError):
+    """A sound checkpoint, from which this fit cannot go on."""
+
+
 class Checkpoint:
     """Saves the latest state that it was given: every few seconds, and on leaving a `with`.
 
@@ -74,8 +78,14 @@ class Checkpoint:
         self._state: dict[str, Any] | None = None
         self._saved_at = -math.inf
 
-    def load(self, steps: float) -> dict[str, Any] | None:
-        """The saved state, or `None` if there is no file yet. `steps` is the fit's budget."""
+    def load(
+        self, steps: float, migrate: Callable[[dict[str, Any]], bool] | None = None
+    ) -> dict[str, Any] | None:
+        """The saved state, or `None` if there is no file yet. `steps` is the fit's budget.
+
+        `migrate` gets the state if its fingerprint is another. Where an earlier version saved it
+        for this problem, it updates the state in place and returns true.
+        """
         path = self._path
         if path is None or not Path(path).exists():
             return None
@@ -91,13 +101,13 @@ class Checkpoint:
             raise ValueError(
                 f"{path} is not a checkpoint of a fit, or is damaged. Name another file."
             )
-        if saved["problem"] != self._problem:
-            raise ValueError(
+        if saved["problem"] != self._problem and not (migrate and migrate(saved["state"])):
+            raise UnusableCheckpoint(
                 f"The checkpoint {path} belongs to another problem: the network, the data or the "
                 "settings differ. Delete it or name another file."
             )
         if (step := saved["state"]["step"]) > steps:
-            raise ValueError(
+            raise UnusableCheckpoint(
                 f"The checkpoint {path} is at step {step}, past the {steps} asked for. Ask for "
                 "more steps, or name another file."
             )

@@ -12,35 +12,58 @@ from unsim_torch._layer.topology import FreeFlowPaths
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, _terms_of
 
+# For each thing that a `Site` can list: the OD pairs that pass it, and how long after leaving (s).
+Passages = dict[tuple[str, Any], list[tuple[int, float]]]
+
 
 class LightTraffic:
-    """Maps demand (..., OD pairs, periods) in veh/s to `counts` and `loads`, in float64 on the CPU.
+    """Takes demand as (..., OD pairs, periods) in veh/s, in float64 on the CPU.
 
     One evaluation is a sparse product, hundreds of times cheaper than a simulation.
     """
 
     def __init__(self, layer: TrafficLayer, counts: Observations) -> None:
-        plan = layer._plan
-        self.passages = _passages(layer)
-        edges, pairs = np.array(plan.demand_times), len(plan.od_pairs)
-        self._counts = _assignment(self.passages, counts, pairs, edges)
-        use = sparse.lil_array((len(plan.links), pairs))
-        for row, link in enumerate(plan.links):
-            if found := self.passages.get(("entering", link)):
-                use[row, [pair for pair, _ in found]] = 1
+        plan = self._plan = layer._plan
         limits = [layer.value(f"{end}_capacity").mean(-1) for end in ("inflow", "outflow")]
-        self.capacity = (
-            torch.stack([layer.value("capacity"), *limits]).amin(0).detach().cpu().double()
-        )
-        self._use = use.tocsr()
+        capacity = layer.value("capacity")
+        # A closed link still has a finite load, which a fit can lower.
+        self._capacity = _plain(torch.minimum(*limits).clamp(1e-3 * capacity, capacity))
+        self._passages, pairs = _passages(layer), len(plan.od_pairs)
+        self._counts = _assignment(self._passages, counts, pairs, np.array(plan.demand_times))
+        users = [self._passages.get(("entering", link), []) for link in plan.links]
+        columns = [pair for found in users for pair, _ in found]
+        entries = np.ones(len(columns)), columns, np.cumsum([0, *map(len, users)])
+        self._use = sparse.csr_array(entries, shape=(len(users), pairs))
 
     def counts(self, demand: Tensor) -> Tensor:
         """(..., rows), veh."""
         return _Product.apply(self._counts, demand.flatten(-2))
 
-    def flows(self, demand: Tensor) -> Tensor:
-        """What each period's trips ask of each link: (..., periods, links), veh/s."""
-        return _Product.apply(self._use, demand.mT)
+    def loads(self, demand: Tensor) -> Tensor:
+        """What each period's trips ask of each link, over its capacity: (..., periods, links)."""
+        return _Product.apply(self._use, demand.mT) / self._capacity
+
+    def even_use(self) -> Tensor:
+        """A pattern of trips for which roads carry what they were built for: (OD pairs,).
+
+        Each origin fills the links that leave it. Wherever its paths part, its traffic splits by
+        the capacities ahead, and a destination draws half as much as the link that reaches it.
+        """
+        plan = self._plan
+        capacity = dict(zip(plan.links, self._capacity.tolist(), strict=True))
+        turns = {turn: found for (kind, turn), found in self._passages.items() if kind == "turns"}
+        width = {turn: capacity[turn[1]] if turn[1] else capacity[turn[0]] / 2 for turn in turns}
+        ahead: dict[tuple[str, str | None], float] = defaultdict(float)
+        for turn, found in turns.items():
+            for origin in {plan.od_pairs[pair][0] for pair, _ in found}:
+                ahead[origin, turn[0]] += width[turn]
+        flow = np.ones(len(plan.od_pairs))
+        for turn, found in turns.items():
+            for pair, _ in found:
+                flow[pair] *= width[turn] / (
+                    ahead[plan.od_pairs[pair][0], turn[0]] if turn[0] else 1
+                )
+        return torch.from_numpy(flow)
 
 
 class _Product(torch.autograd.Function):
@@ -57,20 +80,19 @@ class _Product(torch.autograd.Function):
         return None, _Product.apply(ctx.matrix.T, gradients[0])
 
 
-def _passages(layer: TrafficLayer) -> dict[tuple[str, Any], list[tuple[int, float]]]:
-    """For each thing that a `Site` can list: the OD pairs that pass, and how long after leaving."""
+def _plain(values: Tensor) -> Tensor:
+    return values.detach().cpu().double()
+
+
+def _passages(layer: TrafficLayer) -> Passages:
     plan = layer._plan
     paths = FreeFlowPaths(plan.scenario, plan.destinations)
-    times = (plan.length / layer.value("free_flow_speed").detach().cpu()).clamp(
-        min=plan.scenario.dt
-    )
+    times = (plan.length / _plain(layer.value("free_flow_speed"))).clamp(min=plan.settings.dt)
     time_on = dict(zip(plan.links, times.tolist(), strict=True))
-    found = defaultdict(list)
+    found: Passages = defaultdict(list)
     for pair, (origin, destination) in enumerate(plan.od_pairs):
         lag = 0.0
-        for node, inlink, outlink in (
-            () if destination is None else paths.turns(origin, destination)
-        ):
+        for node, inlink, outlink in paths.turns(origin, destination) if destination else ():
             before = ("origins", node) if inlink is None else ("leaving", inlink)
             after = ("destinations", node) if outlink is None else ("entering", outlink)
             for place in (before, after, ("turns", (inlink, outlink))):
@@ -79,13 +101,14 @@ def _passages(layer: TrafficLayer) -> dict[tuple[str, Any], list[tuple[int, floa
     return dict(found)
 
 
-def _assignment(passages: Any, counts: Observations, pairs: int, edges: np.ndarray) -> Any:
-    """Seconds of each pair's and period's departures that each row counts."""
+def _assignment(passages: Passages, counts: Observations, pairs: int, edges: np.ndarray) -> Any:
+    """The seconds of each pair's and period's departures that each row counts."""
     periods = len(edges) - 1
-    rows, columns, seconds = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
+    rows, columns, seconds = [], [], []
     for kind, terms in _terms_of(counts).items():
+        tables = {x: np.reshape(passages.get((kind, x), []), (-1, 2)).T for x in set(terms[1])}
         for row, place in zip(*terms, strict=True):
-            pair, lag = np.reshape(passages.get((kind, place), []), (-1, 2)).T
+            pair, lag = tables[place]
             window = counts.start[row] - lag[:, None], counts.end[row] - lag[:, None]
             overlap = np.diff(edges.clip(*window))
             which, period = overlap.nonzero()

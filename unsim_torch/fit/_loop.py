@@ -125,61 +125,101 @@ def minimize(
     parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
     if not parameters:
         raise ValueError("The module has no parameters to fit. Check learn= and requires_grad.")
-    fit = _Fit(module, torch.optim.Adam(parameters, lr=lr, betas=betas))
+    fit = Descent(module, torch.optim.Adam(parameters, lr=lr, betas=betas))
     schedule = lr, final_lr and (final_lr, steps), betas, clip, score_every, patience, tolerance
     file = Checkpoint(checkpoint, (problem, module, schedule, seed))
     if saved := file.load(steps):
         fit.restore(saved)
 
-    history, began = fit.history, time.perf_counter() - fit.elapsed
-    label = progress if isinstance(progress, str) else "Fitting"
-    with tqdm(desc=label, total=steps, initial=fit.step, disable=not progress) as bar, file:
-        while True:
-            fit.elapsed = time.perf_counter() - began
-            if checkpoint is not None:
-                file.remember(**fit.state())
-            late = seconds is not None and fit.elapsed >= seconds
-            last = late or fit.step == steps
-            with seeded(seed, fit.step), torch.set_grad_enabled(not last):
-                current = loss()
-            if not current.isfinite():
-                fit.diverged("loss")
-                break
-            if last or fit.step % score_every == 0:
-                judged = float(current.detach()) if score is None else _judge(module, score, seed)
-                if not math.isfinite(judged):
-                    fit.diverged("score")
-                    break
-                if history.record(fit.step, judged, time.perf_counter() - began):
-                    fit.best = copy.deepcopy(module.state_dict())
-                bar.set_postfix_str(f"loss {judged:.4g}", refresh=False)
-                if last:
-                    history.stopped = "steps" if fit.step == steps else "seconds"
-                    break
-                if _stalled(history.loss, patience, tolerance):
-                    history.stopped = "converged"
-                    bar.total = fit.step
-                    break
-            if final_lr is not None:
-                share = (1 + math.cos(math.pi * fit.step / steps)) / 2
-                fit.optimizer.param_groups[0]["lr"] = final_lr + share * (lr - final_lr)
-            if not fit.update(current, clip, project):
-                fit.diverged("gradient")
-                break
-            del current  # or two simulations' histories would be in memory at once
-            bar.update()
-    fit.optimizer.zero_grad()
-    module.load_state_dict(fit.best)
-    return history
+    def rate(step: int) -> float:
+        if final_lr is None:
+            return lr
+        return final_lr + (1 + math.cos(math.pi * step / steps)) / 2 * (lr - final_lr)
+
+    return fit.run(
+        loss,
+        file,
+        steps=steps,
+        rate=rate,
+        clip=clip,
+        project=project,
+        score=score,
+        score_every=score_every,
+        patience=patience,
+        tolerance=tolerance,
+        seconds=seconds,
+        seed=seed,
+        progress=progress,
+    )
 
 
-class _Fit:
+class Descent:
     """All that changes during a fit."""
 
     def __init__(self, module: nn.Module, optimizer: torch.optim.Optimizer) -> None:
         self.module, self.optimizer = module, optimizer
         self.step, self.elapsed, self.history = 0, 0.0, History()
         self.best: dict[str, Any] = {}
+
+    def run(
+        self,
+        loss: Callable[[], Tensor],
+        file: Checkpoint,
+        *,
+        steps: int,
+        rate: Callable[[int], float],
+        clip: float | None = None,
+        project: Callable[[], object] | None = None,
+        score: Callable[[], Tensor | float] | None = None,
+        score_every: int = 1,
+        patience: int | None = None,
+        tolerance: float = 1e-3,
+        seconds: float | None = None,
+        seed: int = 0,
+        progress: bool | str = False,
+    ) -> History:
+        """Go on to step `steps`, as `minimize` describes. `rate` is the learning rate by step."""
+        module, history, began = self.module, self.history, time.perf_counter() - self.elapsed
+        label = progress if isinstance(progress, str) else "Fitting"
+        with tqdm(desc=label, total=steps, initial=self.step, disable=not progress) as bar, file:
+            while True:
+                self.elapsed = time.perf_counter() - began
+                file.remember(**self.state())
+                late = seconds is not None and self.elapsed >= seconds
+                last = late or self.step == steps
+                with seeded(seed, self.step), torch.set_grad_enabled(not last):
+                    current = loss()
+                if not current.isfinite():
+                    self.diverged("loss")
+                    break
+                if last or self.step % score_every == 0:
+                    judged = current.item() if score is None else _judge(module, score, seed)
+                    if not math.isfinite(judged):
+                        self.diverged("score")
+                        break
+                    self.record(judged, time.perf_counter() - began)
+                    bar.set_postfix_str(f"loss {judged:.4g}", refresh=False)
+                    if last:
+                        history.stopped = "steps" if self.step == steps else "seconds"
+                        break
+                    if _stalled(history.loss, patience, tolerance):
+                        history.stopped = "converged"
+                        bar.total = self.step
+                        break
+                self.optimizer.param_groups[0]["lr"] = rate(self.step)
+                if not self.update(current, clip, project):
+                    self.diverged("gradient")
+                    break
+                del current  # or two simulations' histories would be in memory at once
+                bar.update()
+        self.optimizer.zero_grad()
+        module.load_state_dict(self.best)
+        return history
+
+    def record(self, loss: float, seconds: float) -> None:
+        """Enter the present parameters' loss, and keep them if it is the lowest so far."""
+        if self.history.record(self.step, loss, seconds):
+            self.best = copy.deepcopy(self.module.state_dict())
 
     def state(self) -> dict[str, Any]:
         return {

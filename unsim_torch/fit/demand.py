@@ -1,30 +1,38 @@
-"""Time-dependent OD demand from link counts."""
+"""Time-dependent OD demand from counts, speeds and probe times."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unsim_torch._core.demand import checked_demand
-from unsim_torch._core.errors import warn
+from unsim_torch._core.errors import number
 from unsim_torch._core.files import FilePath
-from unsim_torch.fit._loop import History
-from unsim_torch.fit.demand_problem import DemandProblem, Loss, checked, predicted
+from unsim_torch.fit._capacities import SPREAD, Capacities
+from unsim_torch.fit._checkpoint import Checkpoint
+from unsim_torch.fit._demand_diagnosis import diagnose, leave_out_unusable, warn_of_fast_links
+from unsim_torch.fit._demand_objective import Objective, Unknowns
+from unsim_torch.fit._demand_start import begin, candidates, migrate
+from unsim_torch.fit._loop import Descent, History, whole
+from unsim_torch.fit.demand_problem import DemandProblem, Loss, checked, has_turns, misfit
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.losses import relative_rmse
 from unsim_torch.nn.demand_factors import FactorDemand
-from unsim_torch.observations import Observations
+from unsim_torch.observations import Observations, ProbeTrips, _weights_of
 from unsim_torch.result import Result
 from unsim_torch.scenario import Scenario
 
-_UNFINISHED = 0.5  # share of trips
+_SLOWING = 30  # steps
+_ROUGH = 0.3**2  # the squared error above which steps have their full length
 
 
 @dataclass(frozen=True, eq=False)
 class DemandEstimate:
-    """What `estimate_od` found. An error is the RMSE over the mean count.
+    """What `estimate_od` found. An error is the normalised RMSE: the RMSE over the mean.
 
     Attributes:
         demand: (OD pairs, periods), veh/s; with `each_day`, the days come first.
@@ -35,7 +43,12 @@ class DemandEstimate:
         prior_error: Of `prior`, on them.
         validation_error: Of `demand`, on the validation counts if there were any.
         prior_validation_error: Of `prior`, on those.
-        history: The objective at each step.
+        history: The objective at each step. Step 0 is the fit in light traffic.
+        layer: The layer that made both simulations, with the route choice that the fit chose.
+        roads: With `learn_capacity`, the other inputs of `result`, by their names in `forward`.
+        looseness: The factor by which the fit widened the spreads of the prior's pattern.
+        speed_error: Of `demand`, on the speeds if there were any.
+        probe_error: Of `demand`, on the probe times if there were any.
     """
 
     demand: Tensor = field(repr=False)
@@ -47,82 +60,137 @@ class DemandEstimate:
     validation_error: float | None
     prior_validation_error: float | None
     history: History
+    layer: TrafficLayer | None = field(default=None, repr=False)
+    roads: dict[str, Tensor] | None = field(default=None, repr=False)
+    looseness: float = 1.0
+    speed_error: float | None = None
+    probe_error: float | None = None
 
 
 def estimate_od(
     scenario: Scenario | TrafficLayer,
     counts: Observations,
     *,
+    speeds: Observations | None = None,
+    probes: ProbeTrips | None = None,
     prior: Any = None,
+    bounds: tuple[Any, Any] | None = None,
+    learn_capacity: bool = False,
     validation: Observations | None = None,
     each_day: bool = False,
     loss: Loss = "squared",
     regularization: float = 3.0,
     spreads: Mapping[str, float] | None = None,
     steps: int = 150,
-    lr: float = 0.08,
+    lr: float = 0.1,
     patience: int | None = 50,
     seed: int = 0,
     progress: bool = True,
     checkpoint: FilePath | None = None,
 ) -> DemandEstimate:
-    """Find the demand that reproduces `counts` and stays near a prior, by fitting `FactorDemand`.
+    """Find the demand that reproduces the observations and stays near a prior.
+
+    It fits `FactorDemand` in light traffic first, then by Adam through the simulation, and warns
+    of a poor fit with its likely cause.
 
     Args:
-        scenario: The network, and the OD pairs and periods to estimate. It runs with
-            `LogitDUO(feedback=0.5)`; pass a `TrafficLayer` for other settings.
-        counts: Vehicles that enter some links in any intervals, with NaN gaps.
+        scenario: The network, and the OD pairs and periods to estimate. The fit chooses the route
+            choice rule; pass a `TrafficLayer` to fix the rule and the other settings.
+        counts: Vehicles at any sites in any intervals, with NaN gaps.
+        speeds: Mean link speeds, m/s.
+        probes: Timed trips, which are compared with the fastest path's time.
         prior: (OD pairs, periods), veh/s. By default the scenario's demand. It may be zero in
             places or everywhere. Its pattern matters, and the counts set its level.
+        bounds: The fewest and the most trips of a pair in a period, as for `FactorDemand`.
+        learn_capacity: Estimate each link's capacity too. It takes speeds to find a bottleneck.
         validation: Counts to score the estimate on. They have no influence on it.
         each_day: With several days, estimate a demand for each, not one for their mean.
         loss: "squared" weighs all counts alike; "poisson" expects larger errors on busier links.
-        regularization: The weight of the prior. 0 fits the counts alone.
-        spreads: How far the prior may be off; see `FactorDemand`.
-        steps: The most steps of Adam.
-        lr: Its first learning rate, in spreads. It falls to a tenth.
+        regularization: The weight of the demand's prior. 0 fits the observations alone.
+        spreads: How far the prior may be off; see `FactorDemand`. "capacity" (0.2) is the same
+            for learned capacities.
+        steps: The most steps.
+        lr: Adam's first learning rate, in spreads. It falls with time and with the error.
         patience: Stop after this many steps without a gain.
         seed: For uniformity with the other fitting functions. This fit draws no random numbers.
         progress: Show a progress bar.
-        checkpoint: A file from which the same call resumes after an interruption.
+        checkpoint: A file from which the same call resumes, also with more `steps`.
     """
-    problem = DemandProblem(scenario, counts, loss, regularization)
-    layer = problem.layer
+    steps, lr = whole("steps", steps), number("lr", lr, positive=True)
+    if patience is not None:
+        whole("patience", patience, 1)
+    layers = candidates(scenario, has_turns(counts, validation))
+    problem = DemandProblem(layers[0], counts, loss, regularization)
+    _check_days(problem, validation, each_day)
+    spreads = dict(spreads or {})
+    spread = number("The spread of 'capacity'", spreads.pop("capacity", SPREAD), least=0)
+    batch = problem.values.shape[:1] if each_day else ()
+    model = FactorDemand(layers[0], prior, batch=batch, spreads=spreads, bounds=bounds)
+    leave_out_unusable(problem, model._factors.base.any(-1))
+    if speeds is not None:
+        checked(layers[0], speeds, "speeds", "speed")
+        warn_of_fast_links(layers[0], speeds, learn_capacity)
+    unknowns = Unknowns(model, Capacities(layers[0], speeds, spread) if learn_capacity else None)
+    objective = Objective(layers, problem, unknowns, speeds, probes, each_day)
+
+    descent = Descent(unknowns, torch.optim.Adam(unknowns.parameters(), lr=lr))
+    identity = problem.identity, len(layers), speeds, probes, list(unknowns.buffers()), spread
+    file = Checkpoint(checkpoint, (identity, unknowns, lr))
+    if saved := file.load(steps, lambda state: migrate(objective, state)):
+        descent.restore(saved)
+    else:
+        begin(objective, descent, steps)
+    history = descent.history
+    if descent.step or saved:
+        history = descent.run(
+            objective,
+            file,
+            steps=steps,
+            rate=lambda step: lr * _pace(step, history),
+            clip=1.0,
+            patience=patience,
+            seed=seed,
+            progress=progress and "Estimating demand",
+        )
+    return _estimate(objective, prior, validation, history)
+
+
+def _pace(step: int, history: History) -> float:
+    """The share of the learning rate: it falls with time, and as the fit gets close."""
+    best = min(history.loss[1:] or history.loss)
+    return min(math.exp((best - float(misfit(torch.tensor(_ROUGH)))) / 2), 1) / math.hypot(
+        1, step / _SLOWING
+    )
+
+
+def _check_days(problem: DemandProblem, validation: Observations | None, each_day: bool) -> None:
+    days = problem.counts.days
     if validation is not None:
-        checked(layer, validation, "validation")
-        if each_day and len(counts.days) > 1 and validation.days != counts.days:
+        checked(problem.layer, validation, "validation")
+        if each_day and len(days) > 1 and validation.days != days:
             raise ValueError(
-                f"With each_day=True, validation needs the days of the counts, {counts.days}, in "
+                f"With each_day=True, validation needs the days of the counts, {days}, in "
                 f"that order; got {validation.days}."
             )
-    observed = problem.values if each_day else problem.values.nanmean(0)
-    for day, row in zip(counts.days, problem.values, strict=True):
+    for day, row in zip(days, problem.values, strict=True):
         if each_day and row.isnan().all():
             raise ValueError(f"Day {day!r} has only gaps. Leave it out with counts.select(days=).")
-    model = FactorDemand(layer, prior, batch=observed.shape[:-1], spreads=spreads)
-    history = problem.fit(
-        model,
-        observed,
-        steps=steps,
-        lr=lr,
-        patience=patience,
-        seed=seed,
-        progress=progress and "Estimating demand",
-        checkpoint=checkpoint,
-    )
-    with torch.no_grad():
-        demand = model()
-        prior = torch.from_numpy(checked_demand(layer.scenario, prior)).to(demand)
-        after, before = layer(demand=demand), layer(demand=prior)
-    stuck = float((after.unfinished() / (after.unfinished() + after.completed_trips())).max())
-    if stuck > _UNFINISHED:
-        warn(
-            f"With the estimated demand, {stuck:.0%} of the trips have not finished when the run "
-            "ends. Counts say little about trips that wait, so check the capacities and duration."
-        )
+
+
+@torch.no_grad()
+def _estimate(
+    objective: Objective, prior: Any, validation: Observations | None, history: History
+) -> DemandEstimate:
+    layer, counts, roads = objective.layer, objective.problem.counts, objective.inputs()
+    demand = roads.pop("demand")
+    prior = torch.from_numpy(checked_demand(layer.scenario, prior)).to(demand)
+    after, before = objective.simulate(), layer(demand=prior)
+    diagnose(objective, after, before, history)
 
     def score(result: Result, data: Observations) -> float:
-        return relative_rmse(predicted(result, data), data.values)
+        return relative_rmse(
+            result.counts_at(data), np.where(_weights_of(data), data.values, np.nan)
+        )
 
     return DemandEstimate(
         demand,
@@ -134,4 +202,9 @@ def estimate_od(
         None if validation is None else score(after, validation),
         None if validation is None else score(before, validation),
         history,
+        layer,
+        roads or None,
+        float(objective.unknowns.looseness),
+        objective.error("speed", after),
+        objective.error("probe", after),
     )

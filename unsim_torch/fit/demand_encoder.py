@@ -51,10 +51,11 @@ def fit_encoder(
 ) -> EncoderFit:
     """Train a `CountEncoder` so that the demand it returns, once simulated, gives the counts.
 
-    No OD labels are needed. It lowers the objective of `estimate_od`, averaged over days.
+    No OD labels are needed. It lowers the misfit of the counts and the prior, averaged over days.
 
     Args:
-        scenario: As for `estimate_od`, like the other arguments not listed here.
+        scenario: It runs with `LogitDUO(feedback=0.5)`; pass a `TrafficLayer` for other settings.
+            The arguments not listed here are as for `estimate_od`.
         counts: Two days or more; dozens in practice. The last fifth, up to `batch` days, is kept
             back to choose the best step.
         usual: The demand of an ordinary day, (OD pairs, periods), veh/s. Get it from

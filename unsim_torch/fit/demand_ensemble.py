@@ -90,12 +90,14 @@ def estimate_od_ensemble(
     progress: bool = True,
     checkpoint: FilePath | None = None,
 ) -> DemandEnsemble:
-    """`estimate_od` many times in one batch, to see what the counts leave open.
+    """Many estimates of demand in one batch, to see what the counts leave open.
 
     Each member has its own draw from the prior and its own Poisson resample of the counts (of
     their mean, for several days). Each also goes without a quarter of the counted links, and the
     errors there calibrate the intervals on counts. Time and memory grow with `members`, which
-    must be at least 8. The other arguments are those of `estimate_od`.
+    must be at least 8. The prior keeps its spreads, and a scenario runs with
+    `LogitDUO(feedback=0.5)`: on a congested network, pass the `layer` of an `estimate_od`. The
+    other arguments are as there.
     """
     members = whole("members", members, 2 * _FOLDS)
     problem = DemandProblem(scenario, counts, loss, regularization)

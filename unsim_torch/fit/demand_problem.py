@@ -1,5 +1,6 @@
 """What the demand estimators share: checked counts, a starting level and the objective."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ from unsim_torch._core.errors import number, some, unknown, warn
 from unsim_torch.fit._loop import History, minimize
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.demand_factors import FactorDemand
-from unsim_torch.observations import Observations
+from unsim_torch.observations import Observations, _sites_of, _terms_of, _weights_of
 from unsim_torch.result import Result
 from unsim_torch.routing import LogitDUO
 from unsim_torch.scenario import Scenario
@@ -19,7 +20,10 @@ from unsim_torch.scenario import Scenario
 Loss = Literal["poisson", "squared"]
 
 FEEDBACK = 0.5
-_ERRORS = {"poisson": losses.poisson_deviance, "squared": losses.squared_error}
+_ERRORS: dict[str, Callable[..., Tensor]] = {
+    "poisson": losses.poisson_deviance,
+    "squared": losses.squared_error,
+}
 _CLOSE_ENOUGH = 0.03  # a relative error below which a closer fit earns little
 _LIGHT = 1e-3  # the peak demand, as a share of the lowest capacity, that surely flows freely
 _STARTS = (0.4, 0.6, 0.8, 1.0)  # shares of the level that free flow suggests
@@ -44,9 +48,10 @@ class DemandProblem:
         if loss not in _ERRORS:
             raise unknown("loss", loss, _ERRORS)
         self.loss, self.regularization = loss, number("regularization", regularization, least=0)
-        self.layer = as_layer(scenario)
+        self.layer = as_layer(scenario, record_turns=has_turns(counts))
         self.counts = checked(self.layer, counts, "counts")
         self.values = torch.from_numpy(counts.values).to(self.layer.default("demand"))
+        self.weights = torch.from_numpy(_weights_of(counts)).to(self.values)
 
     @property
     def identity(self) -> tuple[Any, ...]:
@@ -59,15 +64,29 @@ class DemandProblem:
 
     def error(self, demand: Tensor, observed: Tensor) -> Tensor:
         """The loss of each batch entry: `demand` (..., pairs, periods), `observed` (..., rows)."""
-        fitted, observed = torch.broadcast_tensors(self.predict(demand), observed)
-        pairs = zip(*(x.reshape(-1, x.shape[-1]) for x in (fitted, observed)), strict=True)
-        return torch.stack([_ERRORS[self.loss](*pair) for pair in pairs]).view(fitted.shape[:-1])
+        return errors(self.loss, self.predict(demand), observed, self.weights)
 
     def objective(self, demand: Tensor, observed: Tensor, penalty: Tensor) -> Tensor:
         """The mean over the batch. `penalty` is (...), the sum of squared scores."""
-        misfit = (self.error(demand, observed) / _CLOSE_ENOUGH**2).log1p()
-        seen = (~observed.isnan()).sum(-1) + _TRUST
-        return (misfit + self.regularization * penalty / seen).mean()
+        prior = self.regularization * penalty / evidence(observed, self.weights)
+        return (misfit(self.error(demand, observed)) + prior).mean()
+
+    @torch.no_grad()
+    def unhindered(self, demand: Tensor) -> Tensor:
+        """The counts of `demand` if nobody were delayed: (rows,), veh."""
+        shrink = _LIGHT * float(self.layer.default("capacity").min() / demand.sum(0).max())
+        return self.predict(demand * shrink) / shrink
+
+    def level(self, fitted: Tensor, observed: Tensor) -> Tensor:
+        """The factor on the counts `fitted` (rows,) that gives the total of `observed`: (...)."""
+        useful = (fitted > 0) & ~observed.isnan() & (self.weights > 0)
+        if not useful.any():
+            raise ValueError(
+                f"No trip reaches a counted link ({some(dict.fromkeys(self.counts.links))}) while "
+                "it is counted, so the counts say nothing of demand. Check links and times."
+            )
+        ratio = observed.where(useful, 0).sum(-1) / (fitted * useful).sum(-1)
+        return ratio.nan_to_num(float(ratio.nanmean())).clamp(min=_LIGHT**3)
 
     @torch.no_grad()
     def start(self, model: FactorDemand, observed: Tensor) -> Tensor:
@@ -77,17 +96,9 @@ class DemandProblem:
         Returns the scores of the prior at the free-flow level: the estimate is drawn to the
         prior's pattern, whatever its scale.
         """
-        demand = model(model.scores.new_zeros(model.scores.shape[-1]))
-        shrink = _LIGHT * float(self.layer.default("capacity").min() / demand.sum(0).max())
-        fitted = self.predict(demand * shrink) / shrink
-        useful = (fitted > 0) & ~observed.isnan()
-        if not useful.any():
-            raise ValueError(
-                f"No trip reaches a counted link ({some(dict.fromkeys(self.counts.links))}) while "
-                "it is counted, so the counts say nothing of demand. Check links and times."
-            )
-        ratio = observed.where(useful, 0).sum(-1) / (fitted * useful).sum(-1)
-        ratio = ratio.nan_to_num(float(ratio.nanmean())).clamp(min=shrink * _LIGHT)
+        ratio = self.level(
+            self.unhindered(model(model.scores.new_zeros(model.scores.shape[-1]))), observed
+        )
         trials = (model(model.scores + model.scores_for(share * ratio)) for share in _STARTS)
         best = torch.stack([self.error(trial, observed) for trial in trials]).argmin(0)
         model.scores.add_(model.scores_for(ratio.new_tensor(_STARTS)[best] * ratio))
@@ -107,25 +118,49 @@ class DemandProblem:
         return minimize(objective, model, final_lr=final_lr, clip=1.0, problem=problem, **options)
 
 
-def as_layer(scenario: Scenario | TrafficLayer) -> TrafficLayer:
+def errors(loss: str, fitted: Tensor, observed: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The loss of each batch entry, for (..., rows) that broadcast."""
+    fitted, observed = torch.broadcast_tensors(fitted, observed)
+    pairs = zip(*(x.reshape(-1, x.shape[-1]) for x in (fitted, observed)), strict=True)
+    return torch.stack([_ERRORS[loss](*pair, weights) for pair in pairs]).view(fitted.shape[:-1])
+
+
+def misfit(error: Tensor) -> Tensor:
+    """Twice the negative log likelihood of one observation, at the likeliest level of noise."""
+    return (error / _CLOSE_ENOUGH**2).log1p()
+
+
+def evidence(observed: Tensor, weights: Tensor) -> Tensor:
+    """How many observations `observed` (..., rows) stands for: (...)."""
+    return (~observed.isnan() * weights).sum(-1) + _TRUST
+
+
+def as_layer(scenario: Scenario | TrafficLayer, record_turns: bool = False) -> TrafficLayer:
     if isinstance(scenario, TrafficLayer):
         return scenario
-    return TrafficLayer(scenario, LogitDUO(feedback=FEEDBACK))
+    return TrafficLayer(scenario, LogitDUO(feedback=FEEDBACK), record_turns=record_turns)
 
 
-def checked(layer: TrafficLayer, counts: Observations, name: str) -> Observations:
-    """`counts`, if they are counts on the layer's links and within its duration."""
+def has_turns(*counts: Observations | None) -> bool:
+    return any(isinstance(part, Observations) and "turns" in _terms_of(part) for part in counts)
+
+
+def checked(
+    layer: TrafficLayer, counts: Observations, name: str, kind: str = "count"
+) -> Observations:
+    """`counts`, if they are of that `kind`, on the layer's links and within its duration."""
     if not isinstance(counts, Observations):
         raise TypeError(
-            f"{name} must be Observations, as read_counts returns; got {type(counts).__name__}."
+            f"{name} must be Observations, as read_{kind}s returns; got {type(counts).__name__}."
         )
-    if counts.kind != "count":
-        raise ValueError(f"{name} holds {counts.kind}s. Pass counts.")
+    if counts.kind != kind:
+        raise ValueError(f"{name} holds {counts.kind}s. Pass {kind}s.")
     if np.isnan(counts.values).all():
-        raise ValueError(f"{name} has no values, only gaps. Give at least one count.")
+        raise ValueError(f"{name} has no values, only gaps. Give at least one {kind}.")
+    if not (~np.isnan(counts.values) * _weights_of(counts)).any():
+        raise ValueError(f"Every row of {name} has a weight of 0. Raise some.")
     s = layer.scenario
-    capacity = layer.value("capacity").detach().cpu().numpy()
-    capacity = capacity[[s.link_index(link) for link in counts.links]]
+    capacity = _site_capacity(layer, counts)
     if counts.end.max() > s.duration * (1 + 1e-9):
         row = int(counts.end.argmax())
         raise ValueError(
@@ -134,13 +169,26 @@ def checked(layer: TrafficLayer, counts: Observations, name: str) -> Observation
         )
     most = capacity * (counts.end - counts.start)
     over = (counts.values > 1.1 * most + 4 * np.sqrt(most)).any(0)
-    if over.any():
+    if kind == "count" and over.any():
         links = dict.fromkeys(counts.links[row] for row in np.flatnonzero(over))
         warn(
             f"{name} on links {some(links)} are above the links' capacity, so no demand can "
             "reproduce them. Check the capacities, and that a count is vehicles per interval."
         )
     return counts
+
+
+def _site_capacity(layer: TrafficLayer, counts: Observations) -> np.ndarray:
+    """The most that each row's site can count: (rows,), veh/s."""
+    index, capacity = layer.scenario.link_index, layer.value("capacity").tolist()
+    return np.array(
+        [
+            sum(capacity[index(link)] for link in (*site.entering, *site.leaving))
+            + sum(min(capacity[index(link)] for link in turn) for turn in site.turns)
+            + (np.inf if site.origins or site.destinations else 0)
+            for site in _sites_of(counts)
+        ]
+    )
 
 
 def predicted(result: Result, counts: Observations) -> Tensor:

@@ -1,6 +1,6 @@
 """Readers and writers of networks, demand and observations."""
 
-from unsim_torch.io.demand import write_demand
+from unsim_torch.io.demand import read_bounds, write_demand
 from unsim_torch.io.frames import from_pandas, to_pandas
 from unsim_torch.io.gmns import read_gmns, write_gmns
 from unsim_torch.io.graphs import from_networkx
@@ -20,6 +20,7 @@ __all__ = [
     "from_pandas",
     "from_world",
     "load_scenario",
+    "read_bounds",
     "read_counts",
     "read_detectors",
     "read_gmns",

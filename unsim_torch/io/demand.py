@@ -34,6 +34,7 @@ DESTINATION = (
 VOLUME = "volume total trips demand number_of_trips number_of_trips_demand_type1"
 _START = "start start_time begin from_time"
 _PERIOD = "time_period"
+_LOWER, _UPPER = "lower min lower_bound", "upper max upper_bound"
 HEADER = ("o_zone_id", "d_zone_id", "start", "end", "volume")
 
 
@@ -111,6 +112,34 @@ def write_demand(
         write_csv(path, *_Rewrite(demand_table(like), scenario, _layout(scenario)).rows(by_zone))
 
 
+def read_bounds(source: Any, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
+    """The `bounds` of `estimate_od`, from the columns o_zone_id, d_zone_id, lower and upper.
+
+    Both results are (OD pairs,), trips in a period. An empty cell or a missing row is no bound.
+    Where zones have several nodes, their OD pairs share a bound evenly.
+    """
+    table = Table(source, [ORIGIN, DESTINATION, f"{_LOWER} {_UPPER}"], "bounds")
+    members = defaultdict(list)
+    for number, pair in enumerate(_zone_pairs(scenario)):
+        members[pair].append(number)
+    zones = list(dict.fromkeys(zone for pair in members for zone in pair if zone))
+    pairs = zip(*(table.names(end, "zone", zones) for end in (ORIGIN, DESTINATION)), strict=True)
+    given = np.c_[
+        np.nan_to_num(table.numbers(_LOWER)), np.nan_to_num(table.numbers(_UPPER), nan=np.inf)
+    ]
+    bounds, seen = np.tile([0, np.inf], (len(scenario.od_pairs), 1)), set()
+    for row, pair in enumerate(pairs):
+        if pair not in members:
+            raise table.error(row, f"the demand has no OD pair {pair}. Add it there, or remove it.")
+        if pair in seen:
+            raise table.error(row, f"OD pair {pair} is listed twice. Remove one.")
+        if given[row, 0] > given[row, 1]:
+            raise table.error(row, "lower is above upper. Swap them.")
+        seen.add(pair)
+        bounds[members[pair]] = given[row] / len(members[pair])
+    return bounds[:, 0], bounds[:, 1]
+
+
 def _layout(scenario: Scenario) -> DemandLayout:
     layout = layout_of(scenario) or DemandLayout({}, periods_of(None, scenario.duration), None)
     return layout._replace(zones=layout.zones or {node: [node] for node in scenario.nodes})
@@ -119,12 +148,16 @@ def _layout(scenario: Scenario) -> DemandLayout:
 def zone_volumes(scenario: Scenario, demand: Any) -> dict[Pair, np.ndarray]:
     """Vehicles in each period, for each pair of the zones that the scenario was read with."""
     volumes = checked_demand(scenario, demand) * np.diff(scenario.demand_times)
-    zone = {node: name for name, nodes in _layout(scenario).zones.items() for node in nodes}
     sums: dict[Pair, np.ndarray] = {}
-    for (origin, destination), row in zip(scenario.od_pairs, volumes, strict=True):
-        pair = (zone.get(origin, origin), destination and zone.get(destination, destination))
+    for pair, row in zip(_zone_pairs(scenario), volumes, strict=True):
         sums[pair] = sums[pair] + row if pair in sums else row
     return sums
+
+
+def _zone_pairs(scenario: Scenario) -> list[Pair]:
+    """The zones of each OD pair."""
+    zone = {node: name for name, nodes in _layout(scenario).zones.items() for node in nodes}
+    return [(zone.get(a, a), b and zone.get(b, b)) for a, b in scenario.od_pairs]
 
 
 def _is_timed(table: Table) -> bool:

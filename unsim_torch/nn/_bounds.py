@@ -27,9 +27,9 @@ class Bounds(nn.Module):
         low, high = _trips(bounds[0], 0, shape), _trips(bounds[1], np.inf, shape)
         for pair, period in np.argwhere(~(np.isfinite(low) & (low >= 0) & (low <= high)))[:1]:
             raise ValueError(
-                f"bounds for {label(plan, 'OD pairs', pair)}, {label(plan, 'periods', period)}, are "
-                f"{low[pair, period]:g} to {high[pair, period]:g} trips. Give a finite lower bound "
-                "of 0 or more, and an upper bound that is not below it."
+                f"bounds for {label(plan, 'OD pairs', pair)}, {label(plan, 'periods', period)}, "
+                f"are {low[pair, period]:g} to {high[pair, period]:g} trips. Give a finite lower "
+                "bound of 0 or more, and an upper bound that is not below it."
             )
         like = layer.default("demand")
         for name, trips in (("low", low), ("high", high)):
