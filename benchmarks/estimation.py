@@ -31,7 +31,7 @@ LAST_HOUR = ("2022-10-14", "17-18")
 
 
 def command(arguments, out, *, timed):
-    """Run `estimate-od`, and return its seconds. Untimed runs share this process's compiled code."""
+    """Run `estimate-od`, and return its seconds. Untimed runs share their compiled code."""
     arguments = ["estimate-od", *map(str, arguments), "--out", str(out), "--quiet", "--restart"]
     start = time.perf_counter()
     if timed:
