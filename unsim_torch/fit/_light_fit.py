@@ -20,7 +20,7 @@ _FLAT = 0.05  # pairs that differ by less than this share have no pattern
 _SIZE_POWER = 0.3  # a pair's spread falls as this power of its trips, above the mean pair's
 _UNSHARED = 2.0  # the weight on one pair's own factors, which would soak up errors in the routes
 _MOST_LOAD = 0.9  # of capacity. Nearer to it, real and simulated roads break down at random
-_OVERLOAD = 30.0
+_OVERLOAD, _DELAY, _DELAY_POWER = 30.0, 0.02, 8
 _FOLDS = 4
 # Standard errors that make a difference clear, by whether the prior is flat and routes are known.
 _CLEARLY = {(False, False): 2.0, (False, True): 2.0, (True, False): 1.0, (True, True): 3.0}
@@ -146,8 +146,8 @@ class LightFit:
             scores = torch.tensor(values, requires_grad=True)
             demand = model(scores)
             value = misfit(errors(self._problem.loss, traffic.counts(demand), observed, weights))
-            overload = (traffic.loads(demand) - _MOST_LOAD).relu().square().sum(-1).mean()
-            value = value + (pull * (scores - centre).square()).sum() + _OVERLOAD * overload
+            value = value + (pull * (scores - centre).square()).sum()
+            value = value + _crowding(traffic.loads(demand))
             return value.item(), torch.autograd.grad(value, scores)[0].numpy()
 
         first = (centre if start is None else start).numpy()
@@ -161,6 +161,12 @@ class LightFit:
         useful = (fitted > 0) & ~observed.isnan() & (self._weights > 0)
         ratio = (observed[useful].sum() / fitted[useful].sum()).nan_to_num(1).clamp(min=1e-9)
         return centre + self._model.scores_for(ratio).reshape(-1, len(centre))[0]
+
+
+def _crowding(loads: Tensor) -> Tensor:
+    """A wall near capacity, and before it a mild cost on the delay that no count asks for."""
+    wall = _OVERLOAD * (loads - _MOST_LOAD).relu().square()
+    return (wall + _DELAY * loads.clamp(max=1) ** _DELAY_POWER).sum(-1).mean()
 
 
 def _spans(problem: DemandProblem) -> Tensor:
