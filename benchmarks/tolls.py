@@ -1,5 +1,6 @@
-"""The toll experiment of Seo (2026): Adam with and without route feedback, beside SPSA.
+"""The toll experiment of Seo (2026): Adam under each kind of route choice, beside SPSA.
 
+    python benchmarks/tolls.py DATA/chicago-paper OUT smooth
     python benchmarks/tolls.py DATA/chicago-paper OUT feedback-1
     python benchmarks/tolls.py DATA/chicago-paper OUT feedback-0
     python benchmarks/tolls.py DATA/chicago-paper OUT spsa
@@ -24,16 +25,23 @@ from unsim_torch._core.files import atomic
 from unsim_torch.fit.tolls import delay_ratio, optimize_tolls
 from unsim_torch.io import read_gmns
 
-ARMS = {"feedback-1": "Adam, feedback 1", "feedback-0": "Adam, feedback 0", "spsa": "SPSA"}
+ARMS = {
+    "smooth": "Adam, SmoothDUO",
+    "feedback-1": "Adam, feedback 1",
+    "feedback-0": "Adam, feedback 0",
+    "spsa": "SPSA",
+}
+PERIOD = 300  # s
 HOUR = 3600
 
 
-def build_layer(folder: str, feedback: float = 1.0) -> ut.TrafficLayer:
+def build_layer(folder: str, arm: str = "feedback-1") -> ut.TrafficLayer:
     if folder == "city":
         scenario = synthetic.city().scenario
     else:
         scenario = read_gmns(folder, duration=12000, dt=100 / 3)
-    return ut.TrafficLayer(scenario, ut.LogitDUO(scale=0.1, interval=300, feedback=feedback))
+    logit = ut.LogitDUO(feedback=0.0 if arm == "feedback-0" else 1.0)
+    return ut.TrafficLayer(scenario, ut.SmoothDUO() if arm == "smooth" else logit)
 
 
 def finished_arms(out: Path) -> dict[str, dict[str, Any]]:
@@ -47,17 +55,21 @@ def run_arm(args: argparse.Namespace) -> None:
         if not (adam or args.seconds or args.steps):
             raise SystemExit("Run an Adam arm first, or give SPSA its --seconds.")
         budget = {"steps": args.steps, "seconds": args.seconds or max(adam, default=None)}
+    layer = build_layer(args.folder, args.arm)
     fit = optimize_tolls(
-        build_layer(args.folder, 0.0 if args.arm == "feedback-0" else 1.0),
+        layer,
         args.links,
+        periods=round(layer.scenario.duration / PERIOD),
         method="spsa" if args.arm == "spsa" else "adam",
         progress=ARMS[args.arm],
         checkpoint=args.out / f"{args.arm}.checkpoint.pt",
         **budget,
     )
-    runs = fit.before, fit.after
+    runs, logit = (fit.before, fit.after), build_layer(args.folder)
+    under_logit = [float(logit(toll=toll).total_travel_time()) for toll in (None, fit.toll)]
     record = dataclasses.asdict(fit.history) | {
         "toll": fit.toll,
+        "logit_saving": 1 - under_logit[1] / under_logit[0],
         "total_times": fit.total_times,
         "gradient_norms": fit.gradient_norms,
         "hours": [float(run.total_travel_time()) / HOUR for run in runs],
@@ -69,23 +81,26 @@ def run_arm(args: argparse.Namespace) -> None:
 
 
 def print_table(arms: dict[str, dict[str, Any]]) -> None:
-    first = next(iter(arms.values()))
-    print("| method | steps | time (s) | total time (veh h) | saved | unfinished | mean toll (s) |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
-    print(f"| No tolls | | | {first['hours'][0]:,.0f} | | {first['unfinished'][0]:,.0f} | |")
+    print(
+        "| method | steps | time (s) | veh h before | after | saved | saved under LogitDUO "
+        "| unfinished | mean toll (s) |"
+    )
+    print("| --- " * 9 + "|")
     for arm, x in arms.items():
         before, after = x["hours"]
         print(
-            f"| {ARMS[arm]} | {x['step'][-1]} | {x['seconds'][-1]:,.0f} | {after:,.0f} | "
-            f"{1 - after / before:.1%} | {x['unfinished'][1]:,.0f} | {x['toll'].mean():.1f} |"
+            f"| {ARMS[arm]} | {x['step'][-1]} | {x['seconds'][-1]:,.0f} | {before:,.0f} | "
+            f"{after:,.0f} | {1 - after / before:.1%} | {x['logit_saving']:.1%} | "
+            f"{x['unfinished'][1]:,.0f} | {x['toll'].mean():.1f} |"
         )
 
 
 @torch.no_grad()
-def draw(layer: ut.TrafficLayer, arms: dict[str, dict[str, Any]], path: Path) -> None:
+def draw(folder: str, arms: dict[str, dict[str, Any]], path: Path) -> None:
     from matplotlib.figure import Figure
 
     best = min(arms, key=lambda arm: arms[arm]["hours"][1])
+    layer = build_layer(folder, best)
     toll, scenario = arms[best]["toll"], layer.scenario
     runs = {"No tolls": layer(), ARMS[best]: layer(toll=toll)}
     figure = Figure(figsize=(15, 9.5), layout="constrained")
@@ -131,7 +146,7 @@ def main(argv: list[str] | None = None) -> None:
     if not arms:
         raise SystemExit(f"{args.out} holds no finished arm. Run one first.")
     print_table(arms)
-    draw(build_layer(args.folder), arms, args.out / "tolls.png")
+    draw(args.folder, arms, args.out / "tolls.png")
 
 
 if __name__ == "__main__":

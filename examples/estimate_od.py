@@ -22,7 +22,7 @@ def main(argv=None):
     parser.add_argument("--dt", type=float, default=30)
     parser.add_argument("--quick", action="store_true", help="fewer steps")
     args = parser.parse_args(argv)
-    steps, routing = 30 if args.quick else 150, ut.LogitDUO(feedback=0.5)
+    steps, routing = 30 if args.quick else 150, ut.SmoothDUO()
 
     if args.folder:
         scenario = io.read_gmns(args.folder, duration=args.duration, dt=args.dt)
@@ -46,7 +46,6 @@ def main(argv=None):
         loss = loss + 1e-4 * model.penalty() + 0.01 * losses.smoothness_loss(demand)
         optimizer.zero_grad()
         loss.backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1)
         optimizer.step()
 
     with torch.no_grad():

@@ -198,6 +198,7 @@ def test_the_layout_of_i210_is_found(data):
     assert ratio.item() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_corridor_example_beats_both_baselines():
     errors = runpy.run_path(EXAMPLES / "corridor.py")["main"](["--quick"])
     for method in ("triangle", "neural"):
@@ -205,6 +206,7 @@ def test_the_corridor_example_beats_both_baselines():
         assert errors[method].speed < errors["interpolation"].speed
 
 
+@pytest.mark.slow
 def test_the_diagram_example_recovers_the_truth_to_three_percent():
     start, end = runpy.run_path(EXAMPLES / "learn_diagram.py")["main"](["--quick"])
     assert min(start.values()) > 0.1 and max(end.values()) < 0.03

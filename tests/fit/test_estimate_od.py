@@ -208,11 +208,13 @@ def script(name, *arguments):
     return runpy.run_path(ROOT / name)["main"]([*arguments, "--quick"])
 
 
+@pytest.mark.slow
 def test_the_estimation_example_learns():
     errors = script("examples/estimate_od.py")
     assert max(errors["estimate_od"], errors["plain loop"]) < 0.6 * errors["prior"]
 
 
+@pytest.mark.slow
 def test_the_encoder_beats_the_historical_mean_on_links_without_detectors():
     errors = script("examples/neural_demand.py")
     assert errors["encoder"] < errors["historical mean"]

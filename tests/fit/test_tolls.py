@@ -144,6 +144,7 @@ def test_the_benchmark_runs_an_arm_and_reports_it(tmp_path, capsys):
     assert (tmp_path / "tolls.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_neural_ramp_meter_beats_no_control_and_any_fixed_rate():
     found = runpy.run_path(ROOT / "examples/ramp_metering.py")["main"](["--quick"])
     assert found["neural policy"] < min(0.96 * found["no control"], found["best fixed rate"])

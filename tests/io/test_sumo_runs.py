@@ -50,6 +50,7 @@ def test_counts_and_trip_times_on_a_generated_network(tmp_path):
     assert np.abs(ours.numpy() - probes.travel_time[some]).max() <= 2 * s.dt + 1  # two connectors
 
 
+@pytest.mark.slow
 def test_bottlenecks_carry_what_they_do_in_sumo(tmp_path):
     """Zipper merges on a freeway and a street, a lane that just ends, and a signal half green."""
     roads = {"fast": (29, 3, 2), "slow": (12, 2, 1), "ends": (29, 3, 2), "signal": (14, 1, 1)}

@@ -44,6 +44,7 @@ def gap_to_godunov(case, cell):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_godunovs_scheme_converges_to_our_counts(case):
     """The scheme smears each corner of a curve, by the square root of the cell length."""
     coarse, fine = gap_to_godunov(case, 2), gap_to_godunov(case, 0.5)
@@ -68,6 +69,7 @@ def test_a_backward_fan_is_exact():
 
 @short_links_expected
 @for_seeds(8)
+@pytest.mark.slow
 def test_one_piece_on_each_side_is_the_triangle(seed):
     layer, inputs = draw(seed)
     sides = [inputs[name].clone().requires_grad_() for name in TRIANGLE]

@@ -60,6 +60,7 @@ def test_gradients_match_central_differences(rules, seed):
 @for_seeds(4)
 @example(seed=5)  # in these two, a turn just above the feeding floor stops an inlink
 @example(seed=83)
+@pytest.mark.slow
 def test_with_concave_diagrams(seed):
     layer, inputs = draw(seed)
     check_every_input(layer, with_concave_diagrams(inputs, seed), seed)
@@ -71,6 +72,7 @@ def overfull(seed):
 
 
 @for_seeds(3)
+@pytest.mark.slow
 def test_with_overfull_links(seed):
     assert "spillback" in check_every_input(*overfull(seed), seed)
 

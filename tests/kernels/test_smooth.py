@@ -108,6 +108,7 @@ def test_nobody_turns_back_on_a_two_way_street():
 
 
 @pytest.mark.parametrize("cut", [1020, 1035, 1500])
+@pytest.mark.slow
 def test_the_memory_and_its_gradient_survive_a_cut(cut):
     """Updates are 300 s apart, which the sweep cuts into blocks of 57 steps."""
     layer = ut.TrafficLayer(two_routes(), ut.SmoothDUO(0.01, 300)).double()

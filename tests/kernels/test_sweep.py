@@ -42,6 +42,7 @@ def congested(composition):
 
 
 @pytest.mark.parametrize("composition", ["fifo", "mixed"])
+@pytest.mark.slow
 def test_the_sweep_equals_plain_reverse_mode(composition):
     loss, inputs = congested(composition)
     gradient = jax.jit(jax.grad(loss), static_argnums=1, compiler_options=compiler.options("cpu"))

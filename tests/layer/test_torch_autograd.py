@@ -70,6 +70,7 @@ def test_gradcheck_in_both_modes_and_batched():
     )
 
 
+@pytest.mark.slow
 def test_gradgradcheck():
     weights = torch.tensor([0.7, -1.1, 0.4, 1.3], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradgradcheck(
@@ -131,6 +132,7 @@ def test_jacfwd(jacobian):
     close(func.jacfwd(outputs)(point()), jacobian, 1e-7)
 
 
+@pytest.mark.slow
 def test_hessian(hessian):
     close(func.hessian(loss)(point()), hessian, 1e-7)
     close(func.jacrev(func.grad(loss))(point()), hessian, 1e-7)

@@ -59,6 +59,7 @@ def test_two_threads_in_two_precisions():
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_gradients_of_one_process(tmp_path):
     script = tmp_path / "rank.py"
     script.write_text(

@@ -119,6 +119,7 @@ def test_expected_time_is_the_mean_time_of_the_simulated_vehicles():
 
 
 @pytest.mark.parametrize(("routing", "entries"), [(ROUTING, 1), (SMOOTH, 4_000_000)])
+@pytest.mark.slow
 def test_gradients_through_route_choice(routing, entries, monkeypatch):
     monkeypatch.setattr(_expected, "_ENTRIES", entries)
     trips = ["a", "b", "a"], ["f", "d", "f"], [101.3, 222.2, 333.1]

@@ -25,16 +25,18 @@ def run(page):
 
 @pytest.mark.filterwarnings("ignore::unsim_torch.TrafficWarning")
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if snippets(p)], ids=lambda p: p.name)
+@pytest.mark.slow
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert any(not name.startswith("__") for name in run(page))
 
 
 @pytest.mark.filterwarnings("error:The gradient grew")
+@pytest.mark.filterwarnings("error::unsim_torch.TrafficWarning")
 def test_the_readme_loop_learns():
     found = run(PAGES[0])
-    first = (found["ut"].TrafficLayer(found["city"])().link_counts(300) - found["counts"]).square()
-    assert found["loss"] < 0.05 * first.mean()
+    start = ut.TrafficLayer(found["city"], found["layer"].routing)()
+    assert found["loss"] < 0.01 * (start.link_counts(300) - found["counts"]).square().mean()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
