@@ -4,8 +4,8 @@
     python benchmarks/demand_methods.py one-day DATA/sioux-falls-counts
     python benchmarks/demand_methods.py coverage [DATA/sioux-falls-counts]
 
-An error is the RMSE over the mean. Times leave out compiling. SPSA lowers the same objective as
-`estimate_od`, and the search for its gain is not charged to it.
+An error is the RMSE over the mean. Times leave out compiling. SPSA lowers the encoder's
+objective, and the search for its gain is not charged to it.
 """
 
 import argparse
@@ -79,7 +79,7 @@ def days(args):
     history, counts = past.select(links=counted), unseen.select(links=counted)
     steps = 15 if args.quick else 150
 
-    fit.estimate_od(layer, history, steps=1, **QUIET)
+    fit.estimate_od(layer, history, steps=2, **QUIET)
     usual, usual_time = timed(lambda: fit.estimate_od(layer, history, steps=steps, **QUIET).demand)
     encoded, budget = train_encoder(layer, history, usual, counts, steps)
     methods = {"demand of the mean day": (usual, usual_time), "encoder": encoded}
@@ -88,10 +88,10 @@ def days(args):
         options = {"prior": usual, "spreads": DAILY, "each_day": True, "steps": steps}
         return fit.estimate_od(layer, counts, **options, **QUIET)
 
-    alone(1)
-    clock = alone(4).history.seconds
+    alone(2)
+    clock = alone(5).history.seconds
     methods["each day alone"] = timed(
-        lambda: alone(round(3 * budget / (clock[3] - clock[0]))).demand
+        lambda: alone(round(3 * budget / (clock[4] - clock[1]))).demand
     )
 
     def spsa(day, a):
@@ -135,7 +135,7 @@ def one_day(args):
     case = read_case(args.folder) if args.folder else generated_case(args.seed)
     layer, counts, validation, truth = case
     steps = 15 if args.quick else DEFAULTS["steps"]
-    fit.estimate_od(layer, counts, steps=1, **QUIET)
+    layer = fit.estimate_od(layer.scenario, counts, steps=2, **QUIET).layer
     estimate, budget = timed(fit.estimate_od, layer, counts, steps=steps, **QUIET)
     methods = {"prior": (estimate.prior, 0), "estimate_od": (estimate.demand, budget)}
     for name, spreads in (("all factors", None), ("coarse factors", COARSE)):
