@@ -99,6 +99,7 @@ class Sending {
   bool queued;          // more of them than can leave in a step
   bool drains;          // all of them are on offer
   bool limited;         // the outflow capacity binds
+  bool early;           // more have left than reached it, as after a cut to a lower speed
   Real flow;
   Real target;  // the count of the last vehicle on offer
 
@@ -112,6 +113,7 @@ class Sending {
     target = queued ? most : reached.count;
     flow = reached.count <= most ? std::max(reached.count - cum_out, Real(0)) : capacity;
     drains = reached.count <= most && flow > 0;
+    early = reached.count < cum_out - rounding_of(cum_out);
     limited = in.outflow && flow >= in.outflow[step][sender] - rounding_of(target);
   }
 

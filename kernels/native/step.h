@@ -126,7 +126,7 @@ class Step {
       claims.priority[i] = in.priority[node.sender + i];
       if (in.node) claims.turn(i, node.receivers) = flow;
       // An empty sender is shut if a first vehicle would wait, so that the gradient sees the wait.
-      bool shut = !passable && (in.inflow || in.node);
+      bool shut = sending[i].early || (!passable && (in.inflow || in.node));
       if (in.turns) {
         shut |= split_by_fractions(node, i, step);
       } else {

@@ -88,6 +88,25 @@ def test_new_inputs_act_only_after_the_cut():
     close(out.arrived[:, -1].sum() + out.unfinished(), volume)
 
 
+@pytest.mark.parametrize("backend", ["auto", pytest.param("jax", marks=pytest.mark.slow)])
+def test_a_much_lower_speed_after_the_cut_makes_no_vehicles(backend):
+    layer = make_layer(backend=backend)
+    state = layer(until=80).state
+
+    def run(speed):
+        return layer(state=state, free_flow_speed=speed, demand=torch.zeros(2, 2))
+
+    speed = layer.default("free_flow_speed") / 2.4
+    out = run(speed)
+    assert float(out.completed_trips() + out.unfinished()) == pytest.approx(80 * 0.72, abs=1e-9)
+    assert out.cum_out[1, 9] == out.cum_out[1, 8] > 0
+
+    def loss(speed):
+        return loss_of(run(speed))
+
+    close(gradient(loss, speed), differences(loss, speed), 1e-6)
+
+
 def test_detach_truncates_the_gradient():
     # Other capacities after the cut: the ones that shaped the history would sit on a kink.
     before, after = point().requires_grad_(), points()[1].requires_grad_()

@@ -17,6 +17,7 @@ class Sending(NamedTuple):
     flow: Array
     target: Array  # the count of the last vehicle on offer
     drains: Array  # everybody who has reached the exit is on offer
+    early: Array  # more have left than reached it, as after a cut to a lower speed
 
 
 def is_queued(reached: Array, cum_out: Array, capacity: Array) -> Array:
@@ -29,7 +30,8 @@ def sending_flow(reached: Array, cum_out: Array, capacity: Array, queued: Array)
     fits = reached <= cum_out + capacity
     formula = jnp.where(queued, capacity, reached - cum_out)
     flow = not_negative(known(jnp.where(fits, formula, capacity), formula))
-    return Sending(flow, jnp.where(queued, cum_out + capacity, reached), fits & (flow > 0))
+    target = jnp.where(queued, cum_out + capacity, reached)
+    return Sending(flow, target, fits & (flow > 0), reached < cum_out - rounding_of(cum_out))
 
 
 def is_limited(sending: Sending, limit: Array) -> Array:

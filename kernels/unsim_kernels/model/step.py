@@ -157,7 +157,7 @@ def advance(
     receiving = flows.receiving_flow(
         room, tally.cum_in, capacity, most, params.spillback, marks.stalled
     )
-    claims = _claims(network, params, marks, rows, sending.flow, receiving)
+    claims = _claims(network, params, marks, rows, sending, receiving)
 
     packets: list[composition.Packets] = []
     if not settings.rule.has_destinations:
@@ -221,15 +221,21 @@ def _count(state: State, passed: list[Tally], sending: flows.Sending) -> tuple[A
 
 
 def _claims(
-    network: Network, params: Parameters, marks: Marks, rows: Rows, sending: Array, receiving: Array
+    network: Network,
+    params: Parameters,
+    marks: Marks,
+    rows: Rows,
+    sending: flows.Sending,
+    receiving: Array,
 ) -> list[nodes.Claims]:
     """Each class's claims, still without turns. A node's capacity is one more outlink."""
-    most = jnp.ones_like(sending)
+    flow, most = sending.flow, jnp.ones_like(sending.flow)
     if marks.limited is not None:
-        most = flows.demand_share(sending, rows["outflow"][0], marks.limited)
+        most = flows.demand_share(flow, rows["outflow"][0], marks.limited)
+    most = jnp.where(sending.early, 0, most)  # its packet would be negative
     offers = by_class(network, receiving, "outlink")
     limits = by_class(network, rows["node"][0], "node") if "node" in rows else [None] * len(offers)
-    senders = (by_class(network, values, "inlink") for values in (sending, most, params.priority))
+    senders = (by_class(network, values, "inlink") for values in (flow, most, params.priority))
 
     def claim(
         group: NodeClass, offer: Array, limit: Array | None, ask: Array, most: Array, weight: Array
