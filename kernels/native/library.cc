@@ -66,10 +66,15 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remai
 // Their pages are fetched here, side by side. In a step, each fault would hold up every thread.
 ffi::Error reserve(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
                    ffi::Dictionary settings) {
-  const Team team = team_of(pool, Call(arguments, results, settings));
+  const Call call(arguments, results, settings);
+  const Team team = team_of(pool, call);
+  // Under FIFO only a sender that is held up has a stock, so most of those pages are never needed.
+  const bool fifo = static_cast<Rule>(call.setting("composition")) == Rule::kFifo;
+  const char* sparse = fifo ? Operands(call, 0).get<char>("stocks") : nullptr;
   for (std::size_t n = 0; n < results.size(); ++n) {
     const ffi::AnyBuffer table = *results.get<ffi::AnyBuffer>(n).value();
     char* bytes = static_cast<char*>(table.untyped_data());
+    if (bytes == sparse) continue;
     prefer_huge_pages(bytes, table.size_bytes());
     team.run(1, table.size_bytes() / kHugePage, [bytes](Index, Index first, Index end, int) {
       for (Index page = first; page < end; ++page) bytes[page * kHugePage] = 0;

@@ -114,7 +114,7 @@ class Engine:
             ]
             if saved is not None:
                 pull = programs.compiled(programs.pull)
-                axis, static = int(seeded[0]), (seeded[0], saved.shapes)
+                axis, static = int(seeded[0]), programs.Pull(saved.shapes, seeded[0], native)
                 weights = cores.split(arrays[0], arrays[0], len(saved.pullbacks), axis)
                 calls = [
                     (static, saved.fixed, *x) for x in zip(saved.pullbacks, weights, strict=True)

@@ -15,6 +15,10 @@ Arrays = dict[str, jax.Array]
 Function = Callable[[Arrays], Arrays]
 Task = Callable[..., Arrays]  # `simulate`, or a kernel that is called like it
 
+# Around the native kernels XLA has little to do, and its older code generator compiles that in two
+# thirds of the time. Its settings come and go, and one that it does not know can abort the process.
+_AROUND_NATIVE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
 
 class Program(NamedTuple):
     """What shapes the compiled code, apart from the arrays' shapes."""
@@ -27,19 +31,29 @@ class Program(NamedTuple):
     native: bool = False  # for a simulation or its first gradient
 
 
+class Pull(NamedTuple):
+    """What shapes the code of a recorded gradient."""
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the outputs
+    seeded: bool
+    native: bool
+
+
 @functools.cache
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` under `jax.jit`, with its first argument static. Shared by all layers."""
+    """`function` under `jax.jit`, with a `Program` or a `Pull` first. Shared by all layers."""
 
-    @functools.partial(jax.jit, static_argnums=0)
     @functools.wraps(function)
-    def program(*arguments: Any) -> Any:
+    def traced(*arguments: Any) -> Any:
         compiling.begin()  # these lines run only for a program that is not compiled yet
         return function(*arguments)
 
-    def call(*arguments: Any) -> Any:
+    plain = jax.jit(traced, static_argnums=0)
+    native = jax.jit(traced, static_argnums=0, compiler_options=_AROUND_NATIVE)
+
+    def call(static: Program | Pull, *arguments: Any) -> Any:
         try:
-            return program(*arguments)
+            return (native if static.native else plain)(static, *arguments)
         finally:
             compiling.end()
 
@@ -69,9 +83,9 @@ def record(program: Program, fixed: Any, inputs: Arrays) -> tuple[Arrays, Pullba
     return outputs, Pullback([x for x in leaves if id(x) not in places], tree, at)
 
 
-def pull(static: tuple[bool, Any], fixed: Any, saved: Pullback, weights: Arrays) -> Arrays:
-    """The gradient from a recorded pullback. `static` is `seeded`, and the outputs' shapes."""
-    seeded, shapes = static
+def pull(static: Pull, fixed: Any, saved: Pullback, weights: Arrays) -> Arrays:
+    """The gradient from a recorded pullback."""
+    shapes, seeded, _ = static
     dtype = next(iter(weights.values())).dtype
     tables, own = jax.tree.leaves(fixed), iter(saved.own)
     pullback = saved.tree.unflatten([next(own) if at is None else tables[at] for at in saved.at])

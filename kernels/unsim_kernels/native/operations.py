@@ -121,7 +121,8 @@ class Operations:
     def reserve(self, shapes: dict[str, tuple[int, ...]], like: Any) -> Arrays:
         """Tables that are not cleared. Under `vmap` they are batched if anything in `like` is."""
         reads = {f"like{number}": x for number, x in enumerate(jax.tree.leaves(like))}
-        return library.call("reserve", reads | self._everywhere, {}, self._shapes(shapes), {})
+        reads |= self._everywhere
+        return library.call("reserve", reads, {}, self._shapes(shapes), self._settings)
 
     def __call__(
         self, operation: str, block: Array, reads: Arrays, updates: Arrays, **makes: tuple[int, ...]
