@@ -4,28 +4,15 @@ import numpy as np
 import pytest
 import torch
 
-from io_support import (
-    DEMAND,
-    LINKS,
-    NODES,
-    assert_same,
-    full_scenario,
-    gmns,
-    strict,
-    volumes,
-    write,
-)
+from gmns_support import read
+from io_support import DEMAND, LINKS, NODES, assert_same, gmns, strict, volumes
 from unsim_torch import TrafficWarning
-from unsim_torch.io import read_gmns, write_demand, write_gmns
+from unsim_torch.io import read_gmns, write_demand
 
 pytestmark = strict
 
 ZONED = "node_id,zone_id\na,10\nb,10\nc,30\n"
 STATIC = "orig_taz,dest_taz,total\n10,30,90\n"
-
-
-def read(folder, **options):
-    return read_gmns(folder, duration=2400, **options)
 
 
 def rows(path):
@@ -265,19 +252,6 @@ def test_bad_demand_is_not_written(tmp_path):
     with pytest.raises(ValueError, match=r"nan for OD pair \('a', 'c'\) in period 1"):
         write_demand(tmp_path / "out.csv", s, [[1, np.nan]])
     assert not (tmp_path / "out.csv").exists()
-
-
-def test_written_network_reads_back(tmp_path):
-    write_gmns(tmp_path, full_scenario())
-    assert_same(read(tmp_path), full_scenario())
-    other = tmp_path / "other"
-    other.mkdir()
-    plain = read(gmns(other))
-    write_gmns(tmp_path, plain)
-    assert_same(read(tmp_path), plain)
-    write(tmp_path, "movement.csv", "")
-    with pytest.raises(ValueError, match="new folder"):
-        write_gmns(tmp_path, plain)
 
 
 def test_the_papers_scenario(data):
