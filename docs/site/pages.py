@@ -17,6 +17,14 @@ MOVED = {
     "LICENSE": "licence.md",
     "examples": "examples/index.md",
 } | {f"examples/{script.name}": f"examples/{script.stem}.md" for script in EXAMPLES}
+# What public functions return, and no module exports: by the module that defines it.
+RECORDS = {
+    "measures": ["DetectorReadings", "Gridlock", "MacroscopicDiagram", "Trajectory"],
+    "_core.records": ["Node", "Link", "Demand", "Turn"],
+    "fit.corridor": ["Calibrated", "Errors"],
+    "fit.corridor_model": ["Readings"],
+    "datasets._catalog": ["Dataset"],
+}
 LINK = re.compile(r"```.*?```|`[^`\n]+`|(?<=\]\()(?!https?:)(?P<path>[^)#\s]+)", re.S)
 
 
@@ -55,6 +63,12 @@ def reference(module: str) -> str:
     return text + "".join(f"::: unsim_torch{module[2:]}.{n}\n{options(n)}\n" for n in names)
 
 
+def records() -> str:
+    text = "# Returned records\n\nFunctions return these, so there is no need to import them.\n\n"
+    paths = (f"unsim_torch.{module}.{name}" for module, names in RECORDS.items() for name in names)
+    return text + "".join(f"::: {path}\n\n" for path in paths)
+
+
 def options(name: str) -> str:
     """Leave out a rule's methods, and the constructors that only a layer calls."""
     if name in ("Result", "State"):
@@ -89,6 +103,7 @@ def on_config(config):
         for entry in entries:
             if entry.get("API reference"):
                 generated = [{module: f"api/{module}.md"} for module in modules()]
+                generated.append({"Returned records": "api/records.md"})
                 entry["API reference"] = [{"Overview": "api.md"}, *generated]
         config.nav.append({table.split("|")[1].strip().capitalize(): entries})
     config.not_in_nav = type(config.exclude_docs).from_lines(["/examples/", "/licence.md"])
@@ -98,6 +113,7 @@ def on_files(files, config):
     pages = {page: read(path) for path, page in MOVED.items() if path.endswith(".md")}
     pages["licence.md"] = f"# Licence\n\n{read('LICENSE')}"
     pages |= {f"api/{module}.md": reference(module) for module in modules()} | example_pages()
+    pages["api/records.md"] = records()
     for page, content in pages.items():
         files.append(File.generated(config, page, content=content))
 

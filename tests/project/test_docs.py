@@ -7,6 +7,7 @@ import re
 import runpy
 import subprocess
 import sys
+import typing
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,6 +15,7 @@ import pytest
 import torch
 
 import unsim_torch as ut
+from unsim_torch import measures
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -121,6 +123,26 @@ def members(kind):
             yield from (n for n in names if n[0] != "_" and not hasattr(torch.nn.Module, n))
 
 
+def returned(value):
+    """The project's classes that a function returns, or a class's methods and fields give."""
+    if inspect.isclass(value):
+        fields = getattr(value, "__annotations__", {})
+        for name in members(value):
+            member = getattr(value, name, None)
+            yield from classes(fields.get(name))
+            if inspect.isfunction(function := getattr(member, "fget", member)):
+                yield from returned(function)
+    elif inspect.isfunction(value):
+        yield from classes(value.__annotations__.get("return"))
+
+
+def classes(annotation):
+    if inspect.isclass(annotation) and annotation.__module__.startswith("unsim_torch"):
+        yield annotation
+    for argument in typing.get_args(annotation):
+        yield from classes(argument)
+
+
 @pytest.mark.slow
 def test_the_reference_describes_everything_public(site):
     pages = "".join(page.read_text("utf-8") for page in (site / "api").glob("*.html"))
@@ -128,8 +150,11 @@ def test_the_reference_describes_everything_public(site):
         re.findall(r'<h2 id="unsim_torch[\w.]*\.(\w+)"(.*?)(?=<h2|</article)', pages, re.S)
     )
     modules = [ut, *(vars(ut)[name] for name in ut.__all__ if inspect.ismodule(vars(ut)[name]))]
+    public = {name: getattr(m, name) for m in (*modules, measures) for name in m.__all__}
+    public |= {kind.__name__: kind for value in public.values() for kind in returned(value)}
+    assert {"Gridlock", "Link", "Errors"} < public.keys()
     missing = []
-    for name, value in ((name, getattr(m, name)) for m in modules for name in m.__all__):
+    for name, value in public.items():
         if inspect.ismodule(value):
             continue
         if name not in entries or not value.__doc__:

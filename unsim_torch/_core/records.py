@@ -6,7 +6,15 @@ Period = tuple[float, float, float]  # start, end, and the share of a table's tr
 
 
 class Node(NamedTuple):
-    """A junction, origin or destination. `capacity` (veh/s) limits all flow through it."""
+    """A junction, origin or destination.
+
+    Attributes:
+        name: Its id.
+        x: A coordinate, for maps.
+        y: The other one.
+        through: Whether routes may pass it.
+        capacity: The limit on all flow through it (veh/s), or `None`.
+    """
 
     name: str
     x: float
@@ -16,7 +24,22 @@ class Node(NamedTuple):
 
 
 class Link(NamedTuple):
-    """A one-way road. Capacities (veh/s) and `jam_density` (veh/m) count all lanes together."""
+    """A one-way road. Capacities and `jam_density` count all lanes together.
+
+    Attributes:
+        name: Its id.
+        from_node: Where it starts.
+        to_node: Where it ends.
+        length: m.
+        free_flow_speed: m/s.
+        capacity: veh/s.
+        jam_density: veh/m.
+        merge_priority: Its weight where links compete for space.
+        lanes: A label, which changes no traffic.
+        toll: Seconds of travel time.
+        outflow_capacity: The limit at its exit (veh/s), or `None`.
+        inflow_capacity: The limit at its entrance (veh/s), or `None`.
+    """
 
     name: str
     from_node: str
@@ -33,7 +56,15 @@ class Link(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """A steady `flow` (veh/s) from `start` to `end` (s)."""
+    """A steady flow of trips.
+
+    Attributes:
+        origin: The node where they start.
+        destination: The node where they end, or `None` if they follow turning fractions.
+        start: When the first departs, s.
+        end: When the last departs, s.
+        flow: veh/s.
+    """
 
     origin: str
     destination: str | None
@@ -43,7 +74,13 @@ class Demand(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """A movement at `node`. No `inlink`: trips that start there. No `outlink`: trips that end."""
+    """A movement from one link to the next.
+
+    Attributes:
+        node: Where it is made.
+        inlink: `None` stands for the trips that start at the node.
+        outlink: `None` stands for the trips that end there.
+    """
 
     node: str
     inlink: str | None

@@ -42,7 +42,12 @@ class Calibrated(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Root mean squared errors, veh/s and m/s. NaN if nothing was measured."""
+    """Root mean squared errors. NaN if nothing was measured.
+
+    Attributes:
+        flow: veh/s.
+        speed: m/s.
+    """
 
     flow: float
     speed: float

@@ -24,7 +24,12 @@ _LARGEST_SPEED_FACTOR = 1.25
 
 
 class Readings(NamedTuple):
-    """At a corridor's main-line detectors: (days, detectors, intervals) each, veh/s and m/s."""
+    """At a corridor's main-line detectors: (days, detectors, intervals) each.
+
+    Attributes:
+        flow: veh/s.
+        speed: m/s.
+    """
 
     flow: Tensor
     speed: Tensor
