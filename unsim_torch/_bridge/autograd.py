@@ -63,10 +63,7 @@ class _Simulate(torch.autograd.Function):
         if not seed:
             return (None,) * (2 + len(tensors))
         # Mixed derivatives commute, so the seed of a gradient is one more direction.
-        if call.is_gradient:
-            along = [*directions, seed]
-        else:
-            weights, along = _padded(ctx, seed), directions
+        weights, along = (weights, [*directions, seed]) if call.is_gradient else (seed, directions)
 
         def gradient(wanted: Names, along: list[Group]) -> Group:
             return _derive(ctx, tape, [inputs, weights, *along], wanted) if wanted else {}
@@ -92,7 +89,6 @@ class _Simulate(torch.autograd.Function):
             if change and number == 0:
                 terms.append(_derive(ctx, None, [*groups, change], wanted))
             elif change:  # a call is linear in its weights and in each direction
-                change = _padded(ctx, change) if number == 1 else change
                 changed = [*groups[:number], change, *groups[number + 1 :]]
                 terms.append(_derive(ctx, tape, changed, wanted))
         total = [_total([term[name] for term in terms]) for name in _result_names(ctx)]
@@ -156,22 +152,6 @@ def _total(terms: list[Tensor]) -> Tensor | None:
 def _result_names(ctx: Any) -> Names:
     call = ctx.call
     return call.wanted if call.is_gradient else tuple(ctx.engine.output_shapes(call.resumable))
-
-
-def _padded(ctx: Any, weights: Group) -> Group:
-    """With zeros for unused curves, so that every loss shares one compiled gradient.
-
-    A state is as large as the history, so it gets zeros only if part of it is used.
-    """
-    like = next(iter(weights.values()))
-    uses_state = any(name.startswith("past_") for name in weights)
-    return {
-        name: weights[name]
-        if name in weights
-        else torch.zeros((1,) * ctx.call.rank + shape, dtype=like.dtype, device=like.device)
-        for name, shape in ctx.engine.output_shapes(ctx.call.resumable).items()
-        if uses_state or not name.startswith("past_")
-    }
 
 
 def _present(group: dict[str, Tensor | None]) -> Group:

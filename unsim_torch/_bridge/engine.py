@@ -1,6 +1,7 @@
 """Evaluation of a `Call` on real tensors: checks, then JAX."""
 
 import itertools
+import math
 import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -112,6 +113,8 @@ class Engine:
                 {name: exchange.to_jax(batch.fold(x, flag, True)) for name, x in seed.items()}
                 for seed, flag in zip(seeds, seeded, strict=True)
             ]
+            if call.is_gradient:
+                arrays[0] = self._padded(call, arrays[0], tensors[0])
             if saved is not None:
                 pull = programs.compiled(programs.pull)
                 axis, static = int(seeded[0]), programs.Pull(saved.shapes, seeded[0], native)
@@ -155,9 +158,7 @@ class Engine:
         if "cum_in" in curves and not self._warned_of_rounding:
             self._warned_of_rounding = warn_of_rounding(self.plan, curves["cum_in"])
         if GROWTH in found and not self._warned_of_noise:
-            self._warned_of_noise = warn_of_noise(
-                self.plan, float(np.max(np.asarray(found[GROWTH])))
-            )
+            self._warned_of_noise = warn_of_noise(self.plan, float(np.asarray(found[GROWTH]).max()))
 
     def _arguments(
         self,
@@ -182,14 +183,27 @@ class Engine:
         settings = self.plan.settings._replace(apex=call.apex, resumable=call.resumable)
         wanted = frozenset(call.wanted)
         if wanted and not call.groups[2:] and self.task is simulate:
-            arrays[GROWTH] = exchange.to_jax(
-                batch.fold(_zero(inputs["demand"], call.rank), False, True)
-            )
+            runs = math.prod(batch.shape[axis] for axis in batch.runs)
+            arrays[GROWTH] = exchange.zeros((runs,) if batch.runs else (), inputs["demand"])
             wanted |= {GROWTH}
             batched |= {GROWTH} if batch.runs else set()
         program = programs.Program(self.task, settings, batched, seeded, wanted, native)
         window = np.array([*call.window, torch.get_num_threads()], np.int32)
         return program, (*tables, window), arrays
+
+    def _padded(self, call: Call, weights: programs.Arrays, like: Tensor) -> programs.Arrays:
+        """With zeros for unused curves, so that every loss shares one compiled gradient.
+
+        A state is as large as the history, so it gets zeros only if part of it is used.
+        """
+        shapes, (first, weight) = self.output_shapes(call.resumable), next(iter(weights.items()))
+        batch = weight.shape[: weight.ndim - len(shapes[first])]
+        uses_state = any(name.startswith("past_") for name in weights)
+        return weights | {
+            name: exchange.zeros(batch + shape, like)
+            for name, shape in shapes.items()
+            if name not in weights and (uses_state or not name.startswith("past_"))
+        }
 
     def _place(self, resumable: bool, dtype: torch.dtype, device: Any) -> Any:
         """The network and the clock, and the scenario's inputs, on `device`."""
@@ -271,10 +285,6 @@ class RouteReplay(Engine):
 
     def _require_room(self, call: Call, native: bool, like: Tensor, size: int) -> None:
         """It keeps no history, and the measure that asks knows the size of its result."""
-
-
-def _zero(like: Tensor, rank: int) -> Tensor:
-    return torch.zeros((1,) * rank, dtype=like.dtype, device=like.device)
 
 
 def blank_results(call: Call, outputs: Shapes, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:

@@ -29,6 +29,13 @@ def to_jax(tensor: Tensor) -> Any:
     return np.from_dlpack(tensor)
 
 
+def zeros(shape: tuple[int, ...], like: Tensor) -> Any:
+    """As `to_jax(like.new_zeros(shape))`, which takes several times as long on a CPU."""
+    if like.is_cpu:
+        return np.zeros(shape, np.float64 if like.dtype == torch.float64 else np.float32)
+    return to_jax(like.new_zeros(shape))
+
+
 def to_torch(array: Any) -> Tensor:
     """Shares the memory. JAX has finished by then, so torch is free to overwrite the inputs."""
     return torch.from_dlpack(array.block_until_ready() if isinstance(array, jax.Array) else array)
