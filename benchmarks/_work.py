@@ -138,7 +138,7 @@ def peer(scenario: ut.Scenario, by: str | None, checkpoint: int | None = None) -
     return run
 
 
-def uxsim_run(scenario: ut.Scenario, by: None) -> Run:
+def uxsim_run(scenario: ut.Scenario, by: None, runs: int) -> Run:
     """UXsim's C++ engine, with its default platoons of five vehicles. Building is not timed."""
     import uxsim
 
@@ -156,7 +156,7 @@ def uxsim_run(scenario: ut.Scenario, by: None) -> Run:
         world.finalize_scenario()
         return world
 
-    worlds = [build(), build()]
+    worlds = [build() for _ in range(runs)]
 
     def run() -> float:
         worlds.pop().exec_simulation()

@@ -3,7 +3,8 @@
     python benchmarks/speed.py DATA [--only sioux-falls anaheim chicago scale] [--no-peer]
 
 DATA holds `chicago-paper`, `anaheim-counts` and `sioux-falls-counts`. The release is taken from
-this clone's history. Run nothing else meanwhile.
+this clone's history. The jobs of a group take turns, so that a drift in the machine's speed falls
+on all alike. Together they need 18 GB. Run nothing else meanwhile.
 """
 
 import argparse
@@ -17,11 +18,11 @@ import tempfile
 import time
 import timeit
 import warnings
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import _work
+import torch
 
 RELEASE = "3a0c4d2"
 
@@ -29,85 +30,112 @@ RELEASE = "3a0c4d2"
 class Job(NamedTuple):
     who: str  # "ours", "released", "unsim" or "uxsim"
     case: str
-    repeats: int
+    calls: int  # in a turn
     by: str | None = "demand"  # the input that the gradient is taken by
     options: tuple[tuple[str, object], ...] = ()  # for the function of `_work` that sets it up
+
+    @property
+    def name(self) -> str:
+        return f"{self.who}, {self.case}, {self.by or 'forward'} {dict(self.options) or ''}".strip()
 
 
 def options(**values: object) -> dict[str, tuple[tuple[str, object], ...]]:
     return {"options": tuple(values.items())}
 
 
+# Each group's rounds and jobs. Times are compared with those of its first job.
 GROUPS = {
-    "sioux-falls": [
-        Job("released", "sioux-falls", 100),
-        Job("ours", "sioux-falls", 400),
-        Job("ours", "sioux-falls", 30, **options(batch=16)),
-        Job("ours", "sioux-falls", 60, **options(backend="jax")),
-        Job("unsim", "sioux-falls", 15),
-    ],
-    "anaheim": [
-        Job("released", "anaheim", 5),
-        Job("ours", "anaheim", 30),
-        Job("ours", "anaheim", 5, **options(batch=8)),
-        Job("ours", "anaheim", 3, **options(batch=8, threads=1)),
-        Job("ours", "anaheim", 30, None),
-        Job("uxsim", "anaheim", 2, None),
-    ],
-    "chicago": [
-        Job("released", "chicago", 4),
-        Job("ours", "chicago", 8),
-        Job("ours", "chicago", 6, **options(smooth=True)),
-        Job("ours", "chicago", 3, **options(backend="jax")),
+    "sioux-falls": (
+        20,
+        Job("ours", "sioux-falls", 30),
+        Job("released", "sioux-falls", 8),
+        Job("ours", "sioux-falls", 3, **options(batch=16)),
+        Job("ours", "sioux-falls", 6, **options(backend="jax")),
+        Job("unsim", "sioux-falls", 2),
+    ),
+    "anaheim": (
+        6,
+        Job("ours", "anaheim", 8),
+        Job("released", "anaheim", 2),
+        Job("ours", "anaheim", 2, **options(batch=8)),
+        Job("ours", "anaheim", 1, **options(batch=8, threads=1)),
+        Job("ours", "anaheim", 1, **options(backend="jax")),
+        Job("ours", "anaheim", 8, None),
+        Job("uxsim", "anaheim", 1, None, **options(runs=6)),
+    ),
+    "chicago": (
+        3,
+        Job("ours", "chicago", 5),
+        Job("ours", "chicago", 3, **options(smooth=True)),
+        Job("released", "chicago", 2),
+        Job("ours", "chicago", 1, **options(backend="jax")),
         Job("unsim", "chicago", 1, **options(checkpoint=19)),
-    ],
-    "scale": [
-        Job("ours", "chicago", 8),
-        Job("ours", "grid", 3),
-        Job("ours", "chicago-fine", 3),
-    ],
+    ),
+    "scale": (
+        4,
+        Job("ours", "chicago", 6),
+        Job("ours", "grid", 1),
+        Job("ours", "chicago-fine", 1),
+    ),
 }
 
 
-def measure(job: Job, data: Path) -> dict[str, float]:
+def serve(job: Job, data: Path) -> None:
+    """For each number on the input, time so many calls."""
     scenario, settings = _work.load(job.case, data), dict(job.options)
     set_up = {"unsim": _work.peer, "uxsim": _work.uxsim_run}.get(job.who, _work.ours)
-    run = set_up(scenario, job.by, **settings)
-    ends = [time.perf_counter()]
-    for _ in range(job.repeats):
-        total = run()
-        ends.append(time.perf_counter())
-    times = [after - before for before, after in pairwise(ends)]
-    later = statistics.median(times[1:] or times)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "s a sample": later / settings.get("batch", 1),
-        "s at best": min(times) / settings.get("batch", 1),
-        "s more for the first call": (times[0] - later) * (job.who in ("ours", "released")),
-        "GB at peak": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
-        "veh h": total,
-    }
+    run, total = set_up(scenario, job.by, **settings), 0.0
+    for line in sys.stdin:
+        times = []
+        for _ in range(int(line)):
+            start = time.perf_counter()
+            total = run()
+            times.append(time.perf_counter() - start)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        peak *= 1 if sys.platform == "darwin" else 1024
+        print(json.dumps([times, total, peak]), flush=True)
 
 
-def report(jobs: list[Job], data: Path, release: str) -> None:
-    """Also gives each time over that of the group's first plain job of ours."""
-    times = {}
-    for job in jobs:
-        command = [sys.executable, __file__, str(data), "--job", json.dumps(job)]
+class Worker:
+    def __init__(self, job: Job, data: Path, release: str) -> None:
         path = {"PYTHONPATH": os.pathsep.join([release, f"{release}/kernels"])}
         settings = os.environ | (path if job.who == "released" else {})
         settings.pop("JAX_COMPILATION_CACHE_DIR", None)
-        done = subprocess.run(command, capture_output=True, text=True, env=settings)
-        found = f"failed ({done.returncode}): {done.stderr.strip()[-300:]}"
-        name = f"{job.who}, {job.case}, {job.by or 'forward'} {dict(job.options) or ''}".strip()
-        if not done.returncode:
-            row = json.loads(done.stdout.splitlines()[-1])
-            times[name] = row["s a sample"]
-            found = ", ".join(f"{value:.4g} {unit}" for unit, value in row.items() if value)
-        print(f"{name}: {found}", flush=True)
-    base = next((name for name in times if name.startswith("ours")), None)
-    for name in times if base else ():
-        print(f"  {times[name] / times[base]:6.2f}x  {name}")
+        command = [sys.executable, __file__, str(data), "--job", json.dumps(job)]
+        pipe = subprocess.PIPE
+        self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=settings)
+        self.job, self.times = job, []
+        # The peers compile while they are set up.
+        self.first = sum(self.ask(1 if job.who in ("ours", "released") else 0))
+
+    def ask(self, calls: int) -> list[float]:
+        print(calls, file=self.process.stdin, flush=True)
+        answer = self.process.stdout.readline()
+        if not answer:
+            raise SystemExit(f"{self.job.name} failed ({self.process.wait()}).")
+        times, self.total, self.peak = json.loads(answer)
+        return times
+
+
+def report(rounds: int, jobs: list[Job], data: Path, release: str) -> None:
+    workers = [Worker(job, data, release) for job in jobs]
+    for _ in range(rounds):
+        for worker in workers:
+            worker.times += worker.ask(worker.job.calls)
+    base = statistics.median(workers[0].times)
+    for worker in workers:
+        worker.process.communicate()
+        usual, batch = statistics.median(worker.times), dict(worker.job.options).get("batch", 1)
+        row = {
+            "s a sample": usual / batch,
+            "times the first job": usual / batch / base,
+            "s at best": min(worker.times) / batch,
+            "s more for the first call": worker.first and worker.first - usual,
+            "GB at peak": worker.peak / 1e9,
+            "veh h": worker.total,
+        }
+        found = ", ".join(f"{value:.4g} {unit}" for unit, value in row.items() if value)
+        print(f"{worker.job.name}: {found}", flush=True)
 
 
 def bridge(data: Path, case: str, repeats: int) -> None:
@@ -115,8 +143,16 @@ def bridge(data: Path, case: str, repeats: int) -> None:
     scenario = _work.load(case, data)
     runs = _work.ours(scenario, "demand"), _work.kernel(scenario)
     turns = [[timeit.timeit(run, number=1) for run in runs] for _ in range(1 + repeats)][1:]
-    layer, kernel = (1000 * statistics.median(times) for times in zip(*turns, strict=True))
-    print(f"bridge, {case}: {layer:.2f} ms through the layer, {kernel:.2f} ms from JAX (medians)")
+    for pick in (statistics.median, min):
+        layer, kernel = (1000 * pick(times) for times in zip(*turns, strict=True))
+        print(f"bridge, {pick.__name__}: {layer:.2f} ms by the layer, {kernel:.2f} ms from JAX")
+
+
+def copying() -> None:
+    """The memory's limit, for arrays far larger than the caches."""
+    source, target = torch.ones(250_000_000), torch.ones(250_000_000)
+    best = min(timeit.repeat(lambda: target.copy_(source), number=1, repeat=10))
+    print(f"copy: {2 * source.nbytes / best / 1e9:.1f} GB/s read and written")
 
 
 def main() -> None:
@@ -130,7 +166,7 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     if args.job:
-        print(json.dumps(measure(Job(*json.loads(args.job)), args.data)))
+        serve(Job(*json.loads(args.job)), args.data)
         return
     with tempfile.TemporaryDirectory() as release:
         root = Path(__file__).resolve().parents[1]
@@ -138,9 +174,12 @@ def main() -> None:
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
         skipped = ("unsim", "uxsim") if args.no_peer else ()
         for group in args.only:
-            report([job for job in GROUPS[group] if job.who not in skipped], args.data, release)
+            rounds, *jobs = GROUPS[group]
+            report(rounds, [job for job in jobs if job.who not in skipped], args.data, release)
     if "sioux-falls" in args.only:
         bridge(args.data, "sioux-falls", 400)
+    if "chicago" in args.only:
+        copying()
 
 
 if __name__ == "__main__":

@@ -111,7 +111,7 @@ def turn_demand(
     packets: Packets, shares: Array, group: NodeClass, sending: Array
 ) -> tuple[Array, Array]:
     """Vehicles that each sender would send to each outlink, (I, O, n), and to the exit, (I, n)."""
-    turn = (packets.held[:, :, None] * shares).sum(-1)
+    turn = jnp.einsum("nid,niod->nio", packets.held, shares, precision="highest")
     turn = (turn * packets.weight[..., None]).transpose(1, 2, 0)
     ending = (bound_here(packets.held, group.destination) * packets.weight).T
     # Rescaled to sum to `sending`, they keep the rounding by destination out of the links' counts.
@@ -131,9 +131,11 @@ def move(packets: Packets, stock: Array, shares: Array, admitted: Array) -> tupl
     """The stock that stays, and the inflow of each outlink."""
     leaving = admitted.T * packets.weight
     moved = packets.held * leaving[..., None]
-    # Without bans, all inlinks turn alike.
-    turning = moved.sum(1, keepdims=True) if shares.shape[1] == 1 else moved
-    return stock - moved * packets.drains[..., None], (turning[:, :, None] * shares).sum(1)
+    if shares.shape[1] == 1:  # without bans, all inlinks turn alike
+        inflow = moved.sum(1, keepdims=True) * shares[:, 0]
+    else:
+        inflow = (moved[:, :, None] * shares).sum(1)
+    return stock - moved * packets.drains[..., None], inflow
 
 
 def receive(

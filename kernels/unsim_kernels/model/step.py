@@ -67,6 +67,7 @@ class Outcome(NamedTuple):
     """What one class of nodes decided. Saved, it spares the reverse sweep that work."""
 
     turn: Array
+    ending: Array
     verdict: nodes.Verdict
 
 
@@ -185,9 +186,11 @@ def advance(
             )
         verdict = None
         if recall.outcomes is not None:
-            turn, verdict = recalled(recall.outcomes[number].turn, turn), recall.outcomes[number][1]
+            saved = recall.outcomes[number]
+            turn, ending = recalled(saved.turn, turn), recalled(saved.ending, ending)
+            verdict = saved.verdict
         admitted, verdict = nodes.node_model(_with_turns(claim, turn), verdict)
-        outcomes.append(Outcome(turn, verdict))
+        outcomes.append(Outcome(turn, ending, verdict))
 
         moved, ended = turn * admitted[:, None], ending * admitted
         arrived = ended.sum(0)
