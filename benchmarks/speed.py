@@ -21,8 +21,9 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-import _work
 import torch
+
+import _work
 
 RELEASE = "3a0c4d2"
 
