@@ -30,7 +30,9 @@ def test_fifo_history_and_its_adjoint_lead_the_estimate_in_jax():
 @pytest.mark.parametrize("composition", ["fifo", "mixed"])
 def test_the_native_estimate_covers_the_tables_that_a_run_keeps(composition):
     layer = ut.TrafficLayer(star(5000), composition=composition, backend="native")
-    shapes = operations.record_shapes(layer._plan.settings, layer._plan.network, 4, True)
+    plan = layer._plan
+    blocks = len(plan.clock(False).route_step)
+    shapes = operations.record_shapes(plan.settings, plan.network, blocks, 4, True)
     kept = 4 * sum(map(math.prod, shapes.values()))
     in_jax = ut.TrafficLayer(star(5000), backend="jax").memory_estimate()
     assert kept < layer.memory_estimate() < in_jax / 3

@@ -61,22 +61,20 @@ def _jax_rows(work: Work) -> int:
 
 
 def _native_rows(work: Work) -> int:
-    settings, network, junctions = work.settings, work.network, work.network.junctions
-    senders, shares, fifo = (
-        len(network.sender),
-        len(junctions.share_links),
-        settings.composition == "fifo",
-    )
-    (blocks, longest), steps = _blocks(settings), settings.steps
-    history = len(junctions.row_node) * (steps if fifo else longest)
-    if operations.keeps_links(settings):  # and its copies, on the way from one state to the next
-        history = steps * len(network.receiver) * (7 if work.gradient else 4)
-    rows = history + shares * (blocks if fifo or work.gradient else 1) + 4 * senders
-    rows += 2 * _demand_rows(work)
-    if work.gradient:
-        rows += blocks * (senders + len(network.graph.options)) + longest * senders + shares
-        stays = (network.length / (_USUAL_SPEED * settings.dt) * fifo + 3).clip(max=steps)
-        rows += int(stays.sum()) + _demand_rows(work)
+    settings, network = work.settings, work.network
+    (blocks, longest), senders = _blocks(settings), len(network.sender)
+    shapes = operations.record_shapes(settings, network, blocks, work.itemsize, work.gradient)
+    tables = {name: shape[:2] for name, shape in shapes.items() if name != "passages"}
+    if not tables:
+        return 0
+    rows = sum(map(math.prod, tables.values())) + 2 * senders + 2 * _demand_rows(work)
+    if operations.keeps_links(settings):  # its copies, on the way from one state to the next
+        rows += math.prod(tables["inflows"]) * (6 if work.gradient else 3)
+    if work.gradient:  # the replay of a block, and the rings of `adjoint.h`
+        fifo = settings.composition == "fifo"
+        rows += longest * (senders + tables["inflows"][1] * (not fifo)) + tables["shares"][1]
+        stays = (network.length / (_USUAL_SPEED * settings.dt) * fifo + 3).clip(max=settings.steps)
+        rows += int(stays.sum()) + senders + _demand_rows(work)
     return rows
 
 

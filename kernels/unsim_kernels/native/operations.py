@@ -42,11 +42,11 @@ def keeps_links(settings: Settings) -> bool:
 
 
 def record_shapes(
-    settings: Settings, network: Network, itemsize: int, gradient: bool
+    settings: Settings, network: Network, count: int, itemsize: int, gradient: bool
 ) -> dict[str, tuple[int, ...]]:
-    """The tables that a run fills. Those that nothing looks back on are short rings."""
-    steps, count = settings.steps, len(blocks(settings)[1])
-    senders, width = len(network.sender), columns(settings, network, itemsize)
+    """The tables that a run of `count` blocks fills. Those never looked back on are short rings."""
+    steps, senders = settings.steps, len(network.sender)
+    width = columns(settings, network, itemsize)
     shapes: dict[str, tuple[int, ...]] = {"passages": (steps if gradient else 2, senders, 5)}
     if not width:
         return shapes

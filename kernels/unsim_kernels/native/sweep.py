@@ -55,7 +55,8 @@ def _scan(
 ) -> tuple[tuple[Tables, Arrays], _Past]:
     network, dtype = frame.network, tables["counts"].dtype
     run = Operations(settings, frame, dtype)
-    shapes = operations.record_shapes(settings, network, dtype.itemsize, gradient)
+    blocks = len(frame.clock.route_step)
+    shapes = operations.record_shapes(settings, network, blocks, dtype.itemsize, gradient)
     fresh = {name: shape for name, shape in shapes.items() if name not in flows}
     record = run.reserve(fresh, (params, tables, flows)) | _only(flows, "inflows")
     flows = _only(flows, "volumes", "present")
@@ -76,7 +77,7 @@ def _scan(
         found = run("load", block, reads, changed | _only(tables, "counts"))
         return tables | {"counts": found.pop("counts")}, record | found, costs
 
-    kept = len(frame.clock.route_step) * (gradient and settings.rule.has_gradient)
+    kept = blocks * (gradient and settings.rule.has_gradient)
     carry = tables, record, jnp.zeros((kept, len(network.length)), dtype)
     tables, record, costs = lax.fori_loop(*updates.blocks_of(frame), run_block, carry)
     ends = _only(record, "remaining", *["inflows"] * operations.keeps_links(settings))
