@@ -191,7 +191,9 @@ def test_the_command_agrees_with_the_function_and_resumes(road, tmp_path):
     expected = capacity / int(lanes), capacity / critical, jam / int(lanes)
     assert link == scenario.links[0]
     assert [float(x.replace(",", "")) for x in shown] == pytest.approx(expected, rel=1e-3)
-    assert main(command) == 0 and table("errors.csv") == errors
+    assert "over 07:15\u201308:30 of each day" in (out / "report.html").read_text("utf-8")
+    assert main(command[:4] + command[6:]) == 0 and table("errors.csv") == errors  # no start time
+    assert "over 0:15\u20131:30 (h:mm) from the start" in (out / "report.html").read_text("utf-8")
     assert main([*command, "--warm-up", "600"]) == 2  # the checkpoint is of another problem
 
 

@@ -34,6 +34,8 @@ def add_corridor(
     corridor, judged = fit.corridor, "test" if fit.test else "train"
     first, *inner, last = corridor.detectors
     window = report.clock.span(fit.first * corridor.interval, corridor.scenario.duration)
+    if report.clock.start is None:
+        window += " (h:mm) from the start"
     report.note(
         f"{float(corridor.position[-1] - corridor.position[0]) / PER_KM:,.1f} km of main line, "
         f"driven by the detectors {first} and {last} at its ends and by "
