@@ -4,7 +4,7 @@
     python benchmarks/demand_methods.py one-day DATA/sioux-falls-counts
     python benchmarks/demand_methods.py coverage [DATA/sioux-falls-counts]
 
-An error is the RMSE over the mean. Times leave out compiling. SPSA lowers the encoder's
+Errors are normalised RMSE. Times leave out compiling. SPSA lowers the encoder's
 objective, and the search for its gain is not charged to it. Generated counts come from LogitDUO,
 and the ensemble has its default rule, so it does not know how they were made.
 """

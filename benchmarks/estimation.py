@@ -1,7 +1,7 @@
 """`estimate-od` with its defaults, on measured counts and on congested networks.
 
     python benchmarks/estimation.py DATA bo4mob hours held-out speeds --sumo PATH
-    python benchmarks/estimation.py DATA anaheim sioux-falls anaheim-smooth
+    python benchmarks/estimation.py DATA anaheim sioux-falls anaheim-smooth anaheim-loop
 
 PATH is the `sumo` of `pip install eclipse-sumo==1.12.0`, which the published figures of BO4Mob
 used. Errors are normalised RMSE. A time is that of the whole command, in a process of its own.

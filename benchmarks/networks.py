@@ -12,7 +12,6 @@ import json
 import resource
 import subprocess
 import sys
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -32,7 +31,7 @@ NETWORKS: dict[str, dict[str, Any]] = {
     "Chicago-Sketch": {},
     "Lima": {"length_unit": "ft", "duration": 4800, "dt": 12, "profile": [(0, 3600, 1)]},
 }
-MIXED = {"Lima"}  # the largest, whose FIFO gradient would take about 8 GB more
+MIXED = {"Lima"}  # the largest, whose FIFO gradient would take twice the memory
 LIGHT = 0.1
 
 
@@ -89,20 +88,16 @@ def measure(data: Path | None, name: str) -> dict[str, str]:
     trips = scenario.demand_matrix() @ np.diff(scenario.demand_times)
     exact, stretched = (shortest_times(scenario, least) @ trips for least in (1e-9, scenario.dt))
 
-    light, light_slope = gradient(layer, LIGHT * demand)  # compiles
+    light, light_slope = gradient(layer, LIGHT * demand)
     light_done = light.completed_trips().item() / (LIGHT * trips.sum())
     detour = light.total_travel_time().item() / (LIGHT * stretched) - 1
     del light
     light_ratio = light_slope / difference(layer, LIGHT * demand)
 
-    start = time.perf_counter()
     full, slope = gradient(layer, demand)
-    backward = time.perf_counter() - start
     error, done = conservation_error(scenario, full), full.completed_trips().item() / trips.sum()
     del full
-    start = time.perf_counter()
     ratio = slope / difference(layer, demand)
-    forward = (time.perf_counter() - start) / 2
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
 
@@ -119,8 +114,6 @@ def measure(data: Path | None, name: str) -> dict[str, str]:
         "dt": f"{scenario.dt:g} s",
         "steps": f"{scenario.steps:,}",
         "added by short links": f"{stretched / exact - 1:.1%}",
-        "forward": f"{forward:.2g} s" if forward < 10 else f"{forward:.0f} s",
-        "with gradient": f"{backward:.2g} s" if backward < 10 else f"{backward:.0f} s",
         "memory": f"{peak / 1e9:.1f} GB",
         "conservation error": f"{error:.0e}",
         "finished": f"{done:.1%}",
