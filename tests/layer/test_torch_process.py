@@ -134,6 +134,29 @@ def test_only_new_shapes_compile(caplog):
         assert "Compiling" in caplog.text
 
 
+MANY_NETWORKS = """
+import mmap, pathlib
+from torch_case import gradient, loss_of, make_layer, point, unpack, ut
+
+make_layer()()
+used = pathlib.Path("/proc/self/maps").read_bytes().count(b"\\n")
+taken = [mmap.mmap(-1, 1) for _ in range({} - used - 2600)]
+for interval in range(50, 60):
+    layer = make_layer(ut.LogitDUO(interval=interval))
+    assert gradient(lambda x: loss_of(layer(**unpack(x))), point()).any()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on memory mappings")
+def test_compiling_on_and_on_does_not_use_up_the_memory_mappings():
+    allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+    if allowed > 2**21:
+        pytest.skip("the limit is out of reach")
+    script = MANY_NETWORKS.format(allowed)
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[1], check=True)
+
+
 @pytest.mark.slow
 def test_memory_is_flat_over_2000_steps():
     layer = make_layer(learn=["demand", "capacity"])

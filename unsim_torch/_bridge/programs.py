@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from unsim_kernels.layout.clock import Settings
 from unsim_torch._core import compiling
+from unsim_torch._core.memory_limits import short_of_mappings
 
 Arrays = dict[str, jax.Array]
 Function = Callable[[Arrays], Arrays]
@@ -18,6 +19,9 @@ Task = Callable[..., Arrays]  # `simulate`, or a kernel that is called like it
 # Around the native kernels XLA has little to do, and its older code generator compiles that in two
 # thirds of the time. Its settings come and go, and one that it does not know can abort the process.
 _AROUND_NATIVE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
+_held: list[Any] = []  # for each compiled program, the jitted function that holds it
+_FEWEST_DROPPED = 8  # or a process that is short of mappings anyway would compile at every call
 
 
 class Program(NamedTuple):
@@ -46,18 +50,30 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def traced(*arguments: Any) -> Any:
         compiling.begin()  # these lines run only for a program that is not compiled yet
+        _held.append(native if arguments[0].native else plain)
         return function(*arguments)
 
     plain = jax.jit(traced, static_argnums=0)
     native = jax.jit(traced, static_argnums=0, compiler_options=_AROUND_NATIVE)
 
     def call(static: Program | Pull, *arguments: Any) -> Any:
+        held = len(_held)
         try:
             return (native if static.native else plain)(static, *arguments)
         finally:
             compiling.end()
+            if len(_held) > max(held, _FEWEST_DROPPED) and short_of_mappings():
+                _drop_programs()
 
     return call
+
+
+def _drop_programs() -> None:
+    """Each holds hundreds of memory mappings, and at the system's limit the compiler crashes."""
+    jitted = set(_held)
+    _held.clear()
+    for function in jitted:
+        function.clear_cache()
 
 
 @functools.partial(

@@ -67,6 +67,15 @@ def make_room_for_threads() -> None:
             )
 
 
+def short_of_mappings() -> bool:
+    """Whether this process has used three quarters of the memory mappings that Linux allows."""
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > 0.75 * allowed
+    except OSError:
+        return False
+
+
 @contextlib.contextmanager
 def as_memory_error() -> Iterator[None]:
     """Turn a library's report of a failed allocation into a `MemoryError` that names cures."""

@@ -84,7 +84,7 @@ def add_tolls(report: Report, fit: TollFit) -> None:
             | {(group, name.capitalize()): x for group, x in pairs.items() for name in runs},
             ((name, *row) for name, row in zip(names, values[highest], strict=True)),
             "A toll on a link without delay steers drivers away from a queue elsewhere, or from a "
-            "detour. For a leaner scheme, raise --penalty or pass --links congested.",
+            "detour. For a leaner scheme, raise --penalty or toll fewer --links.",
         )
     _add_effects(report, network, runs)
     loss = np.array(history.loss) / PER_HOUR
