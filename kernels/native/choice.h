@@ -9,7 +9,7 @@
 
 namespace unsim {
 
-// As in `native/routing.py`.
+// As `share_form` in `native/operations.py` numbers them.
 enum class Shares { kShortest, kLogit, kLoopFree, kProgress };
 
 // A thread's working space, for the outlinks of one sender or of a whole node.
