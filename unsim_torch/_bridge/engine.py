@@ -234,9 +234,8 @@ class Engine:
         return torch.from_numpy(ticket)
 
     def _require_room(self, call: Call, native: bool, like: Tensor, size: int) -> None:
-        itemsize = like.element_size() * 2 ** len(
-            call.groups[2:]
-        )  # each direction doubles every array
+        # Each direction doubles every array.
+        itemsize = like.element_size() * 2 ** len(call.groups[2:])
         key = call.resumable, native, itemsize, size, bool(call.wanted)
         if key in self._small:
             return
