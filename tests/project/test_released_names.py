@@ -1,4 +1,4 @@
-"""A program written against version 0.1.0 keeps working: the public surface may only grow."""
+"""A program written against a released version keeps working: the public surface may only grow."""
 
 import importlib
 import inspect
@@ -9,8 +9,8 @@ import sys
 import pytest
 
 from fixtures.released import surface
+from fixtures.released_0_2 import later
 
-RELEASED = json.loads(surface.FILE.read_text())
 BY_POSITION = ("positional_only", "positional_or_keyword")
 
 
@@ -48,18 +48,23 @@ def faults(key, old):
     return [] if old is None else list(breaks(old, surface.arguments(getattr(owner, name))))
 
 
-def test_every_name_is_there_and_takes_the_same_arguments():
-    assert len(RELEASED["names"]) > 400
-    found = [f"{key} {why}" for key, old in RELEASED["names"].items() for why in faults(key, old)]
+@pytest.fixture(params=[surface.FILE, later.HERE / "surface.json"], ids=["0.1.0", "0.2.0"])
+def released(request):
+    return json.loads(request.param.read_text())
+
+
+def test_every_name_is_there_and_takes_the_same_arguments(released):
+    assert len(released["names"]) > 400
+    found = [f"{key} {why}" for key, old in released["names"].items() for why in faults(key, old)]
     assert found == []
 
 
-def test_every_command_takes_the_same_flags():
+def test_every_command_takes_the_same_flags(released):
     now = surface.commands()
-    assert [flag for flag in RELEASED["commands"] if flag not in now] == []
-    known = {flag.split()[0] for flag in RELEASED["commands"]}
+    assert [flag for flag in released["commands"] if flag not in now] == []
+    known = {flag.split()[0] for flag in released["commands"]}
     for flag, new in now.items():
-        if old := RELEASED["commands"].get(flag):
+        if old := released["commands"].get(flag):
             assert new["required"] <= old["required"], flag
             assert new["values"] in (old["values"], *"?+*" * (old["values"] is None)), flag
             if new["choices"] is not None:
