@@ -6,12 +6,12 @@ They hold plain values and tensors, and building one runs none of its code.
 import torch
 
 from unsim_kernels.rules import RULES
-from unsim_torch._core.records import Demand, DemandLayout, Link, Node, Turn
+from unsim_torch._core.records import Demand, DemandLayout, Link, Node, Route, Turn
 from unsim_torch._start.outline import Outline
 from unsim_torch.scenario import Scenario
 from unsim_torch.state import State
 
 
 def allow() -> None:
-    scenario = [Scenario, Node, Link, Demand, Turn, DemandLayout]
+    scenario = [Scenario, Node, Link, Demand, Route, Turn, DemandLayout]
     torch.serialization.add_safe_globals([*scenario, *RULES.values(), State, Outline])

@@ -1,13 +1,14 @@
 """The network, its demand and the clock: everything a simulation starts from."""
 
 import copy
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from unsim_torch._core.errors import number, unknown
-from unsim_torch._core.records import Demand, DemandLayout, Link, Node, Turn
+from unsim_torch._core.records import Demand, DemandLayout, Link, Node, Route, Turn
 from unsim_torch._core.timestep import count_steps, pick_step
 
 Name = str | int
@@ -25,21 +26,24 @@ class Scenario:
 
     Attributes:
         crs: The coordinate system of the nodes' x and y, such as "EPSG:4326", if it is known.
+        street_names: The street that a link belongs to, where that is known. For reports.
+        detector_links: The link of each detector, for counts that name only their detector.
     """
-
-    crs: str | None = None  # older pickles lack it
 
     def __init__(self, duration: float, dt: float | None = None) -> None:
         self._duration = number("duration", duration, positive=True)
         self._dt = None if dt is None else number("dt", dt, positive=True)
         if self._dt is not None and self._dt > self._duration:
             raise ValueError(f"dt ({dt} s) is longer than the duration ({duration} s). Lower dt.")
-        self.crs = None
+        self.crs: str | None = None
+        self.street_names: dict[str, str] = {}
+        self.detector_links: dict[str, str] = {}
         self._nodes: dict[str, Node] = {}
         self._links: dict[str, Link] = {}
         self._demands: list[Demand] = []
+        self._routes: dict[int, Route] = {}  # by position in `_demands`, where one was given
         self._demand_times: tuple[float, ...] | None = None
-        self._banned: dict[Turn, None] = {}
+        self._banned: dict[Turn, bool | None] = {}  # true if given routes are exempt
         self._fractions: dict[Turn, float] = {}
         self._layout: DemandLayout | None = None
         self._index: dict[str, dict[Any, int]] = {
@@ -129,11 +133,17 @@ class Scenario:
         flow: float | None = None,
         *,
         volume: float | None = None,
+        route: Sequence[Name] | None = None,
+        scheduled: bool = False,
     ) -> None:
         """Add trips at a steady rate from `start` to `end` (s). Overlapping demand adds up.
 
         Give either `flow` (veh/s) or `volume` (veh). Zero is allowed, and declares a pair to be
         estimated. `destination=None` suits `FixedTurns`, whose traffic has no destination.
+
+        Args:
+            route: The links from `origin` to `destination`, which `GivenRoutes` keeps them on.
+            scheduled: The trips run to a timetable, so no estimate of demand changes them.
         """
         origin = self._known_node(origin, "a demand")
         if destination is not None:
@@ -151,18 +161,30 @@ class Scenario:
         demand = Demand(origin, destination, start, end, number(f"{what} flow", flow, least=0))
         if self._demand_times is not None:
             _check_covered(self._demand_times, [demand])
+        if route is not None or scheduled:
+            links = () if route is None else self._path(what, origin, destination, route)
+            self._routes[len(self._demands)] = Route(origin, destination, links, bool(scheduled))
         self._demands.append(demand)
         self._mention("OD pair", (origin, destination))
         self._mention("origin", origin)
         if destination is not None:
             self._mention("destination", destination)
 
-    def ban_turn(self, inlink: Name, outlink: Name) -> None:
-        """Forbid the movement from `inlink` to `outlink`."""
+    def ban_turn(self, inlink: Name, outlink: Name, *, except_routes: bool = False) -> None:
+        """Forbid the movement from `inlink` to `outlink`.
+
+        With `except_routes`, a given route may still take it, as a bus may enter a bus lane.
+        """
         turn = self._turn(inlink, outlink)
         if self._fractions.get(turn):
             raise ValueError(f"{turn} has a turning fraction. Set it to 0 before banning the turn.")
-        self._banned[turn] = None
+        routes = () if except_routes else set(self._routes.values())
+        for route in (x for x in routes if turn[1:] in itertools.pairwise(x.links)):
+            raise ValueError(
+                f"{turn} is on a route from {route.origin!r} to {route.destination!r}. Pass "
+                "except_routes=True, or give those trips another route."
+            )
+        self._banned[turn] = bool(except_routes)
 
     def set_turning_fraction(
         self, inlink: Name | None, outlink: Name | None, fraction: float
@@ -232,6 +254,17 @@ class Scenario:
         return list(self._demands)
 
     @property
+    def routes(self) -> list[Route]:
+        """The rows of `route_matrix`, in the order of `od_pairs`. Each pair has at least one."""
+        pairs = self._index["OD pair"]
+        return sorted(dict.fromkeys(self.demand_routes), key=lambda route: pairs[route[:2]])
+
+    @property
+    def demand_routes(self) -> list[Route]:
+        """The route of each of `demands`."""
+        return [self._routes.get(k) or Route(*x[:2]) for k, x in enumerate(self._demands)]
+
+    @property
     def banned_turns(self) -> list[Turn]:
         """The turns given to `ban_turn`."""
         return list(self._banned)
@@ -262,14 +295,11 @@ class Scenario:
 
     def demand_matrix(self) -> np.ndarray:
         """Mean demand in each period: (OD pairs, periods), veh/s."""
-        edges = np.array(self.demand_times)
-        flows = np.zeros((len(self._index["OD pair"]), len(edges) - 1))
-        shares: dict[tuple[float, float], np.ndarray] = {}
-        for origin, destination, start, end, flow in self._demands:
-            if (start, end) not in shares:
-                shares[start, end] = np.diff(edges.clip(start, end)) / np.diff(edges)
-            flows[self._index["OD pair"][origin, destination]] += flow * shares[start, end]
-        return flows
+        return self._matrix(self._index["OD pair"], [demand[:2] for demand in self._demands])
+
+    def route_matrix(self) -> np.ndarray:
+        """The same by route: (routes, periods), veh/s."""
+        return self._matrix({x: row for row, x in enumerate(self.routes)}, self.demand_routes)
 
     def node(self, name: Name) -> Node:
         """The record of a node."""
@@ -309,12 +339,53 @@ class Scenario:
         other._index = {kind: dict(index) for kind, index in self._index.items()}
         return other
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle lacks the attributes that came later."""
+        vars(self).update(vars(Scenario(state["_duration"])) | state)
+
     def __repr__(self) -> str:
         return (
             f"Scenario({len(self._nodes):,} nodes, {len(self._links):,} links, "
             f"{len(self._index['OD pair']):,} OD pairs, duration={self._duration:g}, "
             f"dt={self.dt:g})"
         )
+
+    def _matrix(self, rows: dict[Any, int], keys: Sequence[Any]) -> np.ndarray:
+        """Each demand's mean flow in each period, added to the row of its key."""
+        edges = np.array(self.demand_times)
+        flows = np.zeros((len(rows), len(edges) - 1))
+        shares: dict[tuple[float, float], np.ndarray] = {}
+        for key, (_, _, start, end, flow) in zip(keys, self._demands, strict=True):
+            if (start, end) not in shares:
+                shares[start, end] = np.diff(edges.clip(start, end)) / np.diff(edges)
+            flows[rows[key]] += flow * shares[start, end]
+        return flows
+
+    def _path(
+        self, what: str, origin: str, destination: str | None, route: Sequence[Name]
+    ) -> tuple[str, ...]:
+        """The names of a route's links, if a vehicle can drive them in that order."""
+        if isinstance(route, str) or not isinstance(route, Iterable):
+            raise ValueError(f"{what} route must be a list of links, got {route!r}.")
+        try:
+            links = [self.link(name) for name in route]
+            turns = [self._turn(a.name, b.name) for a, b in itertools.pairwise(links)]
+        except ValueError as error:
+            raise ValueError(f"{what} its route is broken. {error}") from None
+        if not links:
+            raise ValueError(f"{what} route is empty. List its links, or leave it out.")
+        if (links[0].from_node, links[-1].to_node) != (origin, destination):
+            raise ValueError(
+                f"{what} its route leads from {links[0].from_node!r} to {links[-1].to_node!r}. "
+                "List the links from the origin to the destination."
+            )
+        for turn in turns:
+            if not (self._nodes[turn.node].through and self._banned.get(turn, True)):
+                raise ValueError(
+                    f"{what} its route takes {turn}, which is banned or passes a node with "
+                    "through=False. Give another route, or ban the turn with except_routes=True."
+                )
+        return tuple(link.name for link in links)
 
     def _find(self, kind: str, key: object) -> int:
         if key not in self._index[kind]:

@@ -41,7 +41,7 @@ def test_format_1_stays_readable():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "format 2.*Upgrade"),
+        ({"version": 3}, "format 3.*Upgrade"),
         ({"version": "one"}, "damaged"),
         ({"format": "other"}, "not a scenario file"),
         ({"duration": -1}, "damaged: duration must be positive"),

@@ -73,6 +73,22 @@ class Demand(NamedTuple):
     flow: float
 
 
+class Route(NamedTuple):
+    """The trips of an OD pair that go the same way.
+
+    Attributes:
+        origin: The node where they start.
+        destination: The node where they end, or `None` if they follow turning fractions.
+        links: The links that they take, in order. Empty if no route was given.
+        scheduled: They run to a timetable, as buses do, so no estimate changes their number.
+    """
+
+    origin: str
+    destination: str | None
+    links: tuple[str, ...] = ()
+    scheduled: bool = False
+
+
 class Turn(NamedTuple):
     """A movement from one link to the next.
 

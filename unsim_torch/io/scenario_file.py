@@ -1,6 +1,8 @@
 """A scenario in one JSON file."""
 
+import itertools
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,12 +14,12 @@ from unsim_torch.io._trips import layout_of, remember
 from unsim_torch.scenario import Scenario
 
 _FORMAT = "unsim-torch scenario"
-_VERSION = 1
+_VERSION = 2  # a scenario that needs nothing of version 2 is written as version 1
 
 
 def save_scenario(path: FilePath, scenario: Scenario) -> None:
     """Write everything that a scenario holds to a JSON file, atomically."""
-    text = json.dumps({"format": _FORMAT, "version": _VERSION, **_state(scenario)}, allow_nan=False)
+    text = json.dumps({"format": _FORMAT, **_state(scenario)}, allow_nan=False)
     with atomic(path) as temporary:
         temporary.write_text(text + "\n", encoding="ascii")
 
@@ -37,7 +39,7 @@ def load_scenario(path: FilePath) -> Scenario:
             f"{path} has scenario format {version}, and this unsim-torch reads up to format "
             f"{_VERSION}. Upgrade unsim-torch."
         )
-    if version != _VERSION:
+    if version not in range(1, _VERSION + 1):
         raise ValueError(f"{path} is damaged: its version is {version!r}.")
     try:
         return _restore(state)
@@ -49,7 +51,8 @@ def load_scenario(path: FilePath) -> Scenario:
 
 def without_demand(scenario: Scenario) -> Scenario:
     """A copy of the network and its clock."""
-    return _restore(_state(scenario) | {"demand": _table(Demand._fields, []), "demand_times": None})
+    nothing = {"demand": _table(Demand._fields, []), "demand_times": None, "routes": None}
+    return _restore(_state(scenario) | nothing)
 
 
 def _table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> dict[str, Any]:
@@ -62,8 +65,9 @@ def _rows(table: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
 
 def _state(scenario: Scenario) -> dict[str, Any]:
     fractions = [(*turn[1:], value) for turn, value in scenario.turning_fractions.items()]
-    layout = layout_of(scenario)
+    layout, later = layout_of(scenario), _version_2(scenario)
     return {
+        "version": 2 if later else 1,
         "duration": scenario.duration,
         "dt": scenario._dt,
         "demand_times": scenario._demand_times,
@@ -74,23 +78,54 @@ def _state(scenario: Scenario) -> dict[str, Any]:
         "turning_fractions": _table(("inlink", "outlink", "fraction"), fractions),
         "destinations": scenario.destinations,
         "layout": layout and layout._asdict(),
+        **later,
     } | ({} if scenario.crs is None else {"crs": str(scenario.crs)})
+
+
+def _version_2(scenario: Scenario) -> dict[str, Any]:
+    """The parts that version 1 has no place for, as far as the scenario has them."""
+    users = defaultdict(list)
+    for demand, route in scenario._routes.items():
+        users[route.links, route.scheduled].append(demand)
+    routes = [(*route, demands) for route, demands in users.items()]
+    parts = {
+        "routes": routes and _table(("links", "scheduled", "demand_rows"), routes),
+        "open_to_routes": [turn[1:] for turn, exempt in scenario._banned.items() if exempt],
+        "street_names": scenario.street_names,
+        "detector_links": scenario.detector_links,
+    }
+    return {name: part for name, part in parts.items() if part}
 
 
 def _restore(state: Mapping[str, Any]) -> Scenario:
     scenario = Scenario(state["duration"], state["dt"])
     if state.get("crs") is not None:
         scenario.crs = str(state["crs"])
+    for name in ("street_names", "detector_links"):
+        setattr(scenario, name, {key: str(text) for key, text in state.get(name, {}).items()})
+    numbers = itertools.count()
+    exempt = set(map(tuple, state.get("open_to_routes", ())))
+    routes = {
+        demand: {"route": row["links"] or None, "scheduled": row["scheduled"]}
+        for row in _rows(state.get("routes") or _table((), []))
+        for demand in row["demand_rows"]
+    }
     adders: dict[str, Any] = {
         "nodes": scenario.add_node,
         "links": scenario.add_link,
-        "demand": scenario.add_demand,
-        "banned_turns": scenario.ban_turn,
+        "banned_turns": lambda inlink, outlink: scenario.ban_turn(
+            inlink, outlink, except_routes=(inlink, outlink) in exempt
+        ),
+        "demand": lambda **row: scenario.add_demand(**row, **routes.pop(next(numbers), {})),
         "turning_fractions": scenario.set_turning_fraction,
     }
     for table, add in adders.items():
         for row in _rows(state[table]):
             add(**row)
+    if routes:
+        raise ValueError(
+            f"a route names row {next(iter(routes))!r} of the demand, which is missing."
+        )
     if state["demand_times"] is not None:
         scenario.demand_times = state["demand_times"]
     # Demand and turning fractions both name destinations, in an order that neither table shows.
