@@ -1,4 +1,4 @@
-"""Writing files: whole or not at all, and safe to open in a spreadsheet."""
+"""Files: which were read, and writing them whole and safe to open in a spreadsheet."""
 
 import csv
 import math
@@ -10,6 +10,7 @@ import threading
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,31 @@ _ENDINGS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
 ]
 _unfinished: set[Path] = set()
+_read: ContextVar[list[Path] | None] = ContextVar("files read", default=None)
+
+
+@contextmanager
+def files_read() -> Iterator[list[Path]]:
+    """Yield a list that gains each file which a reader opens within the block."""
+    files: list[Path] = []
+    token = _read.set(files)
+    try:
+        yield files
+    finally:
+        _read.reset(token)
+
+
+def note_read(path: FilePath) -> None:
+    """Enter a file in the list of `files_read`, if one is being kept."""
+    if (files := _read.get()) is not None:
+        files.append(Path(path))
+
+
+def locate(path: FilePath, network: FilePath) -> Path:
+    """A file as it was named or, if there is none, the file of that name beside the network."""
+    path, network = Path(path), Path(network)
+    beside = (network if network.is_dir() else network.parent) / path
+    return beside if not path.exists() and beside.is_file() else path
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from unsim_torch._core.errors import some
-from unsim_torch._core.files import FilePath
+from unsim_torch._core.files import FilePath, note_read
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "\\n"})
 
@@ -34,6 +34,7 @@ def read_text(path: FilePath) -> str:
     file = Path(path)
     if not file.is_file():
         raise ValueError(f"{path} {'is a folder, not a file' if file.is_dir() else 'not found'}.")
+    note_read(file)
     data = file.read_bytes()
     if data.startswith(_PACKED):
         raise ValueError(f"{path} is a workbook or an archive, not text. Save it as CSV (UTF-8).")
