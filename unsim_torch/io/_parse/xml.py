@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
-from unsim_torch._core.files import FilePath
+from unsim_torch._core.files import FilePath, note_read
 
 MOST_BYTES = 500_000_000
 _MOST_DEPTH = 32
@@ -146,6 +146,7 @@ def _chunks(path: Path) -> Iterator[bytes]:
         f"{path} holds more than {limit:,} bytes of XML. The limit is {MOST_BYTES:,}, and "
         f"{_MOST_PACKING} times the size of a gzipped file. Cut it to the area and time of study."
     )
+    note_read(path)
     with path.open("rb") as raw:
         file: BufferedIOBase = raw
         if raw.peek(2).startswith(_GZIP):
