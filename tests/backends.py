@@ -47,6 +47,7 @@ CASES = {
     "duo, cumulative": Case(ut.DUO(INTERVAL), "cumulative"),
     "free flow, concave": Case(ut.FreeFlowRoutes(), changes=(with_concave_diagrams,)),
     "fixed turns": Case(ut.FixedTurns(), record_turns=True, changes=(with_spillback,)),
+    "given routes": Case(ut.GivenRoutes(), changes=(with_spillback,), cuts=(85,)),
     "resumed": Case(ut.DUO(INTERVAL), cuts=(85,)),
 }
 

@@ -15,7 +15,7 @@ from unsim_torch.io import (
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, Site
 from unsim_torch.result import Result
-from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, LogitDUO, SmoothDUO
+from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, GivenRoutes, LogitDUO, SmoothDUO
 from unsim_torch.scenario import Scenario
 from unsim_torch.state import State
 from unsim_torch.trend import Trend, gradient_trend
@@ -26,6 +26,7 @@ __all__ = [
     "Diagram",
     "FixedTurns",
     "FreeFlowRoutes",
+    "GivenRoutes",
     "LogitDUO",
     "Observations",
     "Result",

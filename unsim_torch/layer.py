@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from unsim_torch import _bridge
 from unsim_torch._core.errors import number
-from unsim_torch._core.records import Turn
+from unsim_torch._core.records import Route, Turn
 from unsim_torch._layer import checkpoint, memory, parameters
 from unsim_torch._layer import inputs as _inputs
 from unsim_torch._layer.checks import check_values
@@ -29,7 +29,8 @@ class TrafficLayer(nn.Module):
 
     Args:
         scenario: The network, its demand and the clock.
-        routing: `LogitDUO` (the default), `SmoothDUO`, `DUO`, `FreeFlowRoutes` or `FixedTurns`.
+        routing: `LogitDUO` (the default), `SmoothDUO`, `DUO`, `FreeFlowRoutes`, `GivenRoutes` or
+            `FixedTurns`.
         composition: Which destinations leave a link first. "fifo" is exact; "mixed" keeps no
             history, so it needs less memory; "cumulative" misroutes, and is for comparison.
         learn: Names of inputs of `forward` to hold as parameters, which stay physical under any
@@ -83,6 +84,7 @@ class TrafficLayer(nn.Module):
         self._description: Tensor | None = None
         shape = [plan.scenario.link(name)[:4] for name in plan.links], plan.turns, plan.od_pairs
         clock = plan.settings.dt, plan.settings.steps, plan.demand_times, composition, record_turns
+        shape += (plan.routes.routes,) if plan.routes else ()  # type: ignore[assignment]
         self._owner = hashlib.sha256(
             repr((shape, clock, not routing.has_destinations)).encode()
         ).hexdigest()
@@ -105,6 +107,13 @@ class TrafficLayer(nn.Module):
         """
         return list(self._plan.turns)
 
+    @property
+    def routes(self) -> list[Route]:
+        """Under `GivenRoutes`, `scenario.routes` with the free-flow path where none was given."""
+        _inputs.check_name(self._plan, "route_demand")
+        assert self._plan.routes is not None
+        return list(self._plan.routes.routes)
+
     def default(self, name: str) -> Tensor:
         """A fresh copy of the scenario's value of the input `name`, in the layer's dtype."""
         _inputs.check_name(self._plan, name)
@@ -117,6 +126,8 @@ class TrafficLayer(nn.Module):
         learned = self._learned_values()
         if name in learned:
             return learned[name]
+        if name in ("demand", "route_demand") and learned.keys() & {"demand", "route_demand"}:
+            return _inputs.prepare(self._plan, learned, self._like)[name]
         if name in _inputs.TRIANGLE and any(key in learned for key in _inputs.TRIANGLE):
             values = _inputs.complete(self._plan, _inputs.prepare(self._plan, learned, self._like))
             speed, capacity, jam = (values[key] for key in _inputs.TRIANGLE[:3])
@@ -193,6 +204,7 @@ class TrafficLayer(nn.Module):
         route_bias: Tensor | None = None,
         spillback: Tensor | float | None = None,
         cost_factor: Tensor | None = None,
+        route_demand: Tensor | None = None,
         diagram: Diagram | None = None,
         state: State | None = None,
         until: float | None = None,
@@ -204,7 +216,10 @@ class TrafficLayer(nn.Module):
         periods split the duration, and K = 1 means constant.
 
         Args:
-            demand: (OD pairs, periods), veh/s, with edges `scenario.demand_times`.
+            demand: (OD pairs, periods), veh/s, with edges `scenario.demand_times`. Under
+                `GivenRoutes`, a pair's routes share it as they do in the scenario.
+            route_demand: (routes, periods), veh/s, for `scenario.routes` under `GivenRoutes`. It
+                replaces `demand`.
             free_flow_speed: (links,), m/s.
             capacity: (links,), veh/s.
             jam_density: (links,), veh/m.
@@ -227,6 +242,7 @@ class TrafficLayer(nn.Module):
         """
         inputs = {
             "demand": demand,
+            "route_demand": route_demand,
             "free_flow_speed": free_flow_speed,
             "capacity": capacity,
             "jam_density": jam_density,
@@ -299,6 +315,7 @@ class TrafficLayer(nn.Module):
             _inputs.check_name(self._plan, name)
         given = self._learned_values() | inputs
         _inputs.check_triangle(given)
+        _inputs.check_demand(given)
         if diagram is not None:
             given |= _inputs.from_diagram(diagram, given)
         given = {name: _inputs.as_tensor(name, value, self._like) for name, value in given.items()}
@@ -316,6 +333,11 @@ class TrafficLayer(nn.Module):
             raise ValueError(
                 "state comes from a layer with another network, clock, composition or "
                 "record_turns. Go on with the layer that made it, or pass state.as_start()."
+            )
+        if state is not None and not state._step and self._plan.routes:
+            raise ValueError(
+                "GivenRoutes cannot start from traffic, whose vehicles have no routes. Go on from "
+                "a state of the same layer, or use another routing rule."
             )
         start, stop = 0 if state is None else state._step, steps
         until = duration if until is None else number("until", until)

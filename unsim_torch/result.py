@@ -64,7 +64,7 @@ class Result(Totals, SiteMeasures, DetectorMeasures, TripMeasures, RouteMeasures
     def unfinished_by_destination(self) -> tuple[Tensor, Tensor]:
         """`unfinished` as (..., links, destinations) and (..., origins, destinations)."""
         if self._remaining is None:
-            raise ValueError("FixedTurns carries no destinations. Use unfinished().")
+            raise ValueError(f"{self._plan.routing} carries no destinations. Use unfinished().")
         links = len(self._plan.links)
         return self._remaining[..., :links, :], self._remaining[..., links:, :]
 

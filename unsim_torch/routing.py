@@ -2,9 +2,27 @@
 
 from typing import Literal
 
-from unsim_kernels.rules import DUO, RULES, FixedTurns, FreeFlowRoutes, LogitDUO, Rule, SmoothDUO
+from unsim_kernels.rules import (
+    DUO,
+    RULES,
+    FixedTurns,
+    FreeFlowRoutes,
+    GivenRoutes,
+    LogitDUO,
+    Rule,
+    SmoothDUO,
+)
 
-__all__ = ["DUO", "FixedTurns", "FreeFlowRoutes", "LogitDUO", "Routing", "SmoothDUO", "TravelTime"]
+__all__ = [
+    "DUO",
+    "FixedTurns",
+    "FreeFlowRoutes",
+    "GivenRoutes",
+    "LogitDUO",
+    "Routing",
+    "SmoothDUO",
+    "TravelTime",
+]
 
 Routing = Rule
 TravelTime = Literal["average", "segments"]

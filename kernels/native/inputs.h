@@ -54,6 +54,7 @@ struct Inputs {
   Real* spillback;                       // by receiver, or null
   Timeline<Real> outflow, inflow, node;  // limits by step and slot, if given
   Timeline<Real> turns;                  // fixed fractions by step and turn slot, if given
+  Real* routed;  // the table of given routes, or null. With it, `turns` is one row of even shares.
   Real* counts;
 
   explicit Inputs(const Operands& in)
@@ -65,6 +66,7 @@ struct Inputs {
         inflow(in.timeline<Real>("inflow")),
         node(in.timeline<Real>("node")),
         turns(in.timeline<Real>("turns")),
+        routed(in.get<Real>("routed")),
         counts(in.get<Real>("counts")) {}
 };
 

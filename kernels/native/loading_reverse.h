@@ -122,6 +122,8 @@ class ReverseLoading {
             composition_.undo_packet(node, i, step, by_turn ? &d_claims_ : nullptr, d_ending_[i]);
         d_target = undo_front(node, i, step, d_packet.lag);
         undo_weight(node, i, step, d_packet.weight);
+      } else if (step_.routes_part(node, i)) {
+        d_target = undo_routes(node, i, step);
       } else {
         undo_fractions(node, i, step);
       }
@@ -199,7 +201,19 @@ class ReverseLoading {
     }
   }
 
-  // Gives the adjoint of the count of the packet's last vehicle.
+  // This and the next give the adjoint of the count of the last vehicle on offer.
+  Real undo_routes(const Node& node, Index i, Index step) {
+    const RouteMix<Real> mix = step_.route_mix(node, i, step);
+    Real d_target = 0;
+    for (Index o = 0; o <= node.receivers; ++o) {
+      const Real d_turn = o == node.receivers ? d_ending_[i] : d_claims_.turn(i, o);
+      const Index slot = node.turn_slot(i, o);
+      d_target += mix.reverse(slot, d_turn, d_.routed);
+      d_tally_[run_.curves.turned(slot).base] -= d_turn;
+    }
+    return d_target;
+  }
+
   Real undo_front(const Node& node, Index i, Index step, Real d_lag) {
     if (d_lag == 0) return 0;
     const Sender sender(run_.network, node, i);

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "composition.h"
+#include "given.h"
 #include "links.h"
 #include "nodes.h"
 
@@ -20,6 +21,7 @@ struct Run {
   const Network network;
   const Block block;
   const Curves curves;
+  const Knots knots;
   const Inputs<Real> in;
   Composition<Real> composition;
 
@@ -27,6 +29,7 @@ struct Run {
       : network(operands),
         block(operands),
         curves(operands, network),
+        knots(operands, curves),
         in(operands),
         composition(operands, network, block) {}
   Run(const Run&) = delete;
@@ -127,7 +130,9 @@ class Step {
       if (in.node) claims.turn(i, node.receivers) = flow;
       // An empty sender is shut if a first vehicle would wait, so that the gradient sees the wait.
       bool shut = sending[i].early || (!passable && (in.inflow || in.node));
-      if (in.turns) {
+      if (routes_part(node, i)) {
+        shut |= split_by_routes(node, i, step);
+      } else if (in.turns) {
         shut |= split_by_fractions(node, i, step);
       } else {
         split_by_shares(node, i);
@@ -140,6 +145,19 @@ class Step {
       }
     }
     model.admit(claims);
+  }
+
+  // Whether given routes take several turns from the sender. If not, its fractions are fixed.
+  bool routes_part(const Node& node, Index i) const {
+    if (!run_.in.routed) return false;
+    for (Index o = 0; o <= node.receivers; ++o) {
+      if (const Real even = run_.in.turns[0][node.turn_slot(i, o)]; even > 0) return even < 1;
+    }
+    return false;
+  }
+
+  RouteMix<Real> route_mix(const Node& node, Index i, Index step) const {
+    return {run_.in, run_.knots, node.sender + i, sending[i].target, step};
   }
 
   // Whether the front is found from the counts, and not from the free-flow time.
@@ -193,6 +211,27 @@ class Step {
       closed |= fraction > kNegligible<Real> && claims.receiving[o] <= kEmpty<Real>;
     }
     ending[i] = fractions[node.turn_slot(i, node.receivers)] * sending[i].flow;
+    return closed;
+  }
+
+  // The same for given routes.
+  bool split_by_routes(const Node& node, Index i, Index step) {
+    const RouteMix<Real> mix = route_mix(node, i, step);
+    const auto turn = [&](Index o) -> Real& {
+      return o < node.receivers ? claims.turn(i, o) : ending[i];
+    };
+    Real total = 0;
+    bool closed = false;
+    for (Index o = 0; o <= node.receivers; ++o) {
+      const Index slot = node.turn_slot(i, o);
+      total += turn(o) = mix.due(slot, run_.count(run_.curves.turned(slot), step));
+      closed |= o < node.receivers && claims.receiving[o] <= kEmpty<Real> &&
+                mix.fraction(slot) > kNegligible<Real>;
+    }
+    for (Index o = 0; o <= node.receivers; ++o) {
+      const Real share = total > 0 ? turn(o) / total : run_.in.turns[0][node.turn_slot(i, o)];
+      turn(o) = share * sending[i].flow;
+    }
     return closed;
   }
 

@@ -11,7 +11,7 @@ from unsim_kernels.layout import history
 from unsim_kernels.layout.clock import Clock, Settings
 from unsim_kernels.layout.history import Tables
 from unsim_kernels.layout.slots import Network
-from unsim_kernels.model import links, routing
+from unsim_kernels.model import given, links, routing
 from unsim_kernels.model.parameters import (
     accumulate,
     build_parameters,
@@ -46,20 +46,22 @@ def simulate(
         network, clock, history.build_layout(settings, network), window[0], window[1], window
     )
     params = build_parameters(settings, network, inputs)
-    demand = take_or(inputs["demand"].T, clock.period, 0)
+    demand = take_or(inputs["route_demand" if network.routes else "demand"].T, clock.period, 0)
     if "past_demand" in inputs:
         past = _padded(inputs["past_demand"], len(demand))
         demand = jnp.where(clock.span_step[:, None] < frame.start, past, demand)
     tables, departures, volumes = _first_tables(settings, frame, demand, inputs)
     tables |= build_schedules(settings, network, clock, params, inputs)
+    if network.routes:
+        tables["routed"] = given.tabulate(settings, network, clock, demand)
     remembered = f"past_{settings.rule.name}"  # another rule starts without it
     if settings.rule.memory_rows:
         shape = len(clock.update) + 1, settings.rule.memory_rows, len(network.length)
         memory = inputs.get(remembered, jnp.zeros((), demand.dtype))
-        given = inputs.get(f"lead_{settings.rule.name}")
-        if given is not None and remembered not in inputs:
+        lead = inputs.get(f"lead_{settings.rule.name}")
+        if lead is not None and remembered not in inputs:
             read = history.reader(tables)
-            memory = routing.first_memory(settings, network, params, frame.layout.ends, read, given)
+            memory = routing.first_memory(settings, network, params, frame.layout.ends, read, lead)
         tables["memory"] = jnp.broadcast_to(memory, shape)
     if GROWTH in inputs:
         tables[GROWTH] = inputs[GROWTH]

@@ -26,7 +26,7 @@ BIG_HUBS = CITY._replace(tails=CITY.tails + (2,) * 24, heads=CITY.heads + (10,) 
 
 
 def assert_agrees(layer, inputs, composition="fifo", nudge=0.0):
-    nudged = inputs | {"demand": inputs["demand"] * (1 + nudge)}
+    nudged = inputs | {"demand": inputs["demand"] * (1 + nudge)} if nudge else inputs
     out, slow = layer(**inputs), simulate_slowly(layer, nudged, composition)
     for name, expected in slow.curves().items():
         np.testing.assert_allclose(getattr(out, name), expected, rtol=0, atol=1e-9, err_msg=name)

@@ -83,13 +83,27 @@ def draw_scenario(family, rng):
     return s
 
 
+def add_routes(s, rng):
+    """For every other pair, one more route: a random walk, which may loop."""
+    banned = {turn[1:] for turn in s.banned_turns}
+    for origin, destination in s.od_pairs[::2]:
+        route = []
+        while not route or s.link(route[-1]).to_node != destination:
+            here = s.link(route[-1]).to_node if route else origin
+            if len(route) > 40 or (route and not s.node(here).through):
+                route, here = [], origin
+            onward = [x for x in s.links if s.link(x).from_node == here]
+            route.append(rng.choice([x for x in onward if (*route[-1:], x) not in banned]).item())
+        s.add_demand(origin, destination, 50, 100, flow=0, route=route)
+
+
 def draw_inputs(layer, rng, load, closures=True):
     """Every input that the layer takes. `load` is an origin's mean demand (veh/s).
 
     With `closures`, some demands and fractions are zero, and so are some capacities for a while.
     """
     s = layer.scenario
-    links, pairs = len(s.links), len(s.od_pairs)
+    links, pairs = len(s.links), len(s.routes)
 
     def some_zero(values, share):
         return values * (rng.random(values.shape) > share * closures)
@@ -109,6 +123,8 @@ def draw_inputs(layer, rng, load, closures=True):
         "inflow_capacity": limits(links, 9, 1.0),
         "node_capacity": limits(len(s.nodes), 11, 1.2),
     }
+    if layer.routing.has_routes:
+        inputs["route_demand"] = inputs.pop("demand")
     if "toll" in layer.routing.inputs:
         inputs["toll"] = rng.uniform(-3, 15, (links, 8))
     if "logit_scale" in layer.routing.inputs:
@@ -126,7 +142,11 @@ def draw_inputs(layer, rng, load, closures=True):
 def draw(seed, routing=LOGIT, composition="fifo", family=TOWN, load=None, closures=True, **options):
     """A float64 layer and all its inputs: from free flow to gridlock, unless `load` is given."""
     rng = np.random.default_rng(seed)
-    scenario = draw_scenario(family, rng)
+    # Other routes would be compiled anew, so all seeds share one network with routes.
+    shaping = np.random.default_rng(0) if routing.has_routes else rng
+    scenario = draw_scenario(family, shaping)
+    if routing.has_routes:
+        add_routes(scenario, shaping)
     layer = ut.TrafficLayer(scenario, routing, composition=composition, **options).double()
     load = rng.uniform(0.05, 0.8) if load is None else load
     return layer, draw_inputs(layer, rng, load, closures)
@@ -167,4 +187,5 @@ def simulate_slowly(layer, inputs, composition="fifo"):
         name: (x.density.tolist(), x.flow.tolist(), x.apex) if name == "diagram" else x.tolist()
         for name, x in inputs.items()
     }
-    return Simulation(layer.scenario, layer.routing, composition, lists, layer.turns)
+    given = layer.routing.has_routes and (layer.routes, layer._plan.settings.knot_steps * DT)
+    return Simulation(layer.scenario, layer.routing, composition, lists, layer.turns, given)

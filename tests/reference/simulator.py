@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from reference.given import GivenTurns
 from reference.nodes import incremental_node_model
 from reference.roads import ConcaveRoad, Road
 from reference.routes import allowed_turns, route_shares
@@ -27,12 +28,13 @@ def period_mean(values, duration, start, end, ceiling=math.inf):
 class Simulation:
     """One run. `inputs` holds every input of the layer that `routing` uses, as nested lists.
 
-    `turns` names the rows of `turning_fraction`.
+    `turns` names the rows of `turning_fraction`, and `given` holds the arguments of `GivenTurns`.
     """
 
-    def __init__(self, scenario, routing, composition, inputs, turns):
+    def __init__(self, scenario, routing, composition, inputs, turns, given=None):
         self.scenario, self.routing, self.composition = scenario, routing, composition
         self.inputs, self.turns, self.dt = inputs, turns, scenario.dt
+        self.rows = given[0] if given else scenario.od_pairs
         self.fixed = not routing.has_destinations
         self.destinations = [None] if self.fixed else scenario.destinations
         self.links = {name: self._link(i, name) for i, name in enumerate(scenario.links)}
@@ -42,6 +44,7 @@ class Simulation:
         self.turned = defaultdict(float)
 
         self.rule = None if self.fixed else REFERENCES[routing.name](self)
+        self.given = given and GivenTurns(self, *given)
         self.updates = []  # the costs and the shares of each
 
         updated = None
@@ -86,6 +89,15 @@ class Simulation:
         times = (max(record.length / speed, self.dt) for speed in (u, q / (jam - q / u)))
         return Road(record.to_node, q, priority, *times, self.destinations)
 
+    def _stretch(self, name):
+        """What route choice takes off the one step of a short link that is no connector."""
+        i, length = self.scenario.link_index(name), self.scenario.link(name).length
+        if "diagram" in self.inputs:
+            speed = self.inputs["diagram"][1][i][0] / self.inputs["diagram"][0][i][0]
+        else:
+            speed = self.inputs["free_flow_speed"][i]
+        return max(self.dt - max(length / speed, self.dt / 100), 0) if length else 0
+
     def _outlinks(self, node):
         return [name for name in self.links if self.scenario.link(name).from_node == node]
 
@@ -98,7 +110,8 @@ class Simulation:
             queue.up.extend(edges[0], {})
         for k, (start, end) in enumerate(pairwise(edges)):
             added = defaultdict(float)
-            for (o, d), flows in zip(self.scenario.od_pairs, self.inputs["demand"], strict=True):
+            demand = self.inputs.get("route_demand") or self.inputs["demand"]
+            for (o, d, *_), flows in zip(self.rows, demand, strict=True):
                 if o == origin:
                     added[None if self.fixed else d] += flows[k] * (end - start)
             queue.up.extend(end, added)
@@ -110,6 +123,8 @@ class Simulation:
 
     def _shares(self, t):
         """{destination: {inlink: {outlink: share}}}."""
+        if self.given:
+            return {None: {name: self.given.shares(name, t) for name in self.roads}}
         if self.fixed:
             shares = {name: {} for name in self.roads}
             for row, (node, inlink, outlink) in enumerate(self.turns):
@@ -117,12 +132,16 @@ class Simulation:
                 shares[inlink or ("queue", node)][outlink] = fraction
             return {None: shares}
 
-        cost = self.rule.times(t)
+        time = {name: x - self._stretch(name) for name, x in self.rule.times(t).items()}
+        cost = time
         if "cost_factor" in self.inputs:
             factors = (self.during(t, "cost_factor", i) for i in range(len(cost)))
             cost = {name: cost[name] * factor for name, factor in zip(cost, factors, strict=True)}
         if "toll" in self.inputs:
             cost = {name: cost[name] + self.during(t, "toll", i) for i, name in enumerate(cost)}
+        for name in cost:
+            if "cost_factor" in self.inputs or self._stretch(name):
+                cost[name] = max(cost[name], time[name] / 1000)
         turns = allowed_turns(self.scenario)
         head = {name: road.head for name, road in self.roads.items()}
         shares = {}

@@ -51,13 +51,16 @@ class TurnGraph(NamedTuple):
         return least - exit_cost, np.where((onward < 0) | (onward >= self.links), -1, onward)
 
 
-def turn_graph(scenario: Scenario, starts: Sequence[str]) -> TurnGraph:
-    """With a row for each node in `starts`. No move is banned or passes `through=False`."""
+def turn_graph(scenario: Scenario, starts: Sequence[str], routes: bool = False) -> TurnGraph:
+    """With a row for each node in `starts`. No move is banned or passes `through=False`.
+
+    With `routes`, the banned turns that are open to given routes count as permitted.
+    """
     links = [scenario.link(name) for name in scenario.links]
     leaving = defaultdict(list)
     for number, link in enumerate(links):
         leaving[link.from_node].append(number)
-    banned = {(turn.inlink, turn.outlink) for turn in scenario.banned_turns}
+    banned = {turn[1:] for turn, exempt in scenario._banned.items() if not (routes and exempt)}
     moves = [
         (row, outlink)
         for row, link in enumerate(links)

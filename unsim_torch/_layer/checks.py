@@ -15,6 +15,7 @@ _LIMITS = ("outflow_capacity", "inflow_capacity", "node_capacity")
 _SCALARS = tuple(name for name, axes in inputs.AXES.items() if not axes)
 _NOT_NEGATIVE = (
     "demand",
+    "route_demand",
     "turning_fraction",
     "cost_factor",
     *_SCALARS,
@@ -37,10 +38,11 @@ def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
     for name in (*_POSITIVE, *_LIMITS, *_NOT_NEGATIVE, "toll", "route_bias"):
         if name in values:
             check_range(plan, name, values[name])
-    if "demand" in values and not plan.has_path.all():
-        stranded = (values["demand"] > 0) & ~plan.has_path.to(values["demand"].device)[:, None]
-        cure = "but no path leads there. Add the missing links, lift a ban, or set it to 0"
-        refuse(plan, "demand", values["demand"], stranded, cure)
+    for name in (name for name in ("demand", "route_demand") if name in values):
+        if not (has_path := inputs.has_path(plan, name)).all():
+            stranded = (values[name] > 0) & ~has_path.to(values[name].device)[:, None]
+            cure = "but no path leads there. Add the missing links, lift a ban, or set it to 0"
+            refuse(plan, name, values[name], stranded, cure)
     if "turning_fraction" in values:
         _check_fractions(plan, values["turning_fraction"])
     if not values.keys().isdisjoint(_LINKED):

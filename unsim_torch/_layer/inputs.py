@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unsim_kernels.rules import INPUT_AXES, rules_that
-from unsim_torch._core.errors import unknown
+from unsim_torch._core.errors import some, unknown
 from unsim_torch._layer.plan import Plan
 from unsim_torch.diagram import Diagram
 
@@ -47,6 +47,11 @@ def label(plan: Plan, axis: str, position: int) -> str:
     """A position along an axis, as the user knows it."""
     if axis == "OD pairs":
         return "OD pair {!r} -> {!r}".format(*plan.od_pairs[position])
+    if axis == "routes":
+        origin, destination, links, _ = plan.scenario.routes[position]
+        return f"route {origin!r} -> {destination!r}" + f" by {some(links, len(links))}" * bool(
+            links
+        )
     if axis == "periods":
         return "{:.9g}-{:.9g} s".format(*plan.demand_times[position : position + 2])
     if axis == "turns":
@@ -60,6 +65,11 @@ def label(plan: Plan, axis: str, position: int) -> str:
     if axis == "destinations":
         return f"destination {plan.destinations[position]!r}"
     return f"{'period' if axis == 'K' else 'vertex'} {position}"
+
+
+def has_path(plan: Plan, name: str) -> Tensor:
+    """For each row of "demand" or "route_demand", whether its trips can get there."""
+    return plan.routes.has_path if plan.routes and name == "route_demand" else plan.has_path
 
 
 def check_name(plan: Plan, name: str) -> None:
@@ -76,6 +86,11 @@ def check_triangle(names: Any) -> None:
             "A triangular diagram has three free values, so capacity, jam_density and wave_speed "
             "cannot all be passed or learned. Leave one of them out."
         )
+
+
+def check_demand(names: Any) -> None:
+    if "demand" in names and "route_demand" in names:
+        raise ValueError("demand is the sum of route_demand. Pass or learn only one of them.")
 
 
 def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
@@ -124,6 +139,7 @@ def from_diagram(diagram: Diagram, others: Any) -> dict[str, Tensor]:
 def check_shape(plan: Plan, name: str, value: Tensor) -> None:
     sizes = {
         "OD pairs": len(plan.od_pairs),
+        "routes": len(plan.routes.pair) if plan.routes else 0,
         "periods": len(plan.demand_times) - 1,
         "links": len(plan.links),
         "nodes": len(plan.defaults["node_capacity"]),
@@ -154,13 +170,17 @@ def missing(plan: Plan, given: Container[str]) -> dict[str, Tensor]:
 
 
 def prepare(plan: Plan, given: dict[str, Tensor], like: Tensor) -> dict[str, Tensor]:
-    """`given` in one dtype, always with the demand, and with what a wave speed implies."""
+    """`given` in one dtype, always with the demand, and with what it and a wave speed imply."""
     dtype = working_dtype([like, *given.values()])
     values = {name: value.to(dtype) for name, value in given.items()}
 
     def value(name: str) -> Tensor:
         return values[name] if name in values else plan.defaults[name].to(like.device, dtype)
 
+    if plan.routes and "route_demand" in values:
+        values["demand"] = plan.routes.by_pair(values["route_demand"])
+    elif plan.routes and "demand" in values:
+        values["route_demand"] = plan.routes.by_route(values["demand"])
     values["demand"] = value("demand")
     if "wave_speed" in values:
         batch_shape(values)

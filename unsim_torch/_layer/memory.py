@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from unsim_kernels.layout.clock import Settings
-from unsim_kernels.layout.history import tally_sizes
+from unsim_kernels.layout.clock import Settings, count_knots
+from unsim_kernels.layout.history import counts_turns, tally_sizes
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.native import operations
 from unsim_torch._core.memory_limits import once_freed, total
@@ -37,13 +37,18 @@ def estimate(work: Work) -> int:
     steps, senders = settings.steps, len(network.sender)
     turns = sum(group.turn.size for group in network.classes)
     curves = senders + len(network.receiver) + len(network.sender_of)
-    scalars = 4 * (curves + turns * settings.record_turns) * (1 + work.gradient)
+    scalars = 4 * (curves + turns * counts_turns(settings)) * (1 + work.gradient)
     scalars += (5 * senders + turns * (not work.native)) * work.gradient
     if work.native:
         columns, rows = operations.columns(settings, network, work.itemsize), _native_rows(work)
     else:
         columns, rows = len(network.exit_of) * settings.rule.has_destinations, _jax_rows(work)
-    return (rows * columns + steps * scalars) * work.itemsize * work.batch
+    passages = 0
+    if network.routes:  # its table, and the arrays that `given.tabulate` makes it from
+        passages = count_knots(settings) * 3 * (len(network.routes.route) + turns + senders)
+        passages += 2 * (work.edges + steps * settings.resumable) * len(network.od_origin)
+    entries = rows * columns + steps * scalars + passages * (1 + work.gradient)
+    return entries * work.itemsize * work.batch
 
 
 def _jax_rows(work: Work) -> int:

@@ -9,7 +9,8 @@ from unsim_torch._layer.plan import Plan
 _LOG_RANGE = 10.0  # a positive value stays within e to this power of where it started
 _LEAST_SLACK = 1e-4  # of speed times jam density over capacity; float32 can still tell it from 0
 _FARTHEST = 1e9  # keeps every count far from float32's overflow
-_FROM_ZERO = ("demand", "toll", "outflow_capacity", "inflow_capacity", "node_capacity")
+_DEMANDS = ("demand", "route_demand")
+_FROM_ZERO = (*_DEMANDS, "toll", "outflow_capacity", "inflow_capacity", "node_capacity")
 
 
 def new_parameters(plan: Plan, names: list[str]) -> nn.ParameterDict:
@@ -17,6 +18,7 @@ def new_parameters(plan: Plan, names: list[str]) -> nn.ParameterDict:
     for name in names:
         inputs.check_name(plan, name)
     inputs.check_triangle(names)
+    inputs.check_demand(names)
     return nn.ParameterDict(
         {name: nn.Parameter(torch.zeros(plan.defaults[name].shape)) for name in names}
     )
@@ -73,8 +75,8 @@ def _value(plan: Plan, name: str, raw: Tensor, start: Tensor) -> Tensor:
     # lose their gradient. A toll's parameter is in seconds, the others' is relative.
     typical = start.sum() / (start > 0).sum().clamp(min=1)
     unit = torch.where(start > 0, start, torch.where(typical > 0, typical, 0.1))
-    if name == "demand":
-        unit = unit * plan.has_path.to(raw.device)[:, None]
+    if name in _DEMANDS:
+        unit = unit * inputs.has_path(plan, name).to(raw.device)[:, None]
     floor = start.clamp(max=0)
     height = start - floor + (raw if name == "toll" else raw * unit)
     return floor + torch.where(height >= 0, height, -height)

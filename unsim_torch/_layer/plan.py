@@ -15,6 +15,7 @@ from unsim_kernels.rules import RULES, rules_that
 from unsim_torch._core.errors import TrafficWarning, number, some, unknown, warn
 from unsim_torch._layer import memory, topology
 from unsim_torch._layer.backend import Backend
+from unsim_torch._layer.routes import RouteTable, knot_steps, warn_of_ignored
 from unsim_torch._start.outline import outline_of
 from unsim_torch.routing import Routing
 from unsim_torch.scenario import Scenario
@@ -47,20 +48,24 @@ class Plan:
         self.spillback = _spillback(spillback)
         self.short_links = short_links
         self.short_link_warnings = 0
-        fixed = not routing.has_destinations
+        fixed = "turning_fraction" in routing.inputs
         self.links, self.od_pairs = scenario.links, scenario.od_pairs
         self.demand_times = scenario.demand_times
         self.destinations = topology.exits(scenario, fixed)
-        self.turns = topology.list_turns(scenario, self.destinations)
-        self.network = build_network(
-            topology.number_topology(scenario, self.destinations, self.turns)
-        )
+        self.turns = topology.list_turns(scenario, self.destinations, routing.has_routes)
+        self.routes = routes = RouteTable(scenario) if routing.has_routes else None
+        numbered = topology.number_topology(scenario, self.destinations, self.turns)
+        if routes:
+            origins = [numbered.od_origin[pair] for pair in routes.pair.tolist()]
+            numbered = numbered._replace(od_origin=origins, passages=routes.passages(self.turns))
+        self.network = build_network(numbered)
         # On demand, since a network that is too large is to be refused before any search.
         paths = functools.cache(lambda: topology.FreeFlowPaths(scenario, self.destinations))
-        self.routing = routing = routing.for_trips(
-            lambda: _trip_time(scenario, paths()), scenario.dt
-        )
+        self.routing = routing = routing.for_trips(lambda: _trip_time(scenario), scenario.dt)
         self.settings = _settings(scenario, routing, composition, record_turns)
+        if given := self.network.routes:
+            steps = knot_steps(scenario, len(given.route) + len(given.sender))
+            self.settings = self.settings._replace(knot_steps=steps)
         edges, native = len(self.demand_times), self.backend.is_native()
         memory.require(memory.Work(self.settings, self.network, edges, native), building=True)
         resumed = self.settings._replace(resumable=True)
@@ -68,9 +73,12 @@ class Plan:
         self._clocks: dict[bool, Clock] = {}
 
         starts = {turn.node for turn in self.turns if turn.inlink is None}
-        self.has_path = torch.tensor(
-            [o in starts if d is None else paths().exists(o, d) for o, d in self.od_pairs]
-        )
+        if routes:
+            self.has_path = routes.by_pair(routes.share)[:, 0] > 0
+        else:
+            self.has_path = torch.tensor(
+                [o in starts if d is None else paths().exists(o, d) for o, d in self.od_pairs]
+            )
         self.length = torch.from_numpy(self.network.length)
         self.defaults, self.always = _defaults(scenario, routing, len(self.destinations))
         self.defaults["spillback"] = torch.tensor(self.spillback, dtype=torch.float64)
@@ -81,6 +89,11 @@ class Plan:
             fractions = topology.default_fractions(scenario, self.turns, paths())
             self.defaults["turning_fraction"] = torch.from_numpy(fractions)
             self.always.append("turning_fraction")
+        if routes:
+            self.defaults["route_demand"] = routes.flow
+            self.always.append("route_demand")
+        elif scenario._routes:
+            warn_of_ignored(scenario, routing, paths())
         self.outline = outline_of(self)
         _announce(scenario, self.settings)
 
@@ -140,7 +153,7 @@ def _check_options(
             "The scenario has no demand. Add some with add_demand; flow=0 declares a pair."
         )
     aimless = [origin for origin, destination in scenario.od_pairs if destination is None]
-    if aimless and routing.has_destinations:
+    if aimless and "turning_fraction" not in routing.inputs:
         raise ValueError(
             f"Demand from {some(aimless)} has no destination. Name one, or use FixedTurns()."
         )
@@ -152,8 +165,9 @@ def _spillback(value: float) -> float:
     return share
 
 
-def _trip_time(scenario: Scenario, paths: topology.FreeFlowPaths) -> float:
+def _trip_time(scenario: Scenario) -> float:
     """The mean free-flow time of the OD pairs. Unweighted, so that new volumes keep the rule."""
+    paths = topology.FreeFlowPaths(scenario, scenario.destinations, stretched=True)
     times = [paths.time(origin, str(destination)) for origin, destination in scenario.od_pairs]
     found = [time for time in times if math.isfinite(time)]
     return sum(found) / len(found) if found else 0.0

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from unsim_kernels.layout.slots import Topology
+from unsim_kernels.model import diagrams
 from unsim_torch._core.errors import some, warn
 from unsim_torch._core.records import Turn
 from unsim_torch._core.turn_graph import turn_graph
@@ -21,9 +22,9 @@ def exits(scenario: Scenario, fixed_turns: bool) -> list[str]:
     return list(dict.fromkeys([*scenario.destinations, *(n for n in scenario.nodes if n in ends)]))
 
 
-def list_turns(scenario: Scenario, destinations: list[str]) -> list[Turn]:
+def list_turns(scenario: Scenario, destinations: list[str], routes: bool = False) -> list[Turn]:
     """Every permitted movement, by node, inlink (origins first) and outlink (exit last)."""
-    turns = list(_moves(scenario))
+    turns = list(_moves(scenario, routes))
     ends = set(destinations)
     links = map(scenario.link, scenario.links)
     turns += [Turn(link.to_node, link.name, None) for link in links if link.to_node in ends]
@@ -59,14 +60,25 @@ def number_topology(scenario: Scenario, destinations: list[str], turns: list[Tur
     )
 
 
-class FreeFlowPaths:
-    """Fastest paths on the empty network, where no link takes less than a step."""
+def choice_times(scenario: Scenario, stretched: bool = False) -> np.ndarray:
+    """Each link's free-flow time as route choice sees it, or `stretched` to at least a step (s)."""
+    links, dt = [scenario.link(name) for name in scenario.links], scenario.dt
+    length, speed = np.array([(link.length, link.free_flow_speed) for link in links]).T
+    ops = diagrams.Ops(np.where, lambda value, _: value)
+    saved = 0 if stretched else diagrams.stretch(ops, length, {"free_flow_speed": speed}, dt)
+    return np.maximum(length / speed, dt) - saved
 
-    def __init__(self, scenario: Scenario, destinations: list[str]) -> None:
+
+class FreeFlowPaths:
+    """Fastest paths on the empty network, by `choice_times`."""
+
+    def __init__(
+        self, scenario: Scenario, destinations: list[str], stretched: bool = False
+    ) -> None:
         self._links, dt = [scenario.link(name) for name in scenario.links], scenario.dt
         self._start = {name: row for row, name in enumerate(scenario.origins, len(self._links))}
         self._column = {name: number for number, name in enumerate(destinations)}
-        time = np.array([max(link.length / link.free_flow_speed, dt) for link in self._links])
+        time = choice_times(scenario, stretched)
         nodes = [scenario.node_index(name) for name in destinations]
         self._time, self._next = turn_graph(scenario, scenario.origins).towards(nodes, time, dt)
 
@@ -107,6 +119,10 @@ class FreeFlowPaths:
             np.add.at(load, (here, column), weight)
         return load
 
+    def links(self, origin: str, destination: str | None) -> tuple[str, ...]:
+        """Empty if there is no path."""
+        return tuple(x.outlink for x in self.turns(origin, str(destination)) if x.outlink)
+
     def turns(self, origin: str, destination: str) -> Iterator[Turn]:
         onward, here, inlink = self._next[self._column[destination]], self._start[origin], None
         while (here := onward[here]) >= 0:
@@ -140,9 +156,10 @@ def default_fractions(scenario: Scenario, turns: list[Turn], paths: FreeFlowPath
     return np.array([fractions[turn] for turn in turns]).reshape(-1, 1)
 
 
-def _moves(scenario: Scenario) -> Iterator[Turn]:
+def _moves(scenario: Scenario, routes: bool = False) -> Iterator[Turn]:
     """Permitted movements onto a link."""
-    graph, nodes, links = turn_graph(scenario, scenario.origins), scenario.nodes, scenario.links
+    graph = turn_graph(scenario, scenario.origins, routes)
+    nodes, links = scenario.nodes, scenario.links
     for row, outlink in zip(graph.before.tolist(), graph.after.tolist(), strict=True):
         inlink = links[row] if row < graph.links else None
         yield Turn(nodes[graph.head[row]], inlink, links[outlink])

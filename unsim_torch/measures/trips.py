@@ -87,7 +87,9 @@ class TripMeasures(Run):
         chance of outlasting the run is above 0.1%.
         """
         if not self._plan.routing.has_destinations:
-            raise ValueError("FixedTurns has no route choice to average. Use od_travel_time.")
+            raise ValueError(
+                f"{self._plan.routing} has no route choice to average. Use od_travel_time."
+            )
         probes, goals, trips, start = self._trips(origin, destination, depart)
         arrival, late = trips.depart, trips.depart
         if len(arrival):

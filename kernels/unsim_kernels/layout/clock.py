@@ -29,6 +29,7 @@ class Settings(NamedTuple):
     record_turns: bool = False
     resumable: bool = False
     lead: int = 0  # of the `steps`, those before time 0: a history that is given, and never run
+    knot_steps: int = 1  # under given routes, the steps between the rows of their table
 
 
 class Clock(NamedTuple):
@@ -36,6 +37,7 @@ class Clock(NamedTuple):
 
     period: Table  # (E,) column of the demand for each span between edges, or their number
     span: Table  # (E,) s
+    cut: Table  # (E + 1,) the edges of the spans, in steps
     span_step: Table  # (E,) the step in which the span starts
     edge: Table  # (steps + 1,) first edge at or after each step
     edge_lag: Table  # (steps + 1,) how far before that edge the step lies, as a share of the span
@@ -61,6 +63,7 @@ def build_clock(settings: Settings, demand_times: list[float]) -> Clock:
     return Clock(
         period=np.where(period < 0, len(edges) - 1, period).astype(np.int32),
         span=np.diff(cuts) * settings.dt,
+        cut=cuts,
         span_step=cuts[:-1].astype(np.int32),
         edge=edge.astype(np.int32),
         edge_lag=(cuts[edge] - grid) / (cuts[edge] - cuts[edge - 1]),
@@ -83,6 +86,11 @@ def blocks(settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     ]
     first, route_step = zip(*starts, strict=True)
     return np.array([*first, settings.steps], np.int32), np.array(route_step, np.int32)
+
+
+def count_knots(settings: Settings) -> int:
+    """The rows of the table of given routes: they span the run, and one more follows it."""
+    return math.ceil(settings.steps / settings.knot_steps) + 2
 
 
 def longest_block(settings: Settings) -> int:

@@ -3,7 +3,8 @@
 The table `counts` is flat: one `Tally` per step, then the origins' cumulative demand at each step,
 then the same at each demand edge. The table `entered` has a row of destinations for each step and
 receiver slot (under FIFO only), then one for each demand edge and origin. Entry 0 of both is zero.
-The table `memory` holds what the routing rule remembers before each route update.
+The table `memory` holds what the routing rule remembers before each route update, and
+`model.given` describes the table `routed`.
 """
 
 import math
@@ -54,7 +55,11 @@ class Layout(NamedTuple):
 def tally_sizes(settings: Settings, network: Network) -> list[int]:
     turns = sum(math.prod(group.turn.shape) for group in network.classes)
     nodes = sum(len(group.node) for group in network.classes)
-    return [len(network.receiver), len(network.sender), nodes, turns * settings.record_turns]
+    return [len(network.receiver), len(network.sender), nodes, turns * counts_turns(settings)]
+
+
+def counts_turns(settings: Settings) -> bool:
+    return settings.record_turns or settings.rule.has_routes
 
 
 def unpack(settings: Settings, network: Network, tally: Array) -> Tally:

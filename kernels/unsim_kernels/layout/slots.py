@@ -20,6 +20,14 @@ _CLASS_COST = 50_000
 _CLASS_COST_SHARE = 0.04
 
 
+class Passages(NamedTuple):
+    """Each turn that each given route takes, its start and its end included."""
+
+    route: Table
+    turn: Table  # position in the turns
+    lag: Table  # steps from the departure to the turn, in free flow
+
+
 class Topology(NamedTuple):
     """A network by numbers. In a turn, inlink -1 is the origin queue and outlink -1 the exit."""
 
@@ -34,6 +42,7 @@ class Topology(NamedTuple):
     od_origin: Sequence[int]  # positions in `origins`
     od_destination: Sequence[int]  # positions in `destinations`
     turns: Sequence[tuple[int, int, int]]  # (node, inlink, outlink)
+    passages: Passages | None = None  # with these, `od_origin` is by route
 
 
 class NodeClass(NamedTuple):
@@ -57,6 +66,16 @@ class Graph(NamedTuple):
     inlinks: Table  # (places, I) the links that end there
 
 
+class Routes(NamedTuple):
+    """The `Passages` with turn slots for turns, and two tables by turn slot."""
+
+    route: Table
+    turn: Table
+    lag: Table
+    sender: Table  # the slot from which the turn is made
+    even: Table  # equal shares of the turns that some route takes from there
+
+
 class Network(NamedTuple):
     classes: tuple[NodeClass, ...]
     graph: Graph
@@ -74,6 +93,7 @@ class Network(NamedTuple):
     head_origin: Table  # (links,)
     od_origin: Table
     od_destination: Table
+    routes: Routes | None
 
 
 def build_network(topology: Topology) -> Network:
@@ -128,6 +148,7 @@ def build_network(topology: Topology) -> Network:
     sender, receiver = _flat(slots), _flat(group.outlink for group in classes)
     node_of = _positions(_flat(group.node for group in classes), topology.nodes)
     sender_of, receiver_of = _positions(sender, links + origins), _positions(receiver, links)
+    turn_of = _positions(_flat(group.turn for group in classes), len(turn_number))
     return Network(
         classes=tuple(classes),
         graph=_graph(topology, outlinks, destination_at),
@@ -138,14 +159,27 @@ def build_network(topology: Topology) -> Network:
         sender=sender,
         receiver=receiver,
         exit_of=node_of[list(topology.destinations)],
-        turn_of=_positions(_flat(group.turn for group in classes), len(turn_number)),
+        turn_of=turn_of,
         tail=node_of[list(topology.tail)],
         head=node_of[list(topology.head)],
         tail_origin=_ints(origin_at[list(topology.tail)]),
         head_origin=_ints(origin_at[list(topology.head)]),
         od_origin=_ints(topology.od_origin),
         od_destination=_ints(topology.od_destination),
+        routes=topology.passages and _routes(topology.passages, classes, turn_of),
     )
+
+
+def _routes(passages: Passages, classes: list[NodeClass], turn_of: np.ndarray) -> Routes:
+    senders, first = [], 0
+    for group in classes:
+        slots = first + np.arange(group.inlink.size).reshape(group.inlink.shape)
+        senders.append(np.broadcast_to(slots.T[:, None], group.turn.shape))
+        first += slots.size
+    sender, turn = _ints(_flat(senders)), turn_of[passages.turn]
+    used = np.bincount(turn, minlength=len(sender)) > 0
+    even = used / np.bincount(sender, used)[sender].clip(min=1)
+    return Routes(passages.route, turn, passages.lag, sender, even)
 
 
 def _group(shapes: list[tuple[bool, int, int]], destinations: int) -> list[list[int]]:

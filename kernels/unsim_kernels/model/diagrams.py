@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 Values = Any  # of either array library
 
+_LEAST_TIME = 0.01  # steps. A cost below it would be lost in the rounding of a path's.
+
 
 class Ops(NamedTuple):
     """What the operators lack."""
@@ -42,6 +44,19 @@ def waves(
     # Storage follows from the lags, so a link stretched to one step keeps its capacity.
     storage = sum(last.flow * last.lag - last.offset for last in (forward[-1], backward[-1]))
     return forward, [piece._replace(offset=piece.offset + storage) for piece in backward]
+
+
+def stretch(ops: Ops, length: Values, inputs: Mapping[str, Values], dt: float) -> Values:
+    """The seconds by which a link's one step exceeds the time that route choice sees.
+
+    A connector has no length, and costs the whole step: free ones would invite loops.
+    """
+    if "diagram_flow" in inputs:
+        time = length * inputs["diagram_density"][..., 0] / inputs["diagram_flow"][..., 0]
+    else:
+        time = length / inputs["free_flow_speed"]
+    time = ops.where(time > _LEAST_TIME * dt, time, _LEAST_TIME * dt)
+    return ops.where((length > 0) & (time < dt * (1 - 1e-6)), dt - time, 0)
 
 
 def least_inflow(ops: Ops, capacity: Values, limit: Values, spillback: Values) -> Values:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from unsim_kernels.layout.clock import Clock, Settings, period_weights
 from unsim_kernels.layout.slots import Network
-from unsim_kernels.model import links
+from unsim_kernels.model import diagrams, links
 from unsim_kernels.model.links import Waves
 from unsim_kernels.model.traffic import recent_steps
 from unsim_kernels.numerics import divide, take, take_or
@@ -26,6 +26,7 @@ class Parameters(NamedTuple):
     receiving: Waves  # by receiver slot
     priority: Array  # (senders,)
     spillback: Array | None
+    stretch: Array  # (links,) s that a step adds to a short link, which route choice leaves out
     routing: dict[str, Array]  # the rule's inputs that do not vary in time
 
 
@@ -46,7 +47,9 @@ def build_parameters(settings: Settings, network: Network, inputs: dict[str, Arr
     priority = inputs["merge_priority"]
     inlinks = at_origins(jnp.ones_like(priority), network.head_origin)
     mean_priority = divide(at_origins(priority, network.head_origin), inlinks, inlinks > 0, 1)
-    steady = [name for name in settings.rule.inputs if "K" not in INPUT_AXES[name]]
+    steady = [
+        name for name in settings.rule.inputs if {"K", "periods"}.isdisjoint(INPUT_AXES[name])
+    ]
     return Parameters(
         forward,
         backward,
@@ -62,6 +65,7 @@ def build_parameters(settings: Settings, network: Network, inputs: dict[str, Arr
         ),
         by_sender(priority[None], mean_priority[:, None], 1)[0],
         inputs.get("spillback"),
+        diagrams.stretch(links.OPS, network.length, inputs, settings.dt),
         {name: inputs[name] for name in steady if name in inputs},
     )
 
@@ -107,7 +111,9 @@ def build_schedules(
     if "cost_factor" in inputs:
         factor = jnp.minimum(inputs["cost_factor"], _MOST_FACTOR)
         schedules["cost_factor"] = by_step(factor, clock.route_step)
-    if not settings.rule.has_destinations:
+    if network.routes:
+        schedules["turns"] = network.routes.even[None]
+    elif not settings.rule.has_destinations:
         parts = []
         for group in network.classes:
             fraction = take_or(inputs["turning_fraction"], group.turn, 0)

@@ -36,11 +36,15 @@ def link_costs(
     """The costs that set the routes of `block`."""
     traffic = Traffic(settings, network, params, ends, read, clock.route_step[block])
     memory = settings.rule.remember(traffic, memory)
-    time, toll = settings.rule.link_times(traffic, memory), read("toll", block)
-    factor = read("cost_factor", block)
+    time = settings.rule.link_times(traffic, memory) - params.stretch
+    toll, factor = read("toll", block), read("cost_factor", block)
     cost = time if factor is None else time * factor
     cost = cost if toll is None else cost + toll
-    return Costs(cost if factor is None else jnp.maximum(cost, _LEAST_COST * time), memory)
+    if factor is not None:
+        cost = jnp.maximum(cost, _LEAST_COST * time)
+    elif toll is not None:  # a subsidy of up to a step is allowed, also on a shorter link
+        cost = jnp.where(params.stretch > 0, jnp.maximum(cost, _LEAST_COST * time), cost)
+    return Costs(cost, memory)
 
 
 def first_memory(

@@ -13,11 +13,12 @@ from unsim_kernels.layout.history import (
     State,
     Tables,
     Tally,
+    counts_turns,
     read_tally,
     unpack,
 )
 from unsim_kernels.layout.slots import Network, NodeClass
-from unsim_kernels.model import composition, flows, links, nodes
+from unsim_kernels.model import composition, flows, given, links, nodes
 from unsim_kernels.model.parameters import Parameters, by_class
 from unsim_kernels.model.routing import Shares
 from unsim_kernels.numerics import (
@@ -61,6 +62,7 @@ class Marks(NamedTuple):
     stalled: Array  # (receivers,) nobody entered in the step before
     front: Array | None  # (senders,) step or demand edge just after the packet's last vehicle
     searched: Array | None  # (senders,) the front is not where free flow would put it
+    knot: Array | None  # (senders,) under given routes, the row just after that vehicle
 
 
 class Outcome(NamedTuple):
@@ -96,7 +98,7 @@ def locate(
     reached, wave = links.bound(params.sending, rows, fan)
     queued = flows.is_queued(reached, cum_out, params.sending.flow[-1])
     sending = flows.sending_flow(reached, cum_out, params.sending.flow[-1], queued)
-    limited = front = searched = None
+    limited = front = searched = knot = None
     if "outflow" in tables:
         limited = flows.is_limited(sending, take(tables["outflow"], step))
     if settings.rule.has_destinations:
@@ -109,12 +111,15 @@ def locate(
             & (layout.is_origin | (settings.composition == "fifo")),
             jnp.where(layout.is_origin, frame.clock.edge[step + 1], latest),
         )
+    if settings.rule.has_routes:
+        table = lax.stop_gradient(tables["routed"])
+        knot = given.find_knot(settings, frame.network, table, sending.target, step)
     back_fan = links.find_fan(params.receiving, layout.downstream, counts, step + 1)
     rows = take(counts, links.addresses(params.receiving, layout.downstream, back_fan, step + 1))
     _, back_wave = links.bound(params.receiving, rows, back_fan)
     earlier = read_tally({"counts": counts}, tally, jnp.maximum(step - 1, 0))
     stalled = cum_in - unpack(settings, frame.network, earlier).cum_in <= rounding_of(cum_in)
-    return Marks(fan, back_fan, wave, back_wave, queued, limited, stalled, front, searched)
+    return Marks(fan, back_fan, wave, back_wave, queued, limited, stalled, front, searched, knot)
 
 
 def addresses(
@@ -129,6 +134,9 @@ def addresses(
     if marks.front is not None:
         found["counts"] += (layout.fifo_total.around(marks.front),)
         found["entered"] = composition.front_rows(settings, frame.network, layout, marks.front)
+    if marks.knot is not None:
+        del found["turns"]  # only the native kernels read its one row
+        found["routed"] = given.addresses(frame.network, marks.knot)
     return found
 
 
@@ -161,8 +169,14 @@ def advance(
     claims = _claims(network, params, marks, rows, sending, receiving)
 
     packets: list[composition.Packets] = []
-    if not settings.rule.has_destinations:
+    if settings.rule.has_routes:
+        offered = [claim.sending for claim in claims]
+        splits = given.turn_demand(network, rows["routed"], sending.target, tally.turned, offered)
+    elif not settings.rule.has_destinations:
         fractions = by_class(network, rows["turns"][0], "turn")
+        splits = [
+            (x * claim.sending[:, None], x) for x, claim in zip(fractions, claims, strict=True)
+        ]
     else:
         lag = params.sending.lag[0]
         free = jnp.where(layout.is_origin, frame.clock.edge_lag[step + 1], lag - jnp.floor(lag))
@@ -177,9 +191,9 @@ def advance(
     outcomes, passed, stock, inflow = [], [], [], []
     for number, (group, claim) in enumerate(zip(network.classes, claims, strict=True)):
         if not settings.rule.has_destinations:
-            split = fractions[number] * claim.sending[:, None]
+            split, fraction = splits[number]
             turn, ending = split[:, :-1], split[:, -1]
-            claim = nodes.hold_at_closed_turns(claim, fractions[number][:, :-1])
+            claim = nodes.hold_at_closed_turns(claim, fraction[:, :-1])
         else:
             turn, ending = composition.turn_demand(
                 packets[number], shares[number], group, claim.sending
@@ -200,7 +214,9 @@ def advance(
             )
             stock.append(stays)
             inflow.append(enters)
-        turned = jnp.concatenate([moved, ended[:, None]], 1) if settings.record_turns else ended[:0]
+        turned = (
+            jnp.concatenate([moved, ended[:, None]], 1) if counts_turns(settings) else ended[:0]
+        )
         passed.append(Tally(moved.sum(0).T, admitted.T, arrived, turned))
 
     counts = _count(state, passed, sending)

@@ -62,7 +62,7 @@ def record_shapes(
 
 def link_inputs(params: Parameters, tables: Tables) -> Arrays:
     """The `Inputs` of `inputs.h` by name, or their adjoints, but for the spillback."""
-    found = {name: tables.get(name) for name in ("counts", *SCHEDULES)}
+    found = {name: tables.get(name) for name in ("counts", "routed", *SCHEDULES)}
     for side, waves in (("sending", params.sending), ("receiving", params.receiving)):
         found |= {f"{side}_{field}": x for field, x in zip(Waves._fields, waves, strict=True)}
     found["priority"] = params.priority
@@ -114,6 +114,7 @@ class Operations:
             "form": share_form(settings.rule) or 0,
             "width": sum(history.tally_sizes(settings, network)),
             "origins": len(network.sender_of) - len(network.length),
+            "knot_steps": settings.knot_steps,
             "longest_block": longest_block(settings),
         }
         self._dtype = dtype

@@ -2,6 +2,7 @@
 
 from unsim_kernels.rules.base import INPUT_AXES, RULES, Rule, register, rules_that, setting
 from unsim_kernels.rules.fixed import FixedTurns
+from unsim_kernels.rules.given import GivenRoutes
 from unsim_kernels.rules.logit import LogitDUO
 from unsim_kernels.rules.shortest import DUO, FreeFlowRoutes
 from unsim_kernels.rules.smooth import SmoothDUO
@@ -12,6 +13,7 @@ __all__ = [
     "RULES",
     "FixedTurns",
     "FreeFlowRoutes",
+    "GivenRoutes",
     "LogitDUO",
     "Rule",
     "SmoothDUO",

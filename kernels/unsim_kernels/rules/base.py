@@ -19,6 +19,7 @@ INPUT_AXES: dict[str, tuple[str, ...]] = {
     "cost_factor": ("links", "K"),
     "turning_fraction": ("turns", "K"),
     "route_bias": ("links", "destinations"),
+    "route_demand": ("routes", "periods"),
 }
 
 Kind = TypeVar("Kind", bound=type["Rule"])
@@ -81,6 +82,7 @@ class Rule:
     inputs: ClassVar[tuple[str, ...]] = ("toll", "cost_factor")  # of `INPUT_AXES`, with an effect
     memory_rows: ClassVar[int] = 0  # values for each link that one update leaves to the next
     has_destinations: ClassVar[bool] = True
+    has_routes: ClassVar[bool] = False  # trips keep to routes that are known in advance
     has_gradient: ClassVar[bool] = True  # False spares the sweep the shares of a step function
 
     # Often fields.

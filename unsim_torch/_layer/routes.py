@@ -1,0 +1,96 @@
+"""The routes of a layer under `GivenRoutes`, and its demand by route and by OD pair."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unsim_kernels.layout.slots import Passages
+from unsim_torch._core.errors import warn
+from unsim_torch._core.records import Route, Turn
+from unsim_torch._layer.topology import FreeFlowPaths, choice_times
+from unsim_torch.routing import Routing
+from unsim_torch.scenario import Scenario
+
+_KNOT_ENTRIES = 4_000_000  # turns and passages times knots, which take about 0.1 s to tabulate
+_LONGEST_KNOT = 60.0  # s
+_DETOUR = 1.1  # times the fastest path's time
+
+
+class RouteTable:
+    """Every route of `scenario.routes`, with the free-flow path for those that list no links.
+
+    Attributes:
+        routes: Their records. One without a path has no links.
+        pair: (routes,) the position of each in `scenario.od_pairs`.
+        has_path: (routes,).
+        flow: (routes, periods), veh/s.
+        share: (routes, periods), of the demand of its pair.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, routes = scenario, scenario.routes
+        ends = dict.fromkeys(str(route.destination) for route in routes if not route.links)
+        paths = FreeFlowPaths(scenario, list(ends))
+        self.routes = [x if x.links else x._replace(links=paths.links(*x[:2])) for x in routes]
+        self.pair = torch.tensor([scenario.od_index(*route[:2]) for route in routes])
+        self.has_path = torch.tensor([bool(route.links) for route in self.routes])
+        self.flow = torch.from_numpy(scenario.route_matrix())
+
+        # A period without trips takes the shares of the whole run, or else even ones.
+        whole = self.flow @ torch.tensor(scenario.demand_times, dtype=torch.float64).diff()[:, None]
+        self.share = torch.zeros_like(self.flow)
+        for weight in (self.has_path[:, None].double(), whole, self.flow):
+            total = self.by_pair(weight)[self.pair]
+            self.share = torch.where(total > 0, weight / total, self.share)
+
+    def by_pair(self, flow: Tensor) -> Tensor:
+        """From (..., routes, periods) to (..., OD pairs, periods)."""
+        total = flow.new_zeros(*flow.shape[:-2], len(self._scenario.od_pairs), flow.shape[-1])
+        return total.index_add(-2, self.pair.to(flow.device), flow)
+
+    def by_route(self, demand: Tensor) -> Tensor:
+        """The reverse, with the scenario's shares."""
+        return demand[..., self.pair.to(demand.device), :] * self.share.to(demand)
+
+    def passages(self, turns: list[Turn]) -> Passages:
+        """Each turn of each route, as a position in `turns`."""
+        scenario, position = self._scenario, {turn[1:]: k for k, turn in enumerate(turns)}
+        dt, links = scenario.dt, map(scenario.link, scenario.links)
+        steps = {link.name: max(link.length / link.free_flow_speed / dt, 1) for link in links}
+        number, turn, lag = [], [], []
+        for row, route in enumerate(self.routes):
+            if route.links:
+                number += [row] * (len(route.links) + 1)
+                turn += [position[x] for x in itertools.pairwise([None, *route.links, None])]
+                lag += itertools.accumulate(map(steps.__getitem__, route.links), initial=0.0)
+        return Passages(np.array(number, np.int32), np.array(turn, np.int32), np.array(lag))
+
+
+def knot_steps(scenario: Scenario, entries: int) -> int:
+    """The steps between knots: one, unless a table of `entries` for each would be large."""
+    wanted = math.ceil(entries * scenario.steps / _KNOT_ENTRIES)
+    return max(min(wanted, int(_LONGEST_KNOT / scenario.dt)), 1)
+
+
+def warn_of_ignored(scenario: Scenario, routing: Routing, paths: FreeFlowPaths) -> None:
+    """Warn if a rule that knows no routes will send trips clearly another way."""
+    time = dict(zip(scenario.links, choice_times(scenario).tolist(), strict=True))
+    banned = {turn[1:] for turn in scenario.banned_turns}
+
+    def differs(route: Route) -> bool:
+        fastest = paths.time(route.origin, str(route.destination))
+        is_longer = sum(time[link] for link in route.links) > _DETOUR * fastest
+        return is_longer or not banned.isdisjoint(itertools.pairwise(route.links))
+
+    volumes = scenario.route_matrix() @ np.diff(scenario.demand_times)
+    pairs = zip(scenario.routes, volumes.tolist(), strict=True)
+    if moved := [(x, volume) for x, volume in pairs if volume and x.links and differs(x)]:
+        warn(
+            f"{type(routing).__name__} ignores the given routes. {sum(x[1] for x in moved):,.0f} "
+            "trips have one that is clearly longer than the fastest path, or closed to others, "
+            f"such as from {moved[0][0].origin!r} to {moved[0][0].destination!r}. Use "
+            "GivenRoutes() to keep them on it."
+        )
