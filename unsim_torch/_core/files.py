@@ -48,7 +48,7 @@ def locate(path: FilePath, network: FilePath) -> Path:
     """A file as it was named or, if there is none, the file of that name beside the network."""
     path, network = Path(path), Path(network)
     beside = (network if network.is_dir() else network.parent) / path
-    return beside if not path.exists() and beside.is_file() else path
+    return beside if not os.path.exists(path) and os.path.isfile(beside) else path
 
 
 @contextmanager

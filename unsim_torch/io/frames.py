@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from unsim_torch._core.demand import checked_demand
+from unsim_torch._core.errors import some, warn
 from unsim_torch._core.records import Demand, Link, Node
 from unsim_torch.io import _osm
 from unsim_torch.io._extras import require
@@ -42,7 +43,16 @@ def to_pandas(scenario: Scenario, demand: Any = None) -> dict[str, Any]:
 
 
 def demand_rows(scenario: Scenario, demand: Any) -> list[Demand]:
-    """Demand as it was added, or by period where that would lose `demand` or the periods."""
+    """Demand as it was added, or by period where that would lose `demand` or the periods.
+
+    The rows have no place for routes, so a warning tells of any.
+    """
+    if given := [route for route in scenario.routes if route.links or route.scheduled]:
+        warn(
+            f"Left out the given routes and timetables of {some({x[:2]: 0 for x in given}, 3)}. "
+            "Their trips stay, as plain demand between origin and destination. save_scenario "
+            "keeps both."
+        )
     if demand is None and scenario._demand_times is None:
         return scenario.demands
     edges = scenario.demand_times

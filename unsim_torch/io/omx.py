@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from unsim_torch._core.errors import some, unknown
-from unsim_torch._core.files import FilePath, atomic
+from unsim_torch._core.files import FilePath, atomic, note_read
 from unsim_torch.io._extras import require
 from unsim_torch.io._omissions import Omissions, is_set
 from unsim_torch.io._parse.clock import clock_time
@@ -49,6 +49,7 @@ def read_omx(
     openmatrix = require("openmatrix", "omx")
     if not Path(path).is_file():
         raise ValueError(f"{path} not found.")
+    note_read(path)
     zones = _zones(scenario)
     trips, omissions = [], Omissions()
     try:

@@ -1,5 +1,6 @@
 """A scenario from a GMNS folder."""
 
+import os
 from collections.abc import Collection
 from pathlib import Path
 from typing import Literal
@@ -7,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from unsim_torch._core.errors import number
-from unsim_torch._core.files import FilePath
+from unsim_torch._core.files import FilePath, locate
 from unsim_torch._core.records import DemandLayout
 from unsim_torch.io._network import TURN_COLUMNS, add_turns
 from unsim_torch.io._parse.clock import ClockTime, clock_time
@@ -55,7 +56,7 @@ def read_gmns(
         dt: Time step (s). `None` picks one.
         length_unit: "m", "km", "ft", "mi" or a size in m, in place of config.csv's.
         speed_unit: "km/h", "mph", "m/s" or a size in m/s, in place of config.csv's.
-        demand: Another demand file, or `False` for no demand.
+        demand: Another demand file, looked for as named and then in the folder. `False` for none.
         demand_scale: Factor on every volume.
         profile: When the trips of a table without times depart: (start, end, weight) for each
             period. The default is the first hour, or the first half of a duration under two hours.
@@ -89,6 +90,8 @@ def read_gmns(
         check,
     )
     source = files.files.get("demand.csv") if demand is True else demand or None
+    if isinstance(demand, str | os.PathLike) and demand:
+        source = locate(demand, folder)
     trips = None if source is None else demand_table(source)
     if demand is True:
         files.name_other_demand()
