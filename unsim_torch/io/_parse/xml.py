@@ -88,8 +88,11 @@ def is_xml(source: Any) -> bool:
         return file.read(200).lstrip(_BOM + b"\xff\xfe\0 \t\r\n").startswith(b"<")
 
 
-def read_elements(path: FilePath) -> Iterator[Element]:
-    """The children of the root, each one whole, without holding the file in memory."""
+def read_elements(path: FilePath, text_as: str = "") -> Iterator[Element]:
+    """The children of the root, each one whole, without holding the file in memory.
+
+    `text_as` names an attribute in which to keep the text between an element's tags.
+    """
     name, parser = os.fspath(path), expat.ParserCreate()
     open_elements: list[Element] = []
     finished: list[Element] = []
@@ -112,12 +115,19 @@ def read_elements(path: FilePath) -> Iterator[Element]:
         if len(open_elements) == 1:
             finished.append(element)
 
+    def characters(text: str) -> None:
+        attributes = open_elements[-1].attributes
+        if text.strip():
+            attributes[text_as] = attributes.get(text_as, "") + text
+
     def doctype(root: str, system: str | None, public: str | None, has_subset: bool) -> None:
         if system or has_subset:
             raise ValueError(f"{name} has a DOCTYPE, whose entities are not read. Remove it.")
 
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.StartDoctypeDeclHandler = doctype
+    if text_as:
+        parser.CharacterDataHandler, parser.buffer_text = characters, True
     try:
         for number, chunk in enumerate(_chunks(Path(path))):
             if not number and (text := chunk.removeprefix(_BOM).lstrip()).startswith(b"<?"):

@@ -1,20 +1,28 @@
-"""A net.xml file as the roads that cars may use."""
+"""A net.xml file: the roads that cars may use, and every lane and connection beside them."""
 
 import math
-from collections import defaultdict
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from unsim_torch._core.errors import unknown
 from unsim_torch._core.files import FilePath
 from unsim_torch.io._omissions import Omissions
 from unsim_torch.io._parse.xml import Element, read_elements
+from unsim_torch.io.sumo._roads import (
+    CAR,
+    Connection,
+    Crossing,
+    Lane,
+    Road,
+    Roads,
+    permitted,
+    read_lane,
+)
 from unsim_torch.io.sumo.signals import Signals
-
-_CARS = {"passenger", "all"}
 
 
 class Edge(NamedTuple):
-    """An edge's car lanes. Their length (m) and speed limit (m/s) are means."""
+    """Some lanes of an edge, as a rule those for cars. Length (m) and limit (m/s) are means."""
 
     tail: str
     head: str
@@ -30,6 +38,7 @@ class Network(NamedTuple):
         onward: The edges that each edge is connected to.
         green_lanes: For an edge with a fixed-time signal, the sum of its lanes' green shares.
         closed: The edges without a car lane.
+        roads: The lanes, connections and signal programs, for every class of vehicle.
     """
 
     junctions: dict[str, tuple[float, float]]
@@ -37,6 +46,7 @@ class Network(NamedTuple):
     onward: dict[str, set[str]]
     green_lanes: dict[str, float]
     closed: set[str]
+    roads: Roads = Roads(Signals())
 
     def is_open(self, edge: str, user: Element) -> bool:
         """May cars use the edge that `user` names?"""
@@ -45,86 +55,122 @@ class Network(NamedTuple):
         return edge in self.edges
 
 
-def read_network(path: FilePath) -> Network:
-    network = Network({}, {}, {}, {}, set())
-    signals, omissions = Signals(), Omissions()
-    connections, inner = [], set()
+def read_network(
+    path: FilePath,
+    omissions: Omissions | None = None,
+    set_signals: Callable[[Signals], None] | None = None,
+) -> Network:
+    """Read a network, and warn of what it leaves out unless `omissions` gathers that.
+
+    `set_signals` may change the network's programs before they give the green shares.
+    """
+    roads, left_out = Roads(Signals()), omissions or Omissions()
+    network = Network({}, {}, {}, {}, set(), roads)
+    connections, inner = [], _Junctions()
     for element in read_elements(path):
         if element.tag == "edge" and element.get("function", "normal") != "normal":
-            inner.add(element.text("id"))
+            inner.add_edge(element)
         elif element.tag == "edge":
-            _add_edge(network, element, omissions)
+            _add_edge(network, element)
         elif element.tag == "junction" and element.get("type") != "internal":
             x, y = (element.number(axis, 0.0, least=-math.inf) for axis in "xy")
             network.junctions[element.text("id")] = (x, y)
         elif element.tag == "tlLogic":
-            signals.add(element)
-        elif element.tag == "connection" and element.get("from") not in inner:
+            roads.signals.add(element)
+        elif element.tag == "type" and element.all("restriction"):
+            left_out.add("speed limits by vehicle class, in edge types", element.get("id"))
+        elif element.tag == "connection" and element.get("from") in inner.edges:
+            inner.onward[f"{element.get('from')}_{element.get('fromLane')}"] = element
+        elif element.tag == "connection":
             connections.append(element)
     if not network.edges:
         raise ValueError(
             f"{path} has no edge that cars can use. Give a network as SUMO's netconvert writes it."
         )
-    for name, edge in network.edges.items():
-        for junction in {edge.tail, edge.head} - network.junctions.keys():
+    for name, edge in roads.edges.items():
+        for junction in (end for end in edge[:2] if end not in network.junctions):
             raise ValueError(f"{path} lacks junction {junction!r} of edge {name!r}. Rebuild it.")
-    _connect(network, [c for c in connections if c.get("to") not in inner], signals, omissions)
-    omissions.warn(path)
+    if set_signals is not None:
+        set_signals(roads.signals)
+    for connection in connections:
+        if connection.get("to") not in inner.edges:
+            _connect(network, connection, inner, left_out)
+    for name in network.edges:
+        if (green := roads.green_lanes(name, frozenset([CAR]))) is not None:
+            network.green_lanes[name] = green
+    if omissions is None:
+        left_out.add("edges without a car lane", *sorted(network.closed))
+        left_out.warn(path)
     return network
 
 
-def _add_edge(network: Network, element: Element, omissions: Omissions) -> None:
+def _edge(road: Road, indices: Collection[str]) -> Edge:
+    lanes = [lane for index, lane in road.lanes.items() if index in indices]
+    length = sum(lane.length for lane in lanes) / len(lanes)
+    speed = sum(lane.speed for lane in lanes) / len(lanes)
+    return Edge(road.tail, road.head, length, speed, frozenset(indices))
+
+
+class _Junctions:
+    """The edges and lanes within junctions, and the connection that leaves each such lane."""
+
+    def __init__(self) -> None:
+        self.edges: set[str] = set()
+        self.lanes: dict[str, Lane] = {}
+        self.onward: dict[str, Element] = {}
+
+    def add_edge(self, edge: Element) -> None:
+        self.edges.add(edge.text("id"))
+        if edge.get("function") == "internal":
+            self.lanes |= {lane.get("id"): read_lane(lane) for lane in edge.all("lane")}
+
+    def crossings(self, connection: Element) -> tuple[Crossing, ...]:
+        found: dict[str, Crossing] = {}
+        way: Element | None = connection
+        while way is not None and (via := way.get("via")) in self.lanes and via not in found:
+            gives_way = "tl" not in way and not way.get("state", "M").isupper()
+            found[via] = Crossing(self.lanes[via], gives_way, way.get("dir") in ("t", "T"))
+            way = self.onward.get(via)
+        return tuple(found.values())
+
+
+def _add_edge(network: Network, element: Element) -> None:
     name = element.text("id")
-    if name in network.edges or name in network.closed:
+    if name in network.roads.edges:
         raise element.error(f"edge {name!r} is defined twice. Remove one.")
     if not element.all("lane"):
         raise element.error(f"edge {name!r} has no lanes. Build the network with netconvert.")
     lanes = {
-        lane.get("index", str(index)): lane
+        lane.get("index", str(index)): read_lane(lane)
         for index, lane in enumerate(element.all("lane"))
-        if _allows_cars(lane) and lane.number("speed")
     }
-    if not lanes:
+    road = Road(element.text("from"), element.text("to"), lanes, element.get("name"))
+    network.roads.edges[name] = road
+    if car_lanes := road.lanes_for(CAR):
+        network.edges[name] = _edge(road, car_lanes)
+        network.onward[name] = set()
+    else:
         network.closed.add(name)
-        omissions.add("edges without a car lane", name)
+
+
+def _connect(network: Network, element: Element, inner: _Junctions, omissions: Omissions) -> None:
+    roads, classes = network.roads, permitted(element)
+    before, after = element.text("from"), element.text("to")
+    lanes = element.text("fromLane"), element.text("toLane")
+    for edge, index in zip((before, after), lanes, strict=True):
+        network.is_open(edge, element)
+        lane = roads.edges[edge].lanes.get(index)
+        classes &= frozenset() if lane is None else lane.classes
+    if roads.edges[before].head != roads.edges[after].tail:
         return
-    length, speed = (
-        sum(lane.number(key) for lane in lanes.values()) / len(lanes) for key in ("length", "speed")
-    )
-    ends = element.text("from"), element.text("to")
-    network.edges[name] = Edge(*ends, length, speed, frozenset(lanes))
-    network.onward[name] = set()
-
-
-def _allows_cars(element: Element) -> bool:
-    if element.get("allow"):
-        return not _CARS.isdisjoint(element.get("allow").split())
-    return _CARS.isdisjoint(element.get("disallow").split())
-
-
-def _connect(
-    network: Network, connections: list[Element], signals: Signals, omissions: Omissions
-) -> None:
-    shares: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    signalled = set()
-    for connection in connections:
-        before, after = connection.text("from"), connection.text("to")
-        lane = connection.text("fromLane")
-        if not (
-            network.is_open(before, connection)
-            and network.is_open(after, connection)
-            and lane in network.edges[before].lanes
-            and connection.text("toLane") in network.edges[after].lanes
-            and _allows_cars(connection)
-        ):
-            continue
-        share = signals.green_share(connection, omissions)
-        if share == 0:
-            omissions.add("turns that never get green", f"{before} to {after}")
-            continue
+    crossings = inner.crossings(element)
+    for crossing in crossings:
+        classes &= crossing.lane.classes
+    # The signals of railways and cycle paths are no omission, since no trip of ours meets them.
+    green = roads.signals.green_share(element, omissions if len(classes) > 1 else Omissions())
+    way = Connection(*lanes, classes, green, crossings, element)
+    roads.turns[before].setdefault(after, []).append(way)
+    if CAR in classes and green == 0:
+        omissions.add("turns that never get green", f"{before} to {after}")
+    elif CAR in classes:
         network.onward[before].add(after)
-        shares[before][lane].append(1.0 if share is None else share)
-        if share is not None:
-            signalled.add(before)
-    for edge in signalled:
-        network.green_lanes[edge] = sum(sum(lane) / len(lane) for lane in shares[edge].values())

@@ -1,17 +1,15 @@
-"""The trips of a demand file, shared among pairs of edges and put into periods."""
+"""The trips of a demand file, put on routes between pairs of edges and into periods."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-
-import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
+from typing import NamedTuple
 
 from unsim_torch._core.errors import some, warn
-from unsim_torch.io.sumo.demand import Entry, Place
+from unsim_torch.io.sumo._journeys import Journey, Key, Planner, key_of
+from unsim_torch.io.sumo.demand import Entry
 from unsim_torch.io.sumo.network import Network
-from unsim_torch.io.sumo.terminals import END, START, Terminal
+from unsim_torch.io.sumo.terminals import Terminal
 from unsim_torch.io.sumo.zones import Zones
 
 Pair = tuple[Terminal, Terminal]
@@ -21,57 +19,61 @@ _MOST_DEMANDS = 5_000_000
 _MOST_SPANS = 100
 
 
+class _Stream(NamedTuple):
+    """The entries that travel alike: the first of them, their vehicles by span, and their ways."""
+
+    entry: Entry
+    volumes: dict[Span, float]
+    journeys: list[Journey]
+
+
 def edge_demand(
     source: str, entries: Sequence[Entry], network: Network, zones: Zones, window: Span
 ) -> dict[Pair, dict[Span, float]]:
-    """Vehicles by pair and span, in seconds from the start of `window`, which is on SUMO's clock.
+    """Cars by pair and span, in seconds from the start of `window`, which is on SUMO's clock."""
+    demand: dict[Pair, dict[Span, float]] = defaultdict(lambda: defaultdict(float))
+    for stream in routed_demand(source, entries, Planner(network, zones), window):
+        for journey in stream.journeys:
+            for span, volume in stream.volumes.items():
+                demand[journey.origin, journey.destination][span] += volume * journey.share
+    return demand
 
-    Warns of trips that are left out.
-    """
-    volumes = _timed(source, entries, window)
-    first = {(entry.origin, entry.destination): entry.element for entry in reversed(entries)}
-    choices = {}
-    for places, element in first.items():
-        for place, side in zip(places, (START, END), strict=True):
-            if (place, side) not in choices:
-                choices[place, side] = zones.choices(place, side, element)
-    size = sum(
-        len(choices[o, START]) * len(choices[d, END]) * len(volumes[o, d]) for o, d in volumes
-    )
+
+def routed_demand(
+    source: str, entries: Sequence[Entry], planner: Planner, window: Span
+) -> list[_Stream]:
+    """The trips within `window`, with spans from its start. Warns of trips that are left out."""
+    volumes, first = _timed(source, entries, window)
+    size = sum(planner.most_routes(first[key]) * len(spans) for key, spans in volumes.items())
     if size > _MOST_DEMANDS:
         raise ValueError(
-            f"{source} gives {size:,} demands (pairs of edges times periods), and the limit is "
+            f"{source} gives {size:,} demands (routes times periods), and the limit is "
             f"{_MOST_DEMANDS:,}. Give each zone fewer sources and sinks, or use fewer periods."
         )
-    reach = _Reach(network)
-    demand: dict[Pair, dict[Span, float]] = defaultdict(lambda: defaultdict(float))
-    lost = {}
-    for (origin, destination), spans in volumes.items():
-        weights = {
-            (Terminal(*a, START), Terminal(*b, END)): source_weight * sink_weight
-            for a, source_weight in choices[origin, START].items()
-            for b, sink_weight in choices[destination, END].items()
-            if reach.joins(a.edge, b.edge)
-        }
-        if not weights:
-            lost[origin.edge or origin.zone, destination.edge or destination.zone] = spans
-        total = sum(weights.values())
-        for pair, weight in weights.items():
-            for span, volume in spans.items():
-                demand[pair][span] += volume * weight / total
+    streams = []
+    lost: dict[tuple[str, str], float] = defaultdict(float)
+    for key, entry in first.items():
+        journeys, stranded = planner.journeys(entry)
+        streams.append(_Stream(entry, volumes[key], journeys))
+        if stranded:
+            ends = (place.edge or place.zone for place in (entry.origin, entry.destination))
+            lost[next(ends), next(ends)] += stranded * sum(volumes[key].values())
     if lost:
-        trips = sum(sum(spans.values()) for spans in lost.values())
         warn(
-            f"{source}: left out {len(lost):,} pairs with {trips:,.0f} trips, since no path of car "
-            f"lanes joins {some(lost)}. Check the connections, and the lanes' permissions."
+            f"{source}: left out {len(lost):,} pairs with {sum(lost.values()):,.0f} trips, since "
+            f"no path of lanes that they may use joins {some(lost)}. Check the connections, and "
+            "the lanes' permissions."
         )
-    return demand
+    return streams
 
 
 def _timed(
     source: str, entries: Sequence[Entry], window: Span
-) -> dict[tuple[Place, Place], dict[Span, float]]:
-    """Flows keep their times, unless those are too many. Single vehicles are put into bins."""
+) -> tuple[dict[Key, dict[Span, float]], dict[Key, Entry]]:
+    """The volumes of the entries that travel alike, and the first of those.
+
+    Flows keep their times, unless those are too many. Single vehicles are put into bins.
+    """
     start, duration = window[0], window[1] - window[0]
     inside = [entry for entry in entries if _overlaps(entry, window)]
     if entries and not inside:
@@ -81,9 +83,11 @@ def _timed(
         )
     times = {time for e in inside if e.begin < e.end for time in (e.begin, e.end)}
     width = 300.0 if duration <= 7200 else 900.0 * math.ceil(duration / 900 / _MOST_SPANS)
-    volumes: dict[tuple[Place, Place], dict[Span, float]] = defaultdict(lambda: defaultdict(float))
+    volumes: dict[Key, dict[Span, float]] = defaultdict(lambda: defaultdict(float))
+    first: dict[Key, Entry] = {}
     for entry in inside:
-        spans = volumes[entry.origin, entry.destination]
+        first.setdefault(key := key_of(entry), entry)
+        spans = volumes[key]
         begin, end = max(entry.begin - start, 0.0), min(entry.end - start, duration)
         if entry.begin == entry.end:
             spans[next(_bins(begin, end, width, duration))] += entry.volume
@@ -100,7 +104,7 @@ def _timed(
             f"{source}: left out {outside:,.0f} of {total:,.0f} trips, which depart outside the "
             f"simulated {start:g}-{window[1]:g} s."
         )
-    return volumes
+    return volumes, first
 
 
 def _overlaps(entry: Entry, window: Span) -> bool:
@@ -111,21 +115,3 @@ def _bins(begin: float, end: float, width: float, duration: float) -> Iterator[S
     first = int(begin // width)
     for index in range(first, max(math.ceil(end / width), first + 1)):
         yield index * width, min((index + 1) * width, duration)
-
-
-class _Reach:
-    """Which edges a car can get to from which."""
-
-    def __init__(self, network: Network) -> None:
-        self._index = index = {edge: number for number, edge in enumerate(network.edges)}
-        turns = [(index[a], index[b]) for a, onward in network.onward.items() for b in onward]
-        tails, heads = np.array(turns, dtype=np.int32).reshape(-1, 2).T
-        self._graph = csr_array((np.ones(len(turns)), (tails, heads)), shape=(len(index),) * 2)
-        self._seen: dict[str, np.ndarray] = {}
-
-    def joins(self, first: str, last: str) -> bool:
-        if first not in self._seen:
-            found = breadth_first_order(self._graph, self._index[first], return_predecessors=False)
-            self._seen[first] = np.zeros(len(self._index), dtype=bool)
-            self._seen[first][found] = True
-        return bool(self._seen[first][self._index[last]])

@@ -1,83 +1,245 @@
 """A scenario from SUMO's files."""
 
+import itertools
+import math
 from collections import defaultdict
+from collections.abc import Iterable, Sequence
 
-from unsim_torch._core.errors import number
+from unsim_torch._core.errors import number, warn
 from unsim_torch._core.files import FilePath
 from unsim_torch._core.records import DemandLayout
 from unsim_torch._core.timestep import count_steps, pick_step
+from unsim_torch.io._omissions import Omissions
 from unsim_torch.io._parse.clock import ClockTime, clock_time
 from unsim_torch.io._parse.xml import is_xml
 from unsim_torch.io._trips import periods_of, remember
-from unsim_torch.io.sumo import terminals
-from unsim_torch.io.sumo.demand import DemandFile, table_entries
-from unsim_torch.io.sumo.network import read_network
-from unsim_torch.io.sumo.pairs import edge_demand
-from unsim_torch.io.sumo.vehicles import DEFAULT_TYPE
+from unsim_torch.io.sumo import _supply, _unused, terminals
+from unsim_torch.io.sumo._additional import Additional
+from unsim_torch.io.sumo._config import Config, Files, distinct, read_config
+from unsim_torch.io.sumo._journeys import Planner, key_of
+from unsim_torch.io.sumo._roads import CAR
+from unsim_torch.io.sumo._router import Costs, Edges, Router
+from unsim_torch.io.sumo._source import Source, remember_source
+from unsim_torch.io.sumo.demand import DemandFile, Entry, table_entries
+from unsim_torch.io.sumo.network import Network, read_network
+from unsim_torch.io.sumo.pairs import Span, _Stream, routed_demand
+from unsim_torch.io.sumo.signals import Signals
+from unsim_torch.io.sumo.terminals import Terminal
+from unsim_torch.io.sumo.vehicles import DEFAULT_TYPE, Vehicle
 from unsim_torch.io.sumo.zones import Zones
 from unsim_torch.scenario import Scenario
 
 _ADDED_TIME = 0.05  # SUMO starts a new edge wherever a lane is added, so many edges are short
 _LONGEST_STEP = 10.0  # a connector takes one step
+_TIME_TO_ARRIVE = 1800.0
+_QUARTER_HOUR = 900.0
 
 
 def read_sumo(
     net: FilePath,
     *,
-    duration: float,
+    duration: float | None = None,
     dt: float | None = None,
-    demand: FilePath | None = None,
+    demand: Files = None,
     zones: FilePath | None = None,
     demand_scale: float = 1.0,
     capacity_scale: float = 1.0,
     start_time: ClockTime | None = None,
+    additional: Files = None,
 ) -> Scenario:
-    """Read a SUMO network and its demand. Any of the files may be gzipped.
+    """Read a SUMO configuration, or a network and its demand. Any of the files may be gzipped.
 
-    Links are the edges that cars may use, under their ids. A trip starts at the start of its first
-    edge and ends at the end of its last. A `TrafficWarning` reports whatever is left out.
+    Links are the edges that cars may use or that some route takes, under their ids. Every trip has
+    a route, for `GivenRoutes`: its own, or else the fastest on the empty network. It starts at the
+    start of its first edge and ends at the end of its last. A `TrafficWarning` reports whatever is
+    left out. Arguments override the configuration, and a file that is not found is looked for
+    beside it and beside the network.
 
     Args:
-        net: A net.xml file.
-        duration: Simulated time (s).
+        net: A .sumocfg or a net.xml file.
+        duration: Simulated time (s). A configuration gives it by its end or its last departure.
         dt: Time step (s). `None` picks one.
-        demand: A file of flows, trips or vehicles, whose types set the capacities, or of
-            tazRelations. Or a CSV table as for `read_gmns`, between edges or the `zones`.
+        demand: Files of flows, trips, vehicles or tazRelations, as a list or with commas between
+            them. Or a CSV table as for `read_gmns`, between edges or the `zones`. They replace
+            the configuration's route files.
         zones: The taz file, for demand between zones.
-        demand_scale: Factor on every volume.
+        demand_scale: Factor on every volume but that of scheduled vehicles.
         capacity_scale: Factor on every capacity. 1 gives the most that SUMO's mesoscopic model
             carries, and about 0.75 what its car-following model does.
         start_time: The time on SUMO's clock at which the simulation starts, such as 25200 or
-            "07:00". By default 0.
+            "07:00". By default the configuration's begin, or 0.
+        additional: Further additional files: signal programs, types, routes, vehicles, zones,
+            stops and detectors.
     """
-    duration = Scenario(duration, dt).duration
     scale = number("demand_scale", demand_scale, least=0)
     capacity_scale = number("capacity_scale", capacity_scale, positive=True)
-    start = None if start_time is None else clock_time("start_time", start_time)[1]
-    window = (start or 0.0, (start or 0.0) + duration)
-    network = read_network(net)
-    districts = Zones(zones, network)
-    file = DemandFile(demand if is_xml(demand) else None, window[0])
-    if demand is not None and not is_xml(demand):
-        file.entries += table_entries(demand, districts.names, bool(zones), window[0], duration)
-    trips = edge_demand(str(demand), file.entries, network, districts, window)
-    by_type: dict[str, float] = defaultdict(float)
-    for entry in file.entries:
-        by_type[entry.element.get("type", DEFAULT_TYPE)] += entry.volume
-    vehicle = file.fleet.mean(by_type, file.omissions)._replace(capacity_scale=capacity_scale)
-    file.omissions.warn(demand)
+    config, omissions = read_config(net, additional), Omissions()
+    _unused.note_options(config, omissions)
+    start = config.number("begin", 0.0) or None
+    start = start if start_time is None else clock_time("start_time", start_time)[1]
+    begin = start or 0.0
+    duration = _stated_duration(config, begin, duration, dt)
+    end = None if config.end is None or duration is None else begin + duration
 
-    times = [edge.length / vehicle.speed(edge.speed) for edge in network.edges.values()]
+    files = config.routes if demand is None else distinct(config.locate(demand))
+    known = {path.resolve() for path in config.additional}
+    extras, factor = Additional(config.additional, omissions), config.number("scale", 1.0)
+    routes = [path for path in files if is_xml(path) and path.resolve() not in known]
+    tables = [path for path in files if not is_xml(path)]
+    file = DemandFile(routes, begin, end, factor, extras, omissions)
+    duration = duration or _duration_for(config, () if tables else file.entries, begin)
+    window = begin, begin + duration
+
+    def set_signals(signals: Signals) -> None:
+        signals.load(extras.signals, window, omissions)
+        if config.flag("tls.all-off"):
+            signals.switch_off()
+
+    network = read_network(config.net, omissions, set_signals)
+    taz = config.locate(zones)
+    if len(taz) > 1:
+        raise ValueError(f"zones takes one file, got {len(taz)}. Pass the others as additional.")
+    districts = Zones(taz[0] if taz else None, network, extras.zones)
+    for table in tables:
+        file.entries += table_entries(table, districts.names, districts.given, begin, duration)
+    planner = Planner(network, districts, file.fleet, _costs(config), omissions)
+    streams = routed_demand(", ".join(map(str, files or [net])), file.entries, planner, window)
+
+    mixes = _mixes(streams, scale)
+    users = _supply.users_of(mixes)
+    wide = _supply.widened(network, users, mixes)
+    vehicle, fleet = _fleet(file, mixes.values())
+    supply = _supply.supply_of(wide, users, fleet, vehicle._replace(capacity_scale=capacity_scale))
+    omissions.add("edges without a car lane", *(e for e in network.roads.edges if e in wide.closed))
+    omissions.warn(config.path or ", ".join(map(str, [net, *config.additional, *routes])))
+
+    timed = users if config.path and users else wide.edges
+    times = [wide.edges[e].length / supply[e].vehicle.speed(wide.edges[e].speed) for e in timed]
     step = min(pick_step(duration, times, _ADDED_TIME), _LONGEST_STEP)
     scenario = Scenario(duration, dt or duration / count_steps(duration, step))
-    ends = dict.fromkeys(terminal for pair in trips for terminal in pair)
-    nodes = terminals.build(scenario, network, vehicle, ends)
-    for (origin, destination), spans in trips.items():
-        for span, volume in spans.items():
-            scenario.add_demand(nodes[origin], nodes[destination], *span, volume=scale * volume)
+    ends = dict.fromkeys(end for s in streams for journey in s.journeys for end in journey[:2])
+    reserved = _reserved_turns(network, mixes, planner.router)
+    nodes = terminals.build(scenario, wide, vehicle, ends, supply, reserved)
+    paths = [str(path.resolve()) for path in config.additional]
+    source = Source(paths, factor, end, bool(extras.zones), {}, {})
+    source.classes.update(
+        (edges, next(iter(mix))[0])
+        for edges, mix in mixes.items()
+        if all(user[0] != CAR for user in mix) and not planner.router.drivable(edges, CAR)
+    )
+    _add_demand(scenario, streams, nodes, scale, source)
     members = defaultdict(list)
     for terminal in ends:
         if terminal.zone:
             members[terminal.zone].append(nodes[terminal])
     remember(scenario, DemandLayout(dict(members), periods_of(None, duration), start))
+    remember_source(scenario, source)
+    streets = {name: network.roads.edges[name].street for name in wide.edges}
+    scenario.street_names = {name: street for name, street in streets.items() if street}
+    scenario.detector_links = extras.detectors
     return scenario
+
+
+def _stated_duration(
+    config: Config, begin: float, duration: float | None, dt: float | None
+) -> float | None:
+    if duration is None and config.path is None:
+        raise ValueError(f"{config.net} has no clock. Pass a duration (s), or give a .sumocfg.")
+    if duration is None and config.end is not None:
+        if config.end <= begin:
+            raise config.options["end"].error(
+                f"end ({config.end:g} s) must be after the start ({begin:g} s). Raise it, or pass "
+                "a duration."
+            )
+        duration = config.end - begin
+    return None if duration is None else Scenario(duration, dt).duration
+
+
+def _duration_for(config: Config, entries: Sequence[Entry], begin: float) -> float:
+    """For a configuration without an end, which SUMO runs until the last vehicle has arrived."""
+    if not entries:
+        raise ValueError(f"{config.path} has no end, and no vehicles to tell one. Pass a duration.")
+    last = max(begin, *(entry.end for entry in entries))
+    duration = _QUARTER_HOUR * math.ceil((last - begin + _TIME_TO_ARRIVE) / _QUARTER_HOUR)
+    warn(
+        f"{config.path} has no end, so {duration:,.0f} s are simulated: until half an hour or so "
+        f"after the last departure, at {last:g} s. Pass a duration to change that."
+    )
+    return duration
+
+
+def _costs(config: Config) -> Costs:
+    usual = Costs()
+    return Costs(
+        config.number("weights.minor-penalty", usual.minor),
+        config.number("weights.turnaround-penalty", usual.turnaround),
+        not config.flag("no-internal-links"),
+    )
+
+
+def _mixes(streams: Iterable[_Stream], scale: float) -> dict[Edges, _supply.Mix]:
+    """The vehicles on each route."""
+    mixes: dict[Edges, _supply.Mix] = defaultdict(lambda: defaultdict(float))
+    for entry, volumes, journeys in streams:
+        total = sum(volumes.values()) * (1.0 if entry.scheduled else scale)
+        for journey in journeys:
+            mixes[journey.edges][journey.vehicle_class, journey.vehicle] += total * journey.share
+    return mixes
+
+
+def _fleet(file: DemandFile, mixes: Iterable[_supply.Mix]) -> tuple[Vehicle, _supply.Mix]:
+    """The mean vehicle, and all vehicles by their class and build."""
+    by_type: dict[str, float] = defaultdict(float)
+    for entry in file.entries:
+        by_type[entry.element.get("type", DEFAULT_TYPE)] += entry.volume
+    mean = file.fleet.mean(by_type, file.omissions)
+    fleet: _supply.Mix = defaultdict(float)
+    for user, volume in (item for mix in mixes for item in mix.items()):
+        fleet[user] += volume
+    # Types that only depart at other times must not change the one type that is simulated.
+    builds = {vehicle for _, vehicle in fleet}
+    if len(builds) == 1 and not all(map(math.isclose, mean, only := builds.pop())):
+        mean = only
+    return mean, fleet
+
+
+def _reserved_turns(
+    network: Network, routes: Iterable[Edges], router: Router
+) -> set[tuple[str, str]]:
+    """The turns that routes take and cars may not, but for those that route choice cannot avoid."""
+    reserved, needed = set(), set()
+    served: set[tuple[str, str]] = set()
+    for edges in routes:
+        turns = {(a, b) for a, b in itertools.pairwise(edges) if b not in network.onward.get(a, ())}
+        reserved |= turns
+        if turns and (edges[0], edges[-1]) not in served:
+            served.add((edges[0], edges[-1]))
+            if router.path([edges[:1], edges[-1:]], CAR, Vehicle()) is None:
+                needed |= turns
+    return reserved - needed
+
+
+def _add_demand(
+    scenario: Scenario,
+    streams: Iterable[_Stream],
+    nodes: dict[Terminal, str],
+    scale: float,
+    source: Source,
+) -> None:
+    """Add each route's trips, and note in `source` which entries they came from."""
+    demand: dict[tuple[str, str, Edges, bool], dict[Span, float]] = {}
+    for entry, volumes, journeys in streams:
+        found = source.journeys[key_of(entry)] = []
+        for journey in journeys:
+            pair = nodes[journey.origin], nodes[journey.destination]
+            route = *pair, terminals.route_links(scenario, *pair, journey.edges), entry.scheduled
+            found.append((route, journey.share, journey.kind, journey.given))
+            spans = demand.setdefault(route, defaultdict(float))
+            for span, volume in volumes.items():
+                spans[span] += volume * journey.share
+    for (origin, destination, links, scheduled), spans in demand.items():
+        for span, volume in spans.items():
+            volume *= 1.0 if scheduled else scale
+            scenario.add_demand(
+                origin, destination, *span, volume=volume, route=links, scheduled=scheduled
+            )

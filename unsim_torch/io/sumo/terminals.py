@@ -5,9 +5,10 @@ the scenario alone tells the edge of each origin and destination.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
+from unsim_torch.io.sumo._supply import Supply
 from unsim_torch.io.sumo.network import Network
 from unsim_torch.io.sumo.vehicles import Vehicle
 from unsim_torch.scenario import Scenario
@@ -25,9 +26,19 @@ class Terminal(NamedTuple):
 
 
 def build(
-    scenario: Scenario, network: Network, vehicle: Vehicle, terminals: Collection[Terminal]
+    scenario: Scenario,
+    network: Network,
+    vehicle: Vehicle,
+    terminals: Collection[Terminal],
+    supply: Mapping[str, Supply] | None = None,
+    reserved: Collection[tuple[str, str]] = (),
 ) -> dict[Terminal, str]:
-    """Add nodes, links and banned turns to an empty scenario. Returns each terminal's node."""
+    """Add nodes, links and banned turns to an empty scenario. Returns each terminal's node.
+
+    Args:
+        vehicle: The mean vehicle on the edges that `supply` lacks.
+        reserved: The turns of `network` that only given routes may take.
+    """
     ends = {(name, START): edge.tail for name, edge in network.edges.items()}
     ends |= {(name, END): edge.head for name, edge in network.edges.items()}
     junction = dict(ends)
@@ -40,18 +51,19 @@ def build(
         if name not in network.junctions:
             scenario.add_node(name, *network.junctions[junction[terminal.edge, terminal.side]])
     for name, edge in network.edges.items():
-        lane, lanes = vehicle.lane_capacity(edge.speed), len(edge.lanes)
-        green = network.green_lanes.get(name)
+        usual = Supply(vehicle, len(edge.lanes), network.green_lanes.get(name))
+        mean, lanes, green = (supply or {}).get(name, usual)
+        lane = mean.lane_capacity(edge.speed)
         scenario.add_link(
             name,
             ends[name, START],
             ends[name, END],
             edge.length,
-            vehicle.speed(edge.speed),
+            mean.speed(edge.speed),
             lanes * lane,
-            lanes / vehicle.spacing,
+            lanes / mean.spacing,
             merge_priority=lanes,
-            lanes=lanes,
+            lanes=int(lanes + 1e-9),
             outflow_capacity=None if green is None else green * lane,
         )
     allowed = {(before, after) for before in network.edges for after in network.onward[before]}
@@ -69,6 +81,8 @@ def build(
         for after in leaving[scenario.link(before).to_node]:
             if (before, after) not in allowed:
                 scenario.ban_turn(before, after)
+            elif (before, after) in reserved:
+                scenario.ban_turn(before, after, except_routes=True)
     return nodes
 
 
@@ -105,6 +119,20 @@ def terminal_edges(scenario: Scenario, side: str) -> dict[str, str]:
     nodes = scenario.origins if side == START else scenario.destinations
     only = {node: links[node][0] for node in nodes if len(links[node]) == 1}
     return {node: link.split(_MARK)[0] if link == node else link for node, link in only.items()}
+
+
+def route_links(
+    scenario: Scenario, origin: str, destination: str, edges: tuple[str, ...]
+) -> tuple[str, ...]:
+    """A route's edges, with the connectors that join them to its terminals."""
+    first = () if scenario.link(edges[0]).from_node == origin else (origin,)
+    last = () if scenario.link(edges[-1]).to_node == destination else (destination,)
+    return (*first, *edges, *last)
+
+
+def route_edges(links: Collection[str]) -> tuple[str, ...]:
+    """A route's links without its connectors."""
+    return tuple(link for link in links if _MARK not in link)
 
 
 def _links_at(scenario: Scenario, side: str) -> dict[str, list[str]]:

@@ -2,26 +2,34 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from unsim_torch._core.errors import unknown
 from unsim_torch.io._omissions import Omissions
 from unsim_torch.io._parse.xml import Element
 
 DEFAULT_TYPE = "DEFAULT_VEHTYPE"
 _TAU_FF = 1.13  # SUMO's --meso-tauff: the net headway of free traffic, as a factor on tau
 
-# SUMO's default lengths (m) for the classes that drive in car lanes.
-_LENGTHS = {
-    **dict.fromkeys(("passenger", "private", "taxi", "hov", "evehicle", "vip", "ignoring"), 5.0),
-    **dict.fromkeys(("authority", "army", "custom1", "custom2"), 5.0),
-    **{"emergency": 6.5, "delivery": 6.5, "truck": 7.1, "trailer": 16.5},
-    **{"bus": 12.0, "coach": 14.0, "motorcycle": 2.2, "moped": 2.1},
+# SUMO's default length (m) and top speed (km/h) for the classes of road vehicles.
+_CAR = (5.0, 200)
+_DEFAULTS = {
+    **dict.fromkeys(("passenger", "private", "taxi", "hov", "evehicle", "vip", "ignoring"), _CAR),
+    **dict.fromkeys(("authority", "army", "custom1", "custom2"), _CAR),
+    **{"emergency": (6.5, 200), "delivery": (6.5, 200), "truck": (7.1, 130)},
+    **{"trailer": (16.5, 130), "bus": (12.0, 100), "coach": (14.0, 100)},
+    **{"motorcycle": (2.2, 200), "moped": (2.1, 60)},
 }
+ROAD_CLASSES = frozenset(_DEFAULTS)
+_OLD_CLASSES = {"public_transport": "bus", "transport": "truck"}
 _BUILT_IN = {"DEFAULT_BIKETYPE": "bicycle", "DEFAULT_RAILTYPE": "rail", "DEFAULT_TAXITYPE": "taxi"}
 _DISTRIBUTION = re.compile(r"\w+\(([^,)]*).*")
+_UNDEFINED = Element("vType", {})
 
 
 class Vehicle(NamedTuple):
@@ -44,8 +52,13 @@ class Vehicle(NamedTuple):
         return self.capacity_scale / (_TAU_FF * self.tau + self.spacing / self.speed(limit))
 
 
+def class_name(name: str) -> str:
+    """A vClass under the name that SUMO gives it today."""
+    return _OLD_CLASSES.get(name, name.removeprefix("public_"))
+
+
 class Fleet:
-    """The vehicle types of a route file."""
+    """The vehicle types of a scenario."""
 
     def __init__(self) -> None:
         self._types: dict[str, Element] = {
@@ -57,54 +70,88 @@ class Fleet:
     def add(self, element: Element) -> None:
         """Add a vType or a vTypeDistribution."""
         if element.tag == "vType":
-            self._types[element.text("id")] = element
+            self._define(element)
             return
-        members = element.all("vType")
-        self._types |= {kind.text("id"): kind for kind in members if "id" in kind}
-        names = element.get("vTypes").split() + [m.get("refId") or m.text("id") for m in members]
-        weights = [
+        stated = [
             element.with_text("probabilities", text).number("probabilities")
             for text in element.get("probabilities").split()
         ]
-        for name in names[len(weights) :]:
-            weights.append(self._types.get(name, Element("", {})).number("probability", 1.0))
+        names = element.get("vTypes").split()
+        weights = stated[: len(names)]
+        weights += [self.definition(n).number("probability", 1.0) for n in names[len(stated) :]]
+        for member in element.all("vType"):
+            if "id" in member:
+                self._define(member)
+            names.append(member.get("id") or member.text("refId"))
+            usual = self.definition(names[-1]).number("probability", 1.0)
+            weights.append(member.number("probability", usual))
         if not sum(weights):
             raise element.error("the distribution has no type with a probability. Add one.")
-        mix = zip(names, weights, strict=False)
-        self._mixes[element.text("id")] = {name: weight / sum(weights) for name, weight in mix}
+        mix: dict[str, float] = defaultdict(float)
+        for name, weight in zip(names, weights, strict=True):
+            for kind, share in self.members(name).items():
+                mix[kind] += share * weight / sum(weights)
+        self._mixes[element.text("id")] = {kind: share for kind, share in mix.items() if share}
+
+    def members(self, name: str) -> dict[str, float]:
+        """The share of each type in a distribution. A type is its own only member."""
+        return self._mixes.get(name, {name: 1.0})
+
+    def definition(self, name: str) -> Element:
+        """A type with all that it inherits. One that no file defines has no attributes."""
+        return self._types.get(name, _UNDEFINED)
+
+    def vehicle_class(self, name: str) -> str:
+        return class_name(self.definition(name).get("vClass", "passenger"))
 
     def drives(self, name: str) -> bool:
-        """Do any vehicles of this type or distribution use car lanes?"""
-        mix = self._mixes.get(name, {name: 1.0})
-        return any(share and self._class(kind) in _LENGTHS for kind, share in mix.items())
+        """Are any vehicles of this type or distribution road vehicles?"""
+        return any(self.vehicle_class(kind) in ROAD_CLASSES for kind in self.members(name))
+
+    def scale(self, name: str, flow: bool) -> float:
+        """SUMO's factor on the number of vehicles. It does not scale a flow of a distribution."""
+        if flow and name in self._mixes:
+            return 1.0
+        members = self.members(name).items()
+        mean = sum(share * self.definition(kind).number("scale", 1.0) for kind, share in members)
+        return round(mean, 12)
 
     def mean(self, volumes: Mapping[str, float], omissions: Omissions) -> Vehicle:
-        """The mean vehicle of a demand, given the trips of each type."""
+        """The mean road vehicle of a demand, given the trips of each type."""
         vehicles, weights = [], []
         for name, volume in (volumes or {DEFAULT_TYPE: 1.0}).items():
-            for kind, share in self._mixes.get(name, {name: 1.0}).items():
+            for kind, share in self.members(name).items():
                 if kind not in self._types:
-                    omissions.add("types that the file does not define, taken as cars", kind)
-                if self._class(kind) not in _LENGTHS:
-                    omissions.add("other classes within a mix, taken as its mean car", kind)
-                    continue
-                vehicles.append(self._vehicle(kind))
-                weights.append(share * (volume if any(volumes.values()) else 1.0))
+                    omissions.add("types that no file defines, taken as cars", kind)
+                if self.vehicle_class(kind) in ROAD_CLASSES:
+                    vehicles.append(self.vehicle(kind))
+                    weights.append(share * (volume if any(volumes.values()) else 1.0))
+        if not vehicles:
+            return Vehicle()
         return Vehicle(*np.average(vehicles, axis=0, weights=weights).tolist())
 
-    def _class(self, name: str) -> str:
-        return self._types[name].get("vClass", "passenger") if name in self._types else "passenger"
-
-    def _vehicle(self, name: str) -> Vehicle:
-        usual, kind = Vehicle(), self._types.get(name, Element("vType", {}))
-        factor = _DISTRIBUTION.sub(r"\1", kind.get("speedFactor", "1"))
-        length = kind.number("length", _LENGTHS.get(self._class(name), 5.0), positive=True)
+    def vehicle(self, name: str) -> Vehicle:
+        usual, kind = Vehicle(), self.definition(name)
+        factor = _DISTRIBUTION.sub(r"\1", kind.get("speedFactor", "1").strip())
+        speed_factor = kind.with_text("speedFactor", factor).number("speedFactor", positive=True)
+        length, top_speed = _DEFAULTS.get(self.vehicle_class(name), _CAR)
+        desired = kind.number("desiredMaxSpeed", math.inf, positive=True)
+        # In SUMO a desired speed that is stated also lifts the top speed of the class.
+        top = max(top_speed / 3.6, desired) if "desiredMaxSpeed" in kind else top_speed / 3.6
         return Vehicle(
-            length + kind.number("minGap", 2.5),
+            kind.number("length", length, positive=True) + kind.number("minGap", 2.5),
             kind.number("tau", usual.tau, positive=True),
-            min(
-                kind.number("maxSpeed", usual.max_speed, positive=True),
-                kind.number("desiredMaxSpeed", math.inf, positive=True),
-            ),
-            kind.with_text("speedFactor", factor).number("speedFactor", positive=True),
+            min(kind.number("maxSpeed", top, positive=True), desired * speed_factor),
+            speed_factor,
         )
+
+    def _define(self, element: Element) -> None:
+        parent = element.get("refId")
+        if parent and parent not in self._types:
+            raise element.error(unknown("vType", parent, self._types, "Define it first."))
+        attributes = self.definition(parent).attributes | element.attributes
+        for child in element.children:
+            if child.tag.startswith("carFollowing-"):
+                attributes |= {"carFollowModel": child.tag.partition("-")[2]} | child.attributes
+        children = self.definition(parent).children + element.children
+        self._types[element.text("id")] = replace(element, attributes=attributes, children=children)

@@ -1,0 +1,35 @@
+"""What a scenario remembers of its SUMO files, so that a writer can match them with its routes."""
+
+from typing import Any, NamedTuple
+
+from unsim_torch.scenario import Scenario
+
+
+class Source(NamedTuple):
+    """How the files were read.
+
+    Attributes:
+        additional: The additional files.
+        scale: SUMO's option of that name.
+        end: When a flow without an end stops, on SUMO's clock (s).
+        has_zones: SUMO gets the zones with the additional files.
+        journeys: For each kind of entry, its (route, share, type, number of the given route).
+        classes: For each route that cars may not drive, a class that may.
+    """
+
+    additional: list[str]
+    scale: float
+    end: float | None
+    has_zones: bool
+    journeys: dict[Any, list[tuple[Any, float, str, int | None]]]
+    classes: dict[tuple[str, ...], str]
+
+
+def remember_source(scenario: Scenario, source: Source) -> None:
+    vars(scenario)["_sumo_source"] = source._asdict()  # a pickle then names no class of ours
+
+
+def source_of(scenario: Scenario) -> Source:
+    """An empty record for a scenario that came from elsewhere, such as a saved one."""
+    fields = vars(scenario).get("_sumo_source")
+    return Source([], 1.0, None, False, {}, {}) if fields is None else Source(**fields)
