@@ -106,7 +106,7 @@ def test_vehicles_are_binned_and_omissions_are_named(fork, tmp_path):
         ("main", "main"): [0, 30, 60],
     }
     said = " ".join(str(warning.message) for warning in caught)
-    for text in ("given routes", "'v1', 'v2'", "no car lane ('bike')", "31 of 203 trips"):
+    for text in ("no car lane ('bike')", "31 of 203 trips"):
         assert text in said
 
 
@@ -172,7 +172,7 @@ def test_sumo_runs_new_demand_vehicle_for_vehicle(fork, tmp_path):
     made = elements(tmp_path / "trips.xml", "tripinfo")
     assert len(made) == 47 + 30 + 2  # with those that were not simulated
     assert {"v1", "v2", "bike", "late", "a.0"} < {trip["id"] for trip in made}
-    assert sum(trip["vType"] == "van" for trip in made) == 15 + 8
+    assert sum(trip["vType"] == "van" for trip in made) == 21  # three in four, as in the file
     again = trips(ut.read_sumo(fork, demand=tmp_path / "out.xml.gz", duration=1200))
     assert np.abs([again[pair] for pair in trips(s)] - wanted).max() < 1
 

@@ -32,7 +32,7 @@ class Road(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """A lane within a junction. `gives_way` says that no signal and no priority covers its start."""
+    """A lane within a junction. With `gives_way`, it is entered without signal or priority."""
 
     lane: Lane
     gives_way: bool

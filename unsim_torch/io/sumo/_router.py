@@ -84,7 +84,7 @@ class Router:
         return dijkstra(self._graph(driver)[0], indices=first, return_predecessors=True)
 
     def _new_graph(self, driver: _Driver) -> tuple[csr_array, list[float]]:
-        """An arc for each turn, which costs the junction and the next edge; and the edges' times."""
+        """The turns, each at the cost of its junction and next edge; and the edges' times."""
         times = [
             driver.time(next(iter(road.lanes.values())).length, limit)
             if road.lanes_for(driver.vehicle_class)

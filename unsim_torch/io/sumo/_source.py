@@ -9,6 +9,7 @@ class Source(NamedTuple):
     """How the files were read.
 
     Attributes:
+        folders: Those of the configuration and the network, where files are looked for.
         additional: The additional files.
         scale: SUMO's option of that name.
         end: When a flow without an end stops, on SUMO's clock (s).
@@ -17,6 +18,7 @@ class Source(NamedTuple):
         classes: For each route that cars may not drive, a class that may.
     """
 
+    folders: list[str]
     additional: list[str]
     scale: float
     end: float | None
@@ -32,4 +34,4 @@ def remember_source(scenario: Scenario, source: Source) -> None:
 def source_of(scenario: Scenario) -> Source:
     """An empty record for a scenario that came from elsewhere, such as a saved one."""
     fields = vars(scenario).get("_sumo_source")
-    return Source([], 1.0, None, False, {}, {}) if fields is None else Source(**fields)
+    return Source([], [], 1.0, None, False, {}, {}) if fields is None else Source(**fields)

@@ -15,7 +15,7 @@ Mix = dict[tuple[str, Vehicle], float]
 
 
 class Supply(NamedTuple):
-    """An edge's mean vehicle, the lanes that its traffic can fill, and their sum of green shares."""
+    """An edge's mean vehicle, the lanes that its traffic can fill, and their green shares' sum."""
 
     vehicle: Vehicle
     lanes: float

@@ -253,7 +253,7 @@ class DemandFile:
             return begin, end, number if rate or "end" in element else 0.0
         begin, end = self._span(element, DAY, self._end)
         mean = rate * (end - begin)
-        if "probability" in element or "exp" in element.get("period") or "end" not in element:
+        if _is_random(element) or "end" not in element:
             return begin, end, mean
         # The first vehicle of a regular flow leaves at once, so a part of a headway adds one.
         return (
@@ -296,6 +296,10 @@ def table_entries(
             for a, b, share in trip.periods
         ]
     return entries
+
+
+def _is_random(flow: Element) -> bool:
+    return "probability" in flow or "exp" in flow.get("period")
 
 
 def _rate(flow: Element) -> float | None:

@@ -121,7 +121,8 @@ def read_sumo(
     reserved = _reserved_turns(network, mixes, planner.router)
     nodes = terminals.build(scenario, wide, vehicle, ends, supply, reserved)
     paths = [str(path.resolve()) for path in config.additional]
-    source = Source(paths, factor, end, bool(extras.zones), {}, {})
+    folders = [str(path.resolve().parent) for path in (config.path, config.net) if path]
+    source = Source(folders, paths, factor, end, bool(extras.zones), {}, {})
     source.classes.update(
         (edges, next(iter(mix))[0])
         for edges, mix in mixes.items()

@@ -1,23 +1,33 @@
 """New demand, shared out in whole vehicles among the flows and trips that it was read from."""
 
-import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from unsim_torch.io._parse.xml import Element
-from unsim_torch.io._trips import layout_of
-from unsim_torch.io.sumo.demand import ZONES, Entry, Place
-from unsim_torch.io.sumo.terminals import END, START, terminal_edges
+from unsim_torch.io.sumo._claims import Claim, Claims, is_whole
+from unsim_torch.io.sumo._rounding import whole_vehicles
+from unsim_torch.io.sumo.demand import Entry
+from unsim_torch.io.sumo.vehicles import Fleet
 from unsim_torch.scenario import Scenario
+
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly, however many there are
+_CROWD = 10  # flows that may all send their first vehicle at the same time
+_FEW = 30  # vehicles in a flow whose first departure matters
+_MOST_ADDED = 5_000_000
 
 
 class Piece(NamedTuple):
-    """A flow to write, or with `single` one of the file's own vehicles. Times are SUMO's."""
+    """A flow to write, or with `single` one vehicle. Times are SUMO's.
+
+    Attributes:
+        claim: Which of the entry's vehicles these are, and their route.
+        added: They are copies, which the entry does not have.
+        intact: The piece is the whole entry, with its own departures.
+    """
 
     entry: Entry | None
     edges: tuple[str, str]
@@ -25,34 +35,65 @@ class Piece(NamedTuple):
     end: float
     volume: float
     single: bool = False
+    claim: Claim = Claim(None, 1.0)
+    added: bool = False
+    intact: bool = False
 
 
 def share_out(
-    scenario: Scenario, demand: np.ndarray, entries: Sequence[Entry], start: float
+    scenario: Scenario,
+    demand: np.ndarray,
+    entries: Sequence[Entry],
+    start: float,
+    fleet: Fleet | None = None,
+    by_route: bool = False,
 ) -> tuple[list[Piece], list[Element]]:
-    """The pieces that make up `demand`, and the elements that were not simulated."""
-    first, last = _Ends(scenario, START), _Ends(scenario, END)
+    """The pieces that make up `demand`, and the elements that were not simulated.
+
+    `demand` is in veh/s, by period and by OD pair or, with `by_route`, by route.
+    """
+    claims = Claims(scenario, fleet or Fleet())
     times = start + np.array(scenario.demand_times)
-    rows = {pair: row for row, pair in enumerate(scenario.od_pairs)}
-    claims: dict[int, list[tuple[Entry, float]]] = defaultdict(list)
-    untouched = []
+    parts, untouched = [], []
     for entry in entries:
-        pairs = itertools.product(first.nodes(entry.origin), last.nodes(entry.destination))
-        served = [rows[pair] for pair in pairs if pair in rows]
         inside = entry.begin < times[-1] and (entry.end > times[0] or entry.begin == times[0])
-        if served and (inside or not (entry.origin.edge and entry.destination.edge)):
-            for row in served:
-                claims[row].append((entry, 1 / len(served)))
-        elif entry.origin.edge and entry.destination.edge:
-            kept = {k: v for k, v in entry.element.attributes.items() if k not in ZONES}
-            untouched.append(replace(entry.element, attributes=kept))
-    pieces: list[Piece] = []
-    for row, (origin, destination) in enumerate(scenario.od_pairs):
-        edges = first.edge(origin), last.edge(destination)
-        pieces += _pair(edges, claims[row], times, demand[row] * np.diff(times))
-    counts = rounded([piece.volume for piece in pieces])
-    pieces = [piece._replace(volume=count) for piece, count in zip(pieces, counts, strict=True)]
-    return list(_without_empty(pieces)), untouched
+        zoned = not (entry.origin.edge and entry.destination.edge)
+        if (inside or zoned) and (own := claims.of(entry)):
+            parts.append((entry, own, list(_cut(entry, own, claims, times))))
+        else:
+            untouched.append(entry.element)
+    prior = np.zeros((len(claims.routes), len(times) - 1))
+    for period, piece in (item for _, _, cut in parts for item in cut):
+        if period is not None:
+            prior[piece.claim.row, period] += piece.volume
+    wanted = (demand if by_route else _by_route(scenario, demand)) * np.diff(times)
+    # The file is the timetable of scheduled vehicles, whatever the demand says.
+    timetabled = np.array([route.scheduled for route in claims.routes], dtype=bool) & prior.any(1)
+    wanted[timetabled] = prior[timetabled]
+    same = np.isclose(wanted, prior, rtol=1e-5, atol=0)
+    wanted[same] = prior[same]
+
+    pieces, outside = [], []
+    cells: dict[int, dict[int, list[Piece]]] = defaultdict(lambda: defaultdict(list))
+    for entry, own, cut in parts:
+        unchanged = all(k is None or same[piece.claim.row, k] for k, piece in cut)
+        if intact := unchanged and _can_stay(entry, own, by_route, claims):
+            claim = own[0] if len(own) == 1 else Claim(own[0].row, 1.0)
+            whole = cut[0][1]._replace(begin=entry.begin, end=entry.end, volume=entry.volume)
+            pieces.append(whole._replace(claim=claim, intact=True))
+        for period, piece in cut:
+            if period is None or piece.claim.row is None:
+                outside += [] if intact else [piece]
+            else:
+                cells[piece.claim.row][period].append(piece._replace(intact=intact))
+                wanted[piece.claim.row, period] -= piece.volume * intact
+    pairs = [route[:2] for route in claims.routes]
+    counts = whole_vehicles(wanted.clip(0), [route.links for route in claims.routes], pairs)
+    shared = list(_filled(counts, cells, claims, times.tolist()))
+    for piece, count in zip(outside, rounded([piece.volume for piece in outside]), strict=True):
+        single = [piece._replace(volume=1, added=k > 0) for k in range(count * piece.single)]
+        shared += single if piece.single else [piece._replace(volume=count)]
+    return pieces + _staggered(_merged(list(_without_empty(shared)))), untouched
 
 
 def rounded(volumes: Sequence[float]) -> list[int]:
@@ -64,53 +105,107 @@ def rounded(volumes: Sequence[float]) -> list[int]:
     return (below + np.diff(carried)).astype(int).tolist()
 
 
-def _pair(
-    edges: tuple[str, str], claims: list[tuple[Entry, float]], times: np.ndarray, wanted: np.ndarray
-) -> list[Piece]:
-    """One pair's pieces. A period's vehicles go to its entries in proportion to their own."""
-    periods: dict[int, list[Piece]] = defaultdict(list)
-    pieces: list[Piece] = []
-    cuts = [-math.inf, *times.tolist(), math.inf]
-    for entry, share in claims:
-        first = int(np.searchsorted(times, entry.begin, side="right"))
-        for cut in range(first, max(int(np.searchsorted(times, entry.end)), first) + 1):
-            begin, end = max(entry.begin, cuts[cut]), min(entry.end, cuts[cut + 1])
+def _by_route(scenario: Scenario, demand: np.ndarray) -> np.ndarray:
+    """Each pair's demand, less its scheduled vehicles, in the pair's own mix of routes."""
+    routes, prior = scenario.routes, scenario.route_matrix()
+    pair = np.array([scenario.od_index(*route[:2]) for route in routes], dtype=int)
+    free = np.array([not route.scheduled for route in routes], dtype=bool)[:, None]
+
+    def by_pair(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros(demand.shape)
+        np.add.at(sums, pair, values)
+        return sums[pair]
+
+    weights = prior * free
+    # A period without trips has the mix of all periods, and a pair without trips an even one.
+    for fallback in (weights.sum(1, keepdims=True), free):
+        weights = np.where(by_pair(weights) > 0, weights, fallback)
+    shares = weights / np.where(by_pair(weights) > 0, by_pair(weights), 1)
+    return np.where(free, shares * (demand[pair] - by_pair(prior * ~free)).clip(0), prior)
+
+
+def _cut(
+    entry: Entry, own: list[Claim], claims: Claims, times: np.ndarray
+) -> Iterator[tuple[int | None, Piece]]:
+    """An entry by claim and by period. What was not simulated has no period."""
+    single = entry.element.tag in ("trip", "vehicle")
+    first = int(np.searchsorted(times, entry.begin, side="right"))
+    last = first if single else max(int(np.searchsorted(times, entry.end)), first)
+    for claim in own:
+        volume = entry.volume * claim.share
+        if claim.row is None:
+            yield None, Piece(entry, ("", ""), entry.begin, entry.end, volume, single, claim)
+            continue
+        for cut in range(first, last + 1):
+            begin = entry.begin if cut == first else times.item(cut - 1)
+            end = entry.end if cut == last else times.item(cut)
             part = (end - begin) / (entry.end - entry.begin) if entry.end > entry.begin else 1.0
-            single = entry.element.tag in ("trip", "vehicle")
-            piece = Piece(entry, edges, begin, end, entry.volume * share * part, single)
-            (periods[cut - 1] if 0 < cut < len(times) else pieces).append(piece)
-    for period, volume in enumerate(wanted.tolist()):
-        own = periods[period]
-        prior = sum(piece.volume for piece in own)
-        scaled = [volume * (piece.volume / prior if prior else 1 / len(own)) for piece in own]
-        kept = [min(v, 1.0) if piece.single else v for piece, v in zip(own, scaled, strict=True)]
-        pieces += [piece._replace(volume=v) for piece, v in zip(own, kept, strict=True)]
-        if (more := volume - sum(kept)) > 1e-6 * volume or not claims:
-            model = own[0].entry if own else claims[0][0] if claims else None
-            pieces.append(Piece(model, edges, cuts[period + 1], cuts[period + 2], more))
-    return _merged(pieces)
+            piece = Piece(entry, claims.ends(claim.row), begin, end, volume * part, single, claim)
+            yield cut - 1 if 0 < cut < len(times) else None, piece
 
 
-def _merged(pieces: list[Piece]) -> list[Piece]:
-    """By time, with the pieces of one flow joined where its rate does not change."""
-    merged: list[Piece] = []
-    latest: dict[int, int] = {}
-    for piece in sorted(pieces, key=lambda piece: piece.begin):
-        index = latest.get(id(piece.entry))
-        before = None if index is None else merged[index]
-        if index is not None and before is not None and _continues(before, piece):
-            merged[index] = before._replace(end=piece.end, volume=before.volume + piece.volume)
-        else:
-            latest[id(piece.entry)] = len(merged)
-            merged.append(piece)
-    return merged
-
-
-def _continues(before: Piece, after: Piece) -> bool:
-    if not before.begin < before.end == after.begin < after.end:
+def _can_stay(entry: Entry, own: list[Claim], by_route: bool, claims: Claims) -> bool:
+    """Does the element itself say all that is to be written, if its number has not changed?"""
+    if entry.element.tag == "tazRelation" or entry.scale != 1 or not is_whole(own):
         return False
-    rates = (piece.volume / (piece.end - piece.begin) for piece in (before, after))
-    return math.isclose(*rates, rel_tol=1e-6)
+    between_edges = bool(entry.origin.edge and entry.destination.edge)
+    return len(own) == 1 or (between_edges and (entry.scheduled or not by_route))
+
+
+def _filled(
+    counts: np.ndarray, cells: dict[int, dict[int, list[Piece]]], claims: Claims, times: list[float]
+) -> Iterator[Piece]:
+    """The vehicles of each route and period, as parts of the entries that it has."""
+    turn = added = 0
+    for row, wanted in enumerate(counts):
+        periods = cells.get(row, {})
+        everyone = [piece for period in periods.values() for piece in period]
+        for period in sorted({*periods, *np.flatnonzero(wanted).tolist()}):
+            count, begin, end = wanted.item(period), times[period], times[period + 1]
+            own = [piece for piece in periods.get(period, ()) if not piece.intact]
+            if not (own or count):
+                continue
+            blank = Piece(None, claims.ends(row), begin, end, count, claim=Claim(row, 1.0))
+            models = own or everyone or [blank]
+            turn += 1
+            phase = 0.01 + 0.98 * (turn * _GOLDEN % 1)
+            extra: list[Piece] = []
+            for piece, number in _apportioned(models, count, phase):
+                piece = piece._replace(intact=False)
+                if not piece.single and (own or number):
+                    span = (piece.begin, piece.end) if own else (begin, end)
+                    yield piece._replace(begin=span[0], end=span[1], volume=number)
+                elif number:
+                    if (added := added + number - bool(own)) > _MOST_ADDED:
+                        raise ValueError(
+                            f"The demand adds over {_MOST_ADDED:,} single vehicles to the file. "
+                            "Check that it is in veh/s, or write it without like."
+                        )
+                    yield from [piece._replace(volume=1)] if own else []
+                    copy = piece._replace(volume=1, added=True)
+                    extra += [copy] * (number - bool(own))
+            # The order of the golden ratio keeps the copies of one type from leaving in a row.
+            for place, k in enumerate(sorted(range(len(extra)), key=lambda k: k * _GOLDEN % 1)):
+                time = begin + (place + phase) / len(extra) * (end - begin)
+                time = extra[k].begin if own and claims.routes[row].scheduled else time
+                yield extra[k]._replace(begin=time, end=time)
+
+
+def _apportioned(pieces: list[Piece], count: int, phase: float) -> Iterator[tuple[Piece, int]]:
+    """A systematic sample, which keeps the mix of types, and is even in time within each type."""
+
+    def order(piece: Piece) -> tuple[str, float]:
+        kind = "" if piece.entry is None else piece.entry.element.get("type")
+        return piece.claim.kind or kind, piece.begin
+
+    pieces = sorted(pieces, key=order)
+    total = sum(piece.volume for piece in pieces)
+    reached, given = 0.0, 0
+    for piece in pieces:
+        reached += piece.volume / total if total else 1 / len(pieces)
+        number = math.floor(count * reached + phase) - given
+        given += number
+        yield piece, number
 
 
 def _without_empty(pieces: list[Piece]) -> Iterator[Piece]:
@@ -123,29 +218,44 @@ def _without_empty(pieces: list[Piece]) -> Iterator[Piece]:
             yield piece
 
 
-class _Ends:
-    """A scenario's origins or destinations, by edge and by zone."""
+def _merged(pieces: list[Piece]) -> list[Piece]:
+    """By time, with the pieces of one flow joined where its rate does not change."""
+    merged: list[Piece] = []
+    latest: dict[tuple[int, Claim], int] = {}
+    for piece in sorted(pieces, key=lambda piece: piece.begin):
+        index = latest.get((id(piece.entry), piece.claim))
+        before = None if index is None else merged[index]
+        if index is not None and before is not None and _continues(before, piece):
+            merged[index] = before._replace(end=piece.end, volume=before.volume + piece.volume)
+        else:
+            latest[id(piece.entry), piece.claim] = len(merged)
+            merged.append(piece)
+    return merged
 
-    def __init__(self, scenario: Scenario, side: str) -> None:
-        layout = layout_of(scenario)
-        self._side = side
-        self._edges = terminal_edges(scenario, side)
-        self._zones = {} if layout is None else layout.zones
-        self._nodes = defaultdict(list)
-        for node, edge in self._edges.items():
-            self._nodes[edge].append(node)
 
-    def edge(self, node: str | None) -> str:
-        if node not in self._edges:
-            raise ValueError(
-                f"Trips that {self._side} at node {node!r} have no one edge to {self._side} on, "
-                "and SUMO needs one. Use a scenario from read_sumo."
-            )
-        return self._edges[node]
+def _continues(before: Piece, after: Piece) -> bool:
+    if not before.begin < before.end == after.begin < after.end:
+        return False
+    rates = (piece.volume / (piece.end - piece.begin) for piece in (before, after))
+    return math.isclose(*rates, rel_tol=1e-6)
 
-    def nodes(self, place: Place) -> list[str]:
-        members = self._zones.get(place.zone, [])
-        if not place.edge:
-            return [node for node in members if node in self._edges]
-        nodes = self._nodes[place.edge]
-        return [node for node in nodes if node in members] or nodes
+
+def _staggered(pieces: list[Piece]) -> list[Piece]:
+    """Small flows that would begin in a crowd, each put off by a part of its headway.
+
+    SUMO sends a flow's first vehicle at its begin. The last one still leaves within the period.
+    """
+
+    def is_small(piece: Piece) -> bool:
+        timetabled = piece.entry is not None and piece.entry.scheduled
+        return not (piece.single or timetabled) and 0 < piece.volume < _FEW
+
+    crowds = Counter(piece.begin for piece in pieces if is_small(piece))
+    staggered = []
+    for turn, piece in enumerate(pieces):
+        if is_small(piece) and crowds[piece.begin] > _CROWD:
+            delay = 0.99 * (turn * _GOLDEN % 1) * (piece.end - piece.begin) / piece.volume
+            end = piece.end + delay * (piece.volume > 1)  # the headway stays as it was
+            piece = piece._replace(begin=piece.begin + delay, end=end)
+        staggered.append(piece)
+    return staggered

@@ -1,57 +1,88 @@
 """Demand as a route file, or as tazRelations."""
 
-import gzip
 import itertools
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
-from xml.sax.saxutils import quoteattr
+
+import numpy as np
 
 from unsim_torch._core.demand import checked_demand
 from unsim_torch._core.errors import some, warn
-from unsim_torch._core.files import FilePath, atomic
-from unsim_torch.io._parse.xml import Element
+from unsim_torch._core.files import FilePath
+from unsim_torch.io._parse.xml import Element, is_xml
 from unsim_torch.io._trips import layout_of
 from unsim_torch.io.demand import zone_volumes
+from unsim_torch.io.sumo._additional import Additional
+from unsim_torch.io.sumo._config import Files, distinct, is_config, listed, read_config
+from unsim_torch.io.sumo._output import time_text, without_scale, write_xml
+from unsim_torch.io.sumo._source import source_of
 from unsim_torch.io.sumo.data import start_of
-from unsim_torch.io.sumo.demand import RATES, ZONES, DemandFile
+from unsim_torch.io.sumo.demand import RATES, ZONES, DemandFile, _is_random, _rate
 from unsim_torch.io.sumo.shares import Piece, rounded, share_out
+from unsim_torch.io.sumo.terminals import route_edges
 from unsim_torch.io.sumo.vehicles import DEFAULT_TYPE
 from unsim_torch.scenario import Scenario
 
 # By default SUMO starts every vehicle from rest in one lane, which lets far fewer in than fit.
 _ENTRY = {"departLane": "best", "departSpeed": "max"}
-_REPLACED = {"depart", "begin", "end", "number", *RATES, *ZONES}
+_TIMING = {"depart", "begin", "end", "number", *RATES}
+_PLACES = {"from", "to", *ZONES, "fromJunction", "toJunction"}
+_WAYS = {"route", "reroute", "viaJunctions", "viaXY", "viaLonLat"}
 _NOT_IN_ID = re.compile(r"[\s|\\'\";,<>&]")
 
 
 def write_sumo_demand(
-    path: FilePath, scenario: Scenario, demand: Any = None, *, like: FilePath | None = None
+    path: FilePath,
+    scenario: Scenario,
+    demand: Any = None,
+    *,
+    like: Files = None,
+    route_demand: Any = None,
 ) -> None:
-    """Write demand as a route file that `sumo -n net.xml -r` runs.
+    """Write demand as a route file for SUMO. `write_sumo_config` writes a run with it.
 
-    It has whole vehicles, sorted by departure. Rounding keeps the total, and each pair's total to
-    within one vehicle.
+    It has whole vehicles, sorted by departure. Rounding keeps the total, each pair's total to
+    within one vehicle, and the links' totals in each period as well as it can. The numbers are
+    final: they include SUMO's `scale` and that of the vehicle types.
 
     Args:
         path: The file to write. A name that ends in .gz is gzipped.
         scenario: A scenario from `read_sumo`.
         demand: (OD pairs, periods), veh/s, as an array or tensor. By default the scenario's.
-        like: The demand file that the scenario was read from. Its ids, vehicle types and other
-            attributes are kept, and what was not simulated stays as it is.
+            Each pair keeps its mix of routes and types, and SUMO routes the trips that have none.
+        like: The .sumocfg or the demand files that the scenario was read from. Their ids, types,
+            stops and other attributes are kept. Scheduled vehicles and what was not simulated
+            stay as they are. The vehicles of the scenario's additional files are written too.
+        route_demand: (routes, periods), veh/s, in place of `demand`. Every vehicle then carries
+            the route that the scenario has for it.
     """
+    by_route = route_demand is not None
+    if by_route and demand is not None:
+        raise ValueError("Give demand or route_demand, not both.")
+    flows = (
+        _checked_routes(scenario, route_demand) if by_route else checked_demand(scenario, demand)
+    )
     start = start_of(scenario)
-    file = DemandFile(like, start)
-    pieces, untouched = share_out(scenario, checked_demand(scenario, demand), file.entries, start)
-    ids = _Ids(element.get("id") for element in (*file.others, *(e.element for e in file.entries)))
-    elements = [_element(piece, ids) for piece in pieces] + untouched + file.others
-
-    def departure(element: Element) -> float:
-        key = "depart" if "depart" in element else "begin"
-        return file.time(element, key) if element.get(key)[:1].isdigit() else start
-
-    _write(path, "routes", [*file.definitions, *sorted(elements, key=departure)])
+    file = _read_again(like, scenario, start)
+    pieces, untouched = share_out(scenario, flows, file.entries, start, file.fleet, by_route)
+    writer, due = _Writer(scenario, file, by_route), _departures(file, start)
+    last = len(file.order)
+    pieces.sort(key=lambda piece: piece.added)  # an original has the first claim to its id
+    timed = [
+        (p.begin, last if p.entry is None else file.order.get(p.entry.element, last), element)
+        for p in pieces
+        for element in [writer.element(p)]
+    ]
+    for element in sorted([*untouched, *file.others], key=file.order.__getitem__):
+        timed += [(due[element], file.order[element], copy) for copy in writer.kept(element)]
+    elements = [element for *_, element in sorted(timed, key=lambda item: item[:2])]
+    definitions = [*map(without_scale, file.definitions), *writer.new_types.values()]
+    write_xml(path, "routes", [*definitions, *elements])
 
 
 def write_sumo_od(path: FilePath, scenario: Scenario, demand: Any = None) -> None:
@@ -69,7 +100,8 @@ def write_sumo_od(path: FilePath, scenario: Scenario, demand: Any = None) -> Non
         volumes = {pair: volumes[pair] for pair in volumes if zones.keys() >= set(pair)}
     intervals = [
         Element(
-            "interval", {"id": DEFAULT_TYPE, "begin": _time(start + a), "end": _time(start + b)}
+            "interval",
+            {"id": DEFAULT_TYPE, "begin": time_text(start + a), "end": time_text(start + b)},
         )
         for a, b in itertools.pairwise(scenario.demand_times)
     ]
@@ -77,7 +109,56 @@ def write_sumo_od(path: FilePath, scenario: Scenario, demand: Any = None) -> Non
     for (origin, destination), interval in itertools.product(volumes, intervals):
         relation = {"from": origin, "to": str(destination), "count": str(next(counts))}
         interval.children.append(Element("tazRelation", relation))
-    _write(path, "data", intervals)
+    write_xml(path, "data", intervals)
+
+
+def _checked_routes(scenario: Scenario, demand: Any) -> np.ndarray:
+    flows = np.array(
+        demand.detach().cpu().double().numpy() if hasattr(demand, "detach") else demand, float
+    )
+    shape = len(scenario.routes), len(scenario.demand_times) - 1
+    if flows.shape != shape:
+        raise ValueError(
+            f"route_demand must have shape (routes, periods) = {shape}, got {flows.shape}."
+        )
+    for row, period in np.argwhere(~(np.isfinite(flows) & (flows >= 0))):
+        raise ValueError(
+            f"route_demand must be finite and not negative, got {flows[row, period]} for route "
+            f"{row} in period {period}."
+        )
+    return flows
+
+
+def _read_again(like: Files, scenario: Scenario, start: float) -> DemandFile:
+    """The demand of `like`, with the additional files and options that the scenario had."""
+    source = source_of(scenario)
+    additional, scale, end = [*map(Path, source.additional)], source.scale, source.end
+    routes = []
+    for path in listed(like, map(Path, source.folders)):
+        if is_config(path):
+            config = read_config(path)
+            routes += config.routes
+            additional += config.additional
+            scale = config.number("scale", 1.0)
+            end = end if source.folders else config.end
+        elif is_xml(path):  # a table has nothing to keep
+            routes.append(path)
+    additional = distinct(additional)
+    routes = distinct([*additional, *routes])[len(additional) :]
+    return DemandFile(routes, start, end, scale, Additional(additional))
+
+
+def _departures(file: DemandFile, start: float) -> dict[Element, float]:
+    """When each element is due. One without a time, such as a triggered car, keeps its place."""
+    due, latest = {}, start
+    for element in file.order:
+        key = "depart" if "depart" in element else "begin"
+        if element.get(key).strip()[:1].isdigit():
+            latest = element.number(key)
+        elif element.get(key) in ("", "begin", "now"):
+            latest = start
+        due[element] = latest
+    return due
 
 
 class _Ids:
@@ -96,43 +177,135 @@ class _Ids:
                 return found
 
 
-def _element(piece: Piece, ids: _Ids) -> Element:
-    source = None if piece.entry is None else piece.entry.element
-    if source is None or source.tag == "tazRelation":
-        ends = piece.edges if source is None else (source.get("from"), source.get("to"))
-        name = ids.next(_NOT_IN_ID.sub("_", "-".join(ends)), own=False)
-        attributes, children = {"id": name, "from": "", "to": "", **_ENTRY}, []
-    else:
-        attributes = {k: v for k, v in source.attributes.items() if k not in _REPLACED}
-        own = source.tag == "flow" or piece.single
-        name = source.get("id", "trip") + ("" if own else "_more")
-        attributes["id"], children = ids.next(name, own), source.children
-    if source is None or not ("route" in source or source.all("route", "routeDistribution")):
-        attributes["from"], attributes["to"] = piece.edges
-    if source is not None and piece.single:
-        return Element(source.tag, attributes | {"depart": _time(piece.begin)}, children=children)
-    attributes |= {"begin": _time(piece.begin), "end": _time(piece.end)}
-    return Element("flow", attributes | {"number": f"{piece.volume:.0f}"}, children=children)
+class _Writer:
+    """Makes the elements of a route file.
+
+    Attributes:
+        new_types: The types of vehicles that have no model, on routes that cars may not drive.
+    """
+
+    def __init__(self, scenario: Scenario, file: DemandFile, by_route: bool) -> None:
+        self.new_types: dict[str, Element] = {}
+        self._file, self._by_route = file, by_route
+        self._routes, self._source = scenario.routes, source_of(scenario)
+        self._ids = _Ids(element.get("id") for element in file.order)
+        self._owed: dict[str, float] = defaultdict(lambda: 0.5)
+
+    def element(self, piece: Piece) -> Element:
+        row, _, kind, _ = piece.claim
+        edges = () if row is None else route_edges(self._routes[row].links)
+        source = None if piece.entry is None else piece.entry.element
+        if source is None or source.tag == "tazRelation":
+            element = self._new_flow(piece, source, edges)
+        else:
+            name = source.get("id", "trip") + "_more" * piece.added
+            attributes = source.attributes | {"id": self._ids.next(name, not piece.added)}
+            element = Element(source.tag, attributes, children=source.children)
+            element.attributes |= {"type": kind} if kind else {}
+            if row is not None:
+                self._direct(element, piece, edges)
+        self._time(element, piece)
+        return element
+
+    def kept(self, element: Element) -> Iterator[Element]:
+        """An element that was not simulated, as often as SUMO would load it."""
+        attributes = dict(element.attributes)
+        if element.tag == "tazRelation":
+            return
+        if not self._source.has_zones and element.tag in ("flow", "trip", "vehicle"):
+            routed = "route" in element or element.all("route", "routeDistribution")
+            for zone, edge in zip(ZONES, ("from", "to"), strict=True):
+                if attributes.pop(zone, None) and not (routed or edge in element):
+                    return  # SUMO does not get the zones
+        scale = self._file.scale_of(element)
+        if scale == 1 or not ("depart" in element or element.tag.lower().endswith("flow")):
+            yield replace(element, attributes=attributes)
+        elif "depart" in element:
+            self._owed[element.tag] += scale
+            copies, self._owed[element.tag] = divmod(self._owed[element.tag], 1)
+            for _ in range(int(copies)):
+                name = self._ids.next(element.get("id"), own=True)
+                yield replace(element, attributes=attributes | {"id": name})
+        elif scale:
+            yield replace(element, attributes=_scaled_flow(element, attributes, scale))
+
+    def _new_flow(self, piece: Piece, relation: Element | None, edges: tuple[str, ...]) -> Element:
+        ends = piece.edges if relation is None else (relation.get("from"), relation.get("to"))
+        element = Element(
+            "flow", {"id": self._ids.next(_NOT_IN_ID.sub("_", "-".join(ends)), False)}
+        )
+        if vehicle_class := self._source.classes.get(edges):
+            if vehicle_class not in self.new_types:
+                kind = {"id": self._ids.next(vehicle_class, False), "vClass": vehicle_class}
+                self.new_types[vehicle_class] = Element("vType", kind)
+            element.attributes["type"] = self.new_types[vehicle_class].get("id")
+        if self._by_route and edges:
+            element.children = [Element("route", {"edges": " ".join(edges)})]
+        else:
+            element.attributes |= dict(zip(("from", "to"), piece.edges, strict=True))
+        element.attributes |= _ENTRY
+        return element
+
+    def _direct(self, element: Element, piece: Piece, edges: tuple[str, ...]) -> None:
+        """Say where the vehicles go: by their route, or by their first and last edge."""
+        assert piece.entry is not None
+        routes, given = piece.entry.routes, piece.claim.given
+        fixed = self._by_route and edges and not (piece.intact and piece.entry.scheduled and routes)
+        dropped, route = set(ZONES), None
+        if given is not None and len(routes) > 1:
+            route = routes[given].element
+            kept = {k: v for k, v in route.attributes.items() if k not in ("id", "probability")}
+            route = replace(route, attributes=kept)
+        elif given is None and fixed:
+            stops = routes[0].element.children if len(routes) == 1 else []
+            route = Element("route", {"edges": " ".join(edges)}, children=stops)
+            dropped |= {"departEdge", "arrivalEdge"}
+        elif not routes:
+            places = piece.entry.origin, piece.entry.destination
+            for key, place, edge in zip(("from", "to"), places, piece.edges, strict=True):
+                if not place.edge:
+                    element.attributes[key] = edge
+                    dropped.add(f"{key}Junction")
+        if route is not None:
+            dropped |= _PLACES | _WAYS
+            rest = [c for c in element.children if c.tag not in ("route", "routeDistribution")]
+            element.children = [route, *rest]
+            element.tag = "vehicle" if element.tag == "trip" else element.tag
+        dropped |= {"reroute"} if fixed else set()
+        element.attributes = {k: v for k, v in element.attributes.items() if k not in dropped}
+
+    def _time(self, element: Element, piece: Piece) -> None:
+        if piece.single:
+            element.attributes |= {"depart": time_text(piece.begin)} if piece.added else {}
+            return
+        span = {"begin": time_text(piece.begin), "end": time_text(piece.end)}
+        if piece.intact and not _is_counted(element, piece.end - piece.begin):
+            # What SUMO would take from its clock is stated, so that another clock cannot change it.
+            open_ended = "end" not in element and not any(key in element for key in RATES)
+            element.attributes.setdefault("begin", span["begin"])
+            element.attributes |= {"end": span["end"]} if open_ended else {}
+            return
+        kept = {k: v for k, v in element.attributes.items() if k not in _TIMING}
+        element.attributes = kept | span | {"number": f"{piece.volume:.0f}"}
 
 
-def _time(seconds: float) -> str:
-    return f"{seconds:.3f}".rstrip("0").removesuffix(".")
+def _is_counted(flow: Element, length: float) -> bool:
+    """Does a number in place of the flow's rate give the same departures?"""
+    if _is_random(flow) or "number" in flow or "end" not in flow:
+        return False
+    mean = (_rate(flow) or 0.0) * length
+    return mean > 0 and math.isclose(mean, round(mean))
 
 
-def _write(path: FilePath, root: str, elements: list[Element]) -> None:
-    lines = [
-        '<?xml version="1.0" encoding="UTF-8"?>',
-        *_lines(Element(root, {}, children=elements)),
-    ]
-    data = "\n".join([*lines, ""]).encode()
-    with atomic(path) as temporary:
-        temporary.write_bytes(gzip.compress(data, mtime=0) if temporary.suffix == ".gz" else data)
-
-
-def _lines(element: Element, indent: str = "") -> Iterator[str]:
-    attributes = "".join(f" {key}={quoteattr(text)}" for key, text in element.attributes.items())
-    yield f"{indent}<{element.tag}{attributes}{'' if element.children else '/'}>"
-    for child in element.children:
-        yield from _lines(child, indent + "    ")
-    if element.children:
-        yield f"{indent}</{element.tag}>"
+def _scaled_flow(flow: Element, attributes: dict[str, str], scale: float) -> dict[str, str]:
+    if "number" in flow:
+        attributes["number"] = str(math.floor(flow.number("number") * scale + 0.5))
+    for key in ("personsPerHour", "containersPerHour"):
+        if key in flow:
+            attributes[key] = repr(flow.number(key) * scale)
+    if rate := _rate(flow):
+        attributes = {name: text for name, text in attributes.items() if name not in RATES}
+        attributes["period"] = (
+            f"exp({rate * scale!r})" if _is_random(flow) else repr(1 / (rate * scale))
+        )
+    return attributes
