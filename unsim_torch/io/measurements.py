@@ -17,6 +17,7 @@ from unsim_torch.io._parse.xml import is_xml
 from unsim_torch.io._sites import LINK, PLACE, link_keys, place_keys, read_links, read_sites
 from unsim_torch.io.probes import read_probes as read_probes  # its released path
 from unsim_torch.io.sumo import data as sumo
+from unsim_torch.io.sumo._detectors import has_loops, loop_rows
 from unsim_torch.observations import Detectors, Observations, Site
 from unsim_torch.scenario import Scenario
 
@@ -49,7 +50,9 @@ def read_counts(
     simulation's start, clock times or timestamps.
 
     Args:
-        source: A CSV file, a pandas frame, or a SUMO file of edgeData or edgeRelations.
+        source: A CSV file, a pandas frame, or one of SUMO's: edgeData, edgeRelations, the output
+            of induction loops, or dfrouter's table. The scenario's detectors place the loops, and
+            those on the lanes of one cross-section are added up.
         scenario: Its links and duration check the rows.
         start_time: The clock time at which the simulation starts, such as "07:00". With a date,
             only that run is read. By default that of the scenario's demand, or else the earliest.
@@ -59,7 +62,9 @@ def read_counts(
         drop_outside: Leave out rows in seconds that pass the duration, instead of refusing them.
             Rows with clock times are always left out, with a warning.
     """
-    if is_xml(source):
+    if has_loops(source):
+        source = loop_rows(source, scenario, start_time, interval)
+    elif is_xml(source):
         source = sumo.count_rows(source, scenario, start_time)
     table = Table(source, [PLACE, f"{_COUNT} {_RATE}"], "counts", header_hints=[START])
     clock, omissions = clock_of(scenario, start_time, interval, day_first), Omissions()
@@ -87,9 +92,11 @@ def read_speeds(
 
     The column's name gives its unit (speed_mph, speed_kph, speed_mps), or else `unit` must.
     `check` refuses speeds that suggest a wrong unit. The other arguments, and the column weight,
-    are as in `read_counts`. A SUMO file of edgeData gives m/s.
+    are as in `read_counts`. SUMO's files state their unit.
     """
-    if is_xml(source):
+    if has_loops(source):
+        source = loop_rows(source, scenario, start_time, interval, speeds=True)
+    elif is_xml(source):
         source = sumo.speed_rows(source, scenario, start_time)
     table = Table(source, [LINK, START, _SPEED], "speeds")
     clock, omissions = clock_of(scenario, start_time, interval, day_first), Omissions()

@@ -113,6 +113,10 @@ class Table:
         position = self.find(column)
         return column.split()[0] if position is None else self.header[position]
 
+    def line(self, row: int) -> Any:
+        """A row's number in its file, or its label in a frame."""
+        return self._lines[row]
+
     def where(self, row: int) -> str:
         return f"{self.name}, {self._unit} {self._lines[row]}"
 

@@ -117,6 +117,6 @@ def _filled(rows: Rows, omissions: Omissions, wanted: str) -> Rows:
     if not rows.cells:
         raise ValueError(
             f"{rows.name} has no {wanted} on the scenario's links. Counts and speeds come from "
-            "edgeData and not from detectors' output, and trips from tripinfo."
+            "edgeData or induction loops, and trips from tripinfo."
         )
     return rows
