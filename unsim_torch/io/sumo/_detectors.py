@@ -94,7 +94,7 @@ def loop_rows(
 
 
 def _read_output(path: FilePath) -> _Readings:
-    readings = defaultdict(list)
+    readings: _Readings = defaultdict(list)
     for row in (x for x in read_elements(path) if x.tag == "interval"):
         start, end = row.number("begin"), row.number("end")
         if "flow" in row and "nVehContrib" not in row:
