@@ -132,6 +132,8 @@ def test_names_stay_text_and_warnings_reach_the_report(tmp_path, capsys):
         ((*CLOCK, "--time-unit", "s"), "--time-unit does not apply to a GMNS folder"),
         ((*CLOCK, "--routing", "duo", "--loop-free"), "--loop-free does not apply"),
         ((*CLOCK, "--demand", "absent.csv"), "absent.csv not found"),
+        ((*CLOCK, "--demand", "demand.csv", "--demand", "b.csv"), "takes one --demand"),
+        ((*CLOCK, "--additional", "a.xml"), "--additional does not apply to a GMNS folder"),
         ((*CLOCK, "--profile", "0:x"), "must be a number"),
         (("--duration", 3000, "--dt", 1e-9), "GB"),
     ],
@@ -217,6 +219,7 @@ def test_failures_end_in_one_line(monkeypatch, tmp_path, capsys, error, code, li
         ("Pass length_unit and speed_unit, such", "Pass --length-unit and --speed-unit, such"),
         ('composition="mixed" (2 GB) or dt=7.5.', "--composition mixed (2 GB) or --dt 7.5."),
         ("Its capacity is 0. Pass dt.", "Its capacity is 0. Pass --dt."),
+        ("Pass the others as additional.", "Pass the others as --additional."),
         ("Link 'dt=3' of a/start_time.csv, or other=1", None),
         ("Its config.csv's unit is odd: pass speed_unit='mph'.", "--speed-unit mph."),
     ],
@@ -247,6 +250,43 @@ def test_the_model_options_reach_the_layer():
     assert (layer.routing.interval, layer.default("spillback")) == (20, 0.5)
     with pytest.raises(ValueError, match="--smoothing does not apply to --routing logit"):
         _common.read_routing(parse("net", "--smoothing", "0.5"))
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ("", None),
+        ("--spillback 0.5 --composition mixed", {"spillback": 0.5, "composition": "mixed"}),
+    ],
+)
+def test_the_fit_chooses_its_rule_whatever_the_layers_options(
+    folder, tmp_path, monkeypatch, options, expected
+):
+    def fit(model, **given):
+        assert isinstance(model, ut.Scenario) and given.get("layer_options") == expected
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(estimate_od, "estimate_od", fit)
+    (folder / "counts.csv").write_text("link_id,start,end,count\nl,0,900,400\n")
+    words = "estimate-od", folder, *CLOCK, "--counts", "counts.csv", *options.split()
+    assert run(*words, "--out", tmp_path / "out") == 130
+
+
+def test_a_report_lists_only_the_files_that_were_read(folder, tmp_path, no_plots):
+    (folder / "a,b.csv").write_bytes((folder / "demand.csv").read_bytes())
+    assert len(ut.read_gmns(folder, demand="a,b.csv", duration=3000).od_pairs) == 1
+    assert run("simulate", folder, *CLOCK, "--demand", "a,b.csv", "--out", tmp_path / "out") == 0
+    listed = {
+        Path(row[0]).name for row in Page(tmp_path / "out" / "report.html").tables["Input files"]
+    }
+    assert listed == {"config.csv", "node.csv", "link.csv", "zone.csv", "a,b.csv"}
+
+
+def test_writers_warn_of_the_routes_that_they_leave_out(tmp_path):
+    s = problems.bottleneck()
+    s.add_demand("o", "d", 0, 100, volume=5, route=["l"])
+    with pytest.warns(ut.TrafficWarning, match=r"Left out the given routes .* \('o', 'd'\)"):
+        write_gmns(tmp_path, s)
 
 
 def test_fixed_turns_report_where_traffic_leaves(tmp_path, no_plots):

@@ -8,6 +8,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,8 +16,9 @@ import pytest
 import problems
 import unsim_torch as ut
 from report_support import Page
-from unsim_torch.cli import _common, _parser, estimate_od, main
-from unsim_torch.cli._report.maps import RISING, Scale
+from unsim_torch.cli import _common, _link_states, _parser, estimate_od, main
+from unsim_torch.cli._report import Report
+from unsim_torch.cli._report.maps import RISING, Network, Scale
 from unsim_torch.cli._report.text import Clock, shown
 from unsim_torch.fit import DemandEstimate, History
 from unsim_torch.io import write_gmns
@@ -30,7 +32,7 @@ def no_plots(request, monkeypatch):
         monkeypatch.setitem(sys.modules, "matplotlib", None)
 
 
-def report_of(out, counts, validation=None, scale=1.0):
+def report_of(out, counts, validation=None, scale=1.0, **found):
     """The fork's own demand as the estimate, and half of it as the prior.
 
     1,440 veh/h enter the trunk for 1,000 s. They enter a from 50 s, and b from 550 s, for 500 s.
@@ -39,7 +41,9 @@ def report_of(out, counts, validation=None, scale=1.0):
     demand = scale * layer.default("demand")
     runs = layer(demand=demand), layer(demand=demand / 2)
     history = History([0, 1, 2], [3, 1, 2], [0, 1, 2])
-    estimate = DemandEstimate(demand, demand / 2, *runs, 0.1, 0.5, 0.2, 0.6, history, layer)
+    estimate = DemandEstimate(
+        demand, demand / 2, *runs, 0.1, 0.5, 0.2, 0.6, history, layer, **found
+    )
     args = _parser().parse_args(["demo", "--quiet", "--out", str(out)])
     args.warnings = []
     job = _common.Job(args, "", estimate_od.OUTPUTS)
@@ -107,6 +111,39 @@ def test_agreement_covers_the_counts_with_traffic_during_the_demand(tmp_path):
     assert "".join(row["scored"] for row in rows) == "1111000"
 
 
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        (0.2, "better than the prior, and better than a constant"),
+        (0.39, "no better than the prior, and better than a constant"),
+        (0.7, "worse than the prior, and worse than a constant"),
+    ],
+)
+def test_the_verdict_says_what_the_estimate_beats(tmp_path, error, words):
+    errors = {"error": error, "prior_error": 0.4, "constant_error": 0.6}
+    test = SimpleNamespace(counts=np.nan_to_num(COUNTS.values[0]), folds=3, **errors)
+    page = report_of(tmp_path, COUNTS, cross_validation=test)
+    unseen, standard = [text for text in page.text if text.strip()][1:3]
+    assert unseen.startswith(
+        f"At sites that the fit did not see, the estimate is {words}. Its cross-validated error is "
+        f"{error:.2f}, the prior's 0.40, and that of the other sites' mean 0.60."
+    )
+    assert standard.endswith("85% of the counts, is not met: 50% of the fitted counts pass.")
+    assert page.tables["Agreement"][2][1:4] == ["Estimate, cross-validated", "4", "100%"]
+
+
+@pytest.mark.parametrize(("places", "bar"), [((0, 1, 4), "500 m"), ((0, 1, 2), None)])
+def test_a_map_has_a_scale_only_if_its_links_agree_on_one(places, bar):
+    s = ut.Scenario(100)
+    for name, x in zip("abc", places, strict=True):
+        s.add_node(name, x)
+    s.add_link("ab", "a", "b", 1000), s.add_link("bc", "b", "c", 3000)
+    drawing = Network(s, Report("")).draw(np.ones(2), Scale((1, 2, 3, 4)), ["", ""], "")
+    # The road's 4,000 m take 556 units of the drawing.
+    found = re.findall(r'v4h([\d.]+)v-4"/><text[^>]*>([^<]*)', drawing)
+    assert found == ([("69.50", bar)] if bar else [])
+
+
 def test_days_are_averaged_and_sites_of_any_kind_are_mapped(tmp_path):
     sites = [ut.Site(origins=["o"]), ut.Site(entering=["a", "b"]), ut.Site(leaving=["trunk"])]
     values = [[380, 300, 9], [420, np.nan, 9]]
@@ -165,6 +202,21 @@ def test_a_simulation_maps_speed_and_load(simulated):
     assert speed["wide"] == "wide: from o to m. 24.0 km/h, of 72.0 in free flow."
     (row,) = page.tables["Links with the most delay"]
     assert row[:4] == ["wide", "o", "m", "400"] and float(row[-1]) == pytest.approx(33.3, abs=0.1)
+
+
+def test_the_links_measured_in_one_pass_are_the_results_measures(monkeypatch):
+    monkeypatch.setattr(_link_states, "_BLOCK", 1)
+    s = problems.merge()
+    s.add_node("far")
+    s.add_link("unused", "far", s.nodes[0], 300)
+    result, edges = ut.TrafficLayer(s)(), [0, 333, 600, s.duration]
+    names = "flow", "density", "speed", "travel_time"
+    expected = [getattr(result, f"link_{name}")(edges) for name in names]
+    expected += [result.link_speed()[:, 0], result.link_delay(), result.link_distance()]
+    expected += result.macroscopic_diagram(s.duration / 40)[:2]
+    assert result.link_delay().max() > 1000
+    for found, values in zip(_link_states.link_states(result, edges), expected, strict=True):
+        assert found == pytest.approx(values.numpy(), rel=1e-5, abs=1e-7)
 
 
 def test_a_report_records_its_run(simulated, tmp_path):

@@ -1,7 +1,8 @@
 """What the commands share: their options, and the folder that a job writes to.
 
 A command calls `add_command` and the `add_*_arguments` that it needs. Its `run(args)` makes a
-`Job` first, then `read_scenario(args)`, does its work, and ends with `job.finish()`.
+`Job` first, then calls `read_scenario(args)` within `job.reading`, does its work, and ends with
+`job.finish()`.
 """
 
 import argparse
@@ -10,13 +11,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from unsim_torch._core.errors import warn
+from unsim_torch._core.errors import some, warn
+from unsim_torch._core.files import locate
 from unsim_torch.cli._job import Job
 from unsim_torch.cli._model import add_model_arguments, build_layer, read_routing
-from unsim_torch.cli._options import given_options, locate, non_negative, positive, positive_int
+from unsim_torch.cli._options import file_list, given_options, non_negative, positive, positive_int
 from unsim_torch.io import load_scenario, read_gmns, read_sumo, read_tntp
 from unsim_torch.io._parse.text import files_in
 from unsim_torch.io._parse.xml import is_xml
+from unsim_torch.io.sumo._config import is_config
 from unsim_torch.scenario import Scenario
 
 __all__ = [
@@ -43,7 +46,10 @@ _GMNS = (
     "movements",
 )
 _TNTP = ("time_unit", "capacity_scale", "net")
-_SUMO = ("duration", "dt", "demand", "zones", "demand_scale", "capacity_scale", "start_time")
+_SUMO = (
+    *("duration", "dt", "demand", "additional", "zones", "demand_scale", "capacity_scale"),
+    "start_time",
+)
 _FOR_TRIPS = (
     *("demand", "zones", "demand_scale", "profile", "zone_ids", "through_zones"),
     "value_of_time",
@@ -91,19 +97,25 @@ def add_scenario_arguments(parser: argparse.ArgumentParser, *, demand: bool = Tr
     parser.add_argument(
         "network",
         type=Path,
-        help="a GMNS folder, a TNTP folder, a SUMO net.xml, a saved scenario (.json), "
+        help="a GMNS folder, a TNTP folder, a SUMO .sumocfg or net.xml, a saved scenario (.json), "
         "or the name of a public data set, such as Anaheim",
     )
     add = parser.add_argument_group("scenario").add_argument
-    add("--duration", type=positive, metavar="S", help="simulated seconds; needed unless saved")
+    add("--duration", type=positive, metavar="S", help="simulated seconds, unless the file says")
     add("--dt", type=positive, metavar="S", help="time step (default: picked from the links)")
     add("--length-unit", type=_number_or_name, metavar="UNIT", help="m, km, ft, mi or a size in m")
+    files: dict[str, Any] = {"action": "append", "metavar": "FILE"}
     add(
         "--demand",
-        type=Path,
-        metavar="FILE",
-        help="a trip table in place of the folder's, or SUMO's flows, trips or tazRelations; "
-        "looked for here, then beside the network",
+        help="a trip table in place of the folder's, or SUMO's flows, trips or tazRelations in "
+        "place of the configuration's; looked for here, then beside the network. For SUMO it may "
+        "be repeated, or list files with commas",
+        **files,
+    )
+    add(
+        "--additional",
+        help="SUMO's additional files, likewise: signal plans, vehicle types, zones and loops",
+        **files,
     )
     add("--zones", type=Path, metavar="FILE", help="SUMO's taz file, looked for likewise")
     add("--start-time", metavar="HH:MM", help="clock time at which the simulation starts")
@@ -152,7 +164,8 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
     path = args.network
     if not path.exists():
         raise ValueError(
-            f"{path} not found. Give a GMNS or TNTP folder, a SUMO network or a saved scenario."
+            f"{path} not found. Give a GMNS or TNTP folder, a SUMO configuration or network, or a "
+            "saved scenario."
         )
     for name in () if demand else _FOR_TRIPS:
         if getattr(args, name) is not None:
@@ -174,13 +187,18 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
     if is_gmns and is_tntp:
         is_tntp = any(getattr(args, name) is not None for name in _TNTP)
     own, kind = (_TNTP, "TNTP") if is_tntp else (_GMNS, "GMNS")
-    if not (is_gmns or is_tntp) and (
-        nets := [n for n in names if re.search(r"net\.xml(\.gz)?$", n)]
-    ):
-        raise ValueError(f"{path} holds a SUMO network. Give its file, {names[nets[0]]}.")
+    for pattern in () if is_gmns or is_tntp else (r"\.sumo\.?cfg$", r"net\.xml(\.gz)?$"):
+        if found := [str(file) for name, file in names.items() if re.search(pattern, name)]:
+            which = f"its file, {found[0]}" if len(found) == 1 else f"one of {some(found)}"
+            raise ValueError(f"{path} holds a SUMO scenario. Give {which}.")
     options = _reader_options(args, every, (*_SHARED, *own), f"a {kind} folder")
-    source = options.pop("demand", True) if demand else False
-    options.pop("demand", None)
+    tables = options.pop("demand", [True])
+    if demand and len(tables) > 1:
+        raise ValueError(
+            f"A {kind} folder takes one --demand, and got {some(map(str, tables))}. Put their rows "
+            "in one file."
+        )
+    source = tables[0] if demand else False
     if not is_tntp:
         return read_gmns(path, demand=source, **options)
     if not {"length_unit", "time_unit"} <= options.keys():
@@ -194,15 +212,20 @@ def _reader_options(
     args: argparse.Namespace, names: tuple[str, ...], allowed: tuple[str, ...], where: str
 ) -> dict[str, Any]:
     options = given_options(args, names, allowed, where)
-    if "duration" not in options:
+    if "duration" not in options and not is_config(args.network):
         raise ValueError("Pass --duration, the simulated time in seconds, such as 7200.")
-    if options["duration"] > _YEAR:
+    if options.get("duration", 0) > _YEAR:
         raise ValueError(
             f"--duration {options['duration']:g} is in seconds, and the limit is a year. Shorten "
             "it to the time that the trips need, such as 7200."
         )
-    files = options.keys() & {"demand", "zones"}
-    return options | {name: locate(options[name], args.network) for name in files}
+    for name in options.keys() & {"demand", "additional"}:
+        options[name] = file_list(args, name)
+        if not options[name]:
+            raise ValueError(f"--{name} names no file. Name one, or leave it out.")
+    if "zones" in options:
+        options["zones"] = locate(options["zones"], args.network)
+    return options
 
 
 def _number_or_name(text: str) -> float | str:

@@ -4,6 +4,7 @@ import argparse
 import itertools
 import os
 import tempfile
+import textwrap
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from unsim_torch._core.files import FilePath, write_csv
+from unsim_torch._core.files import FilePath, files_read, write_csv
 from unsim_torch.cli._messages import say
-from unsim_torch.cli._options import locate
+from unsim_torch.cli._options import named_files
 from unsim_torch.cli._report import Report
 from unsim_torch.cli._report.record import add_record
 from unsim_torch.cli._report.text import Clock
@@ -24,17 +25,18 @@ from unsim_torch.result import Result
 from unsim_torch.scenario import Scenario
 
 _REPORT = "report.html"
-_DATA = (".csv", ".tntp", ".omx", ".xml", ".gz")
+_LINE = 100  # characters
 
 
 class Job:
     """Checks at once that `outputs` can be written to `args.out`, and that none is an input.
 
     Args:
-        args: The parsed arguments. Their `network`, `demand`, `zones` and `net` count as inputs.
+        args: The parsed arguments. Their `network` and the files of its options count as inputs.
         title: The heading of the report, which the network's name completes.
         outputs: Names of the files that the job may write, besides report.html.
-        inputs: The other files that it reads. `None` is skipped.
+        inputs: Other files and folders to keep from harm. `None` is skipped. Those that are opened
+            within `reading` need no mention.
 
     Attributes:
         report: What `finish` writes to report.html.
@@ -58,11 +60,9 @@ class Job:
         self._args, self._folder = args, Path(args.out)
         self._outputs = [*outputs, _REPORT]
         self._written: dict[str, None] = {}
-        named = [*inputs, *(getattr(args, name, None) for name in ("network", "net"))]
-        files = (getattr(args, name, None) for name in ("demand", "zones"))
-        named += [locate(path, args.network) for path in files if path is not None]
-        self._inputs = [Path(path) for path in named if path is not None]
-        self._check(self._inputs)
+        self._read: list[Path] = []
+        named = (*inputs, getattr(args, "network", None), *named_files(args))
+        self._check([Path(path) for path in named if path is not None])
 
     def path(self, name: str) -> Path:
         """Where to write the output `name`."""
@@ -70,6 +70,10 @@ class Job:
         self._written[name] = None
         self._folder.mkdir(parents=True, exist_ok=True)
         return self._folder / name
+
+    def wrote(self, files: Iterable[Path]) -> None:
+        """Enter files that a writer has put in the folder under names of its own choosing."""
+        self._written.update(dict.fromkeys(path.name for path in files))
 
     @contextmanager
     def stage(self, doing: str) -> Iterator[None]:
@@ -81,10 +85,21 @@ class Job:
         if self.progress and (seconds := time.perf_counter() - start) >= 2:
             say(f"  took {seconds:.0f} s")
 
+    @contextmanager
+    def reading(self, what: object) -> Iterator[None]:
+        """The stage that reads the inputs. Each file that it opens is protected and reported."""
+        with self.stage(f"Reading {what}"), files_read() as files:
+            yield
+        self._read += files
+        self._check(files)
+
     def record_scenario(self, scenario: Scenario) -> None:
         """Enter the network and its clock among the settings, and say if the step was picked."""
         self.report.clock = clock = Clock(scenario._layout and scenario._layout.start_time)
-        by_reader = getattr(self._args, "dt", 0) is None and is_xml(self._args.network)
+        self.report.streets = dict(scenario.street_names)
+        from_sumo = is_xml(getattr(self._args, "network", None))
+        self.report.coordinate_unit = 1.0 if from_sumo else None
+        by_reader = from_sumo and self._args.dt is None
         picked = scenario._dt is None or by_reader
         step = (
             f"{scenario.dt:g} s, in {scenario.steps:,} steps" + ", picked from the links" * picked
@@ -120,12 +135,14 @@ class Job:
         )
 
     def finish(self) -> None:
-        """Write the report, and print its summary and the files written."""
+        """Write the report, and print its verdict, its summary and the files written."""
         with self.stage("Writing the report"):
-            files = (file for path in self._inputs for file in _data_files(path))
-            add_record(self.report, self._args, self.settings, files)
+            add_record(self.report, self._args, self.settings, self._read)
             self.report.write(self.path(_REPORT))
         if self.progress:
+            for text in self.report.verdict:
+                print(textwrap.fill(printable(text), _LINE, break_on_hyphens=False))
+            print(end="\n" * bool(self.report.verdict))
             width = max(map(len, self.report.figures), default=0)
             for name, value in self.report.figures.items():
                 print(printable(f"{name:<{width}}  {value}"))
@@ -165,9 +182,3 @@ def _name(network: Path) -> str:
     """A folder's name, or a file's with that of its folder, since many are called net.xml."""
     path = Path(os.path.abspath(network))
     return path.name if path.is_dir() else f"{path.parent.name}/{path.name}"
-
-
-def _data_files(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path] if path.is_file() else []
-    return sorted(x for x in path.iterdir() if x.suffix.lower() in _DATA and x.is_file())

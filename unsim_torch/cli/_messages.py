@@ -54,7 +54,7 @@ def as_options(message: str, parser: argparse.ArgumentParser) -> str:
         if option not in options:
             return match[0]
         if value is None:
-            asked = message[: match.start()].endswith(("Pass ", "pass "))
+            asked = message[: match.start()].endswith(("Pass ", "pass ", "Pass the others as "))
             return option if asked or "_" in name else match[0]
         return option if value == "True" else option + " " + value.strip("'\"")
 

@@ -6,27 +6,27 @@ from typing import Any
 from unsim_kernels.rules import RULES
 from unsim_kernels.rules.base import Setting
 from unsim_torch.cli._options import given_options, non_negative, positive
+from unsim_torch.io._parse.xml import is_xml
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.routing import Routing
 from unsim_torch.scenario import Scenario
 
 _METAVARS = {"s": "S"}
+_LAYER_DEFAULTS = {"composition": "fifo", "spillback": 1.0}
 
 
 def add_model_arguments(
-    parser: argparse.ArgumentParser, *, routing: str = "logit", feedback: float | None = None
+    parser: argparse.ArgumentParser,
+    *,
+    routing: str = "given for SUMO and other scenarios with routes, or else logit",
+    feedback: float | None = None,
 ) -> None:
     """The options of `build_layer`. A default `feedback` adds that option.
 
-    `routing` is the default rule or, if the command chooses one, the words that say how.
+    `routing` says how the command chooses a rule if none is named.
     """
     add = parser.add_argument_group("model").add_argument
-    add(
-        "--routing",
-        choices=list(RULES),
-        default=routing if routing in RULES else None,
-        help=f"(default: {routing})",
-    )
+    add("--routing", choices=list(RULES), help=f"(default: {routing})")
     for option, (about, defaults) in _rule_options().items():
         if option == "feedback":
             if feedback is None:
@@ -35,17 +35,15 @@ def add_model_arguments(
         unit = f", {about.unit}" if about.unit else ""
         text = ", ".join(f"{name}: {_shown(value)}" for name, value in defaults.items())
         add(f"--{option.replace('_', '-')}", help=f"{about.help}{unit} ({text})", **_kind(about))
-    parser.set_defaults(feedback=None, default_feedback=feedback)
+    parser.set_defaults(feedback=None, default_feedback=feedback, **_LAYER_DEFAULTS)
     add(
         "--composition",
         choices=["fifo", "mixed", "cumulative"],
-        default="fifo",
         help="fifo is exact; mixed needs less memory (default: fifo)",
     )
     add(
         "--spillback",
         type=non_negative,
-        default=1.0,
         metavar="X",
         help="0 (point queues) to 1; below 1 nothing can gridlock (default: 1)",
     )
@@ -53,9 +51,9 @@ def add_model_arguments(
 
 def read_routing(args: argparse.Namespace) -> Routing:
     """The route choice rule that the arguments name."""
-    rule = RULES[args.routing]
+    rule = RULES[args.routing or "logit"]
     fields = {about.option: name for name, about in rule.options().items()}
-    given = given_options(args, tuple(_rule_options()), tuple(fields), f"--routing {args.routing}")
+    given = given_options(args, tuple(_rule_options()), tuple(fields), f"--routing {rule.name}")
     if "feedback" in fields and args.default_feedback is not None:
         given.setdefault("feedback", args.default_feedback)
     return rule(**{fields[option]: value for option, value in given.items()})
@@ -73,10 +71,17 @@ def rule_for_options(args: argparse.Namespace, *names: str) -> str:
     return next(suited, names[0])
 
 
+def layer_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments' composition and spillback, where they are not a layer's own defaults."""
+    return {name: vars(args)[name] for name, x in _LAYER_DEFAULTS.items() if vars(args)[name] != x}
+
+
 def build_layer(args: argparse.Namespace, scenario: Scenario, **options: Any) -> TrafficLayer:
     """A layer with the arguments' routing, composition and spillback."""
-    options = {"composition": args.composition, "spillback": args.spillback} | options
-    return TrafficLayer(scenario, read_routing(args), **options)
+    if args.routing is None:
+        has_routes = is_xml(args.network) or any(route.links for route in scenario.routes)
+        args.routing = "given" if has_routes and not rule_is_tuned(args) else "logit"
+    return TrafficLayer(scenario, read_routing(args), **layer_options(args) | options)
 
 
 def _rule_options() -> dict[str, tuple[Setting, dict[str, Any]]]:

@@ -1,10 +1,13 @@
 """Types of option values, and the options that were typed."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
 from unsim_torch._core.errors import number
+from unsim_torch._core.files import locate
+from unsim_torch.io.sumo._config import is_config, read_config
 
 
 def given_options(
@@ -19,10 +22,28 @@ def given_options(
     return given
 
 
-def locate(path: Path, network: Path) -> Path:
-    """A file as it was named or, if there is none, the file of that name beside the network."""
-    beside = (network if network.is_dir() else network.parent) / path
-    return beside if not path.exists() and beside.is_file() else path
+def file_list(args: argparse.Namespace, option: str) -> list[Path]:
+    """The files of an option that may be repeated, or hold several names with commas between."""
+    given, found = getattr(args, option, None) or [], []
+    for text in map(str, given if isinstance(given, list) else [given]):
+        parts = text.split(",")
+        while parts:
+            # A name may hold commas itself, so the longest run of parts that names a file wins.
+            names = {n: ",".join(parts[:n]).strip() for n in range(1, len(parts) + 1)}
+            paths = {n: locate(name, args.network) for n, name in names.items()}
+            size = max((n for n, path in paths.items() if os.path.isfile(path)), default=1)
+            found += [paths[size]] * bool(names[size])
+            del parts[:size]
+    return found
+
+
+def named_files(args: argparse.Namespace) -> list[Path]:
+    """The files that the scenario's options name, and the routes that they may override."""
+    single = (getattr(args, option, None) for option in ("zones", "net"))
+    located = [locate(path, args.network) for path in single if path is not None]
+    if hasattr(args, "network") and args.network.is_file() and is_config(args.network):
+        located += read_config(args.network).routes
+    return [*file_list(args, "demand"), *file_list(args, "additional"), *located]
 
 
 def positive(text: str) -> float:

@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> None:
     folder = args.network if args.network.is_dir() else args.network.parent
     inputs = [args.detectors] if args.detectors else [folder / name for name in _DETECTOR_FILES]
     job = Job(args, "Fundamental diagrams of", outputs, inputs)
-    with job.stage("Reading the network and the detectors"):
+    with job.reading("the network and the detectors"):
         scenario = _common.read_scenario(args, demand=False)
         data = read_detectors(args.detectors or folder, scenario, day_first=args.day_first)
     for path in map(job.path, checkpoints):

@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 
 from unsim_torch._core.errors import some, warn
-from unsim_torch.cli import _common, _demand_files
+from unsim_torch.cli import _common, _demand_files, _sumo_check
 from unsim_torch.cli._job import Job
 from unsim_torch.cli._messages import say
-from unsim_torch.cli._model import rule_for_options, rule_is_tuned
-from unsim_torch.cli._report.counts import HEADER, Comparison, table_rows
+from unsim_torch.cli._model import layer_options, rule_for_options, rule_is_tuned
+from unsim_torch.cli._options import given_options
+from unsim_torch.cli._report.counts import HEADER, SUMO_HEADER, UNSEEN, Comparison, table_rows
 from unsim_torch.cli._report.demand import add_capacities, add_estimate, add_times
 from unsim_torch.cli._report.text import change as change
-from unsim_torch.fit._checkpoint import UnusableCheckpoint
 from unsim_torch.fit.demand import DemandEstimate, estimate_od
 from unsim_torch.fit.demand_problem import has_turns
+from unsim_torch.fit._checkpoint import UnusableCheckpoint
 from unsim_torch.io import read_bounds, read_counts, read_probes, read_speeds, write_demand
 from unsim_torch.io._parse.units import HOUR
-from unsim_torch.io._parse.xml import is_xml
+from unsim_torch.io.sumo._check import SumoRun
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, _sites_of
 from unsim_torch.scenario import Scenario
@@ -33,20 +34,23 @@ _MOST_ENTRIES = 5_000_000
 _DESCRIPTION = """\
 Estimate time-dependent OD demand from counts, and from speeds and probe times if
 there are any. The network's demand is the prior, and says which pairs and periods
-to estimate; its volumes may be 0. Counts are a table (link_id,start,end,count) or
-SUMO's edgeData. Several days give the demand of their mean. Writes into DIR:
+to estimate; its volumes may be 0. Counts are a table (link_id,start,end,count), or
+SUMO's edgeData, edgeRelations, loop output or dfrouter table. Several days give the
+demand of their mean. Writes into DIR:
 
   demand.csv            the estimate, with the columns of the input's demand
   demand.rou.xml        the same for SUMO, if the network is SUMO's
+  run.sumocfg           that scenario with the estimate in place, for sumo -c
   link_counts.csv       its counts on every link, on the observations' intervals
   count_fit.csv         each observed count beside the modelled one, with its GEH
   capacities.csv        with --learn-capacity
-  report.html           the fit, a map of residuals, and the matrix before and after
+  report.html           a verdict, the fit, its residuals, and the matrix before and after
   demand_checkpoint.pt  repeat the command to resume, or to go on with more --steps"""
 _EXAMPLES = """
 unsim-torch estimate-od my-gmns --counts counts.csv --duration 5400 --dt 30 --out results
 unsim-torch estimate-od my-gmns --counts links.csv --counts turns.csv --speeds speeds.csv \\
     --learn-capacity --validation other.csv --duration 5400 --period 900 --out results
+unsim-torch estimate-od run.sumocfg --counts counts.xml --check-in-sumo --out results
 unsim-torch estimate-od net.xml --demand flows.rou.xml --counts counts.xml --duration 4200 \\
     --bounds 1,2000 --out results
 """
@@ -83,24 +87,24 @@ def add_parser(subparsers: Any) -> None:
     )
     add("--learn-capacity", action="store_true", help="estimate the links' capacities too")
     for name, kind, text in (
-        ("regularization", _common.non_negative, "weight of the prior"),
-        ("steps", _common.positive_int, "most steps"),
-        ("lr", _common.positive, "Adam's first learning rate"),
-        ("patience", _common.positive_int, "stop after this many steps without a gain"),
+        ("loss", {"choices": ["squared", "poisson"]}, "how misses of counts are weighed"),
+        ("regularization", {"type": _common.non_negative, "metavar": "X"}, "weight of the prior"),
+        ("steps", {"type": _common.positive_int, "metavar": "N"}, "most steps"),
+        ("lr", {"type": _common.positive, "metavar": "X"}, "Adam's first learning rate"),
+        (
+            "patience",
+            {"type": _common.positive_int, "metavar": "N"},
+            "steps without a gain to stop",
+        ),
     ):
         default = _DEFAULTS[name]
-        add(
-            f"--{name}",
-            type=kind,
-            default=default,
-            metavar="X",
-            help=f"{text} (default: {default})",
-        )
-    add("--loss", choices=["squared", "poisson"], default="squared", help="(default: squared)")
+        shown = "chosen by the fit" if default is None else default
+        add(f"--{name}", default=default, help=f"{text} (default: {shown})", **kind)
     add("--checkpoint", help=f"save progress here, in place of DIR/{_CHECKPOINT}", **file)
     add("--restart", action="store_true", help="ignore the checkpoint of an earlier run")
+    add("--check-in-sumo", action="store_true", help="run SUMO on the result, and compare counts")
     _common.add_scenario_arguments(parser)
-    _common.add_model_arguments(parser, routing="chosen by the fit; duo for SUMO", feedback=0.0)
+    _common.add_model_arguments(parser, routing="chosen by the fit; given for SUMO", feedback=0.0)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -118,7 +122,9 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(
             f"--checkpoint {args.checkpoint} is one of the results. Name another file."
         )
-    with job.stage(f"Reading {args.network}"):
+    if args.check_in_sumo:
+        _sumo_check.require_sumo(args)
+    with job.reading(args.network):
         scenario = _common.read_scenario(args)
         if not scenario.od_pairs:
             raise ValueError(
@@ -144,12 +150,18 @@ def run(args: argparse.Namespace) -> None:
             f"Pass --period {np.median(counts.end - counts.start):g} to let it follow the counts."
         )
     estimate = _fit(job, args, model, data)
-    write_results(job, scenario, estimate, counts, validation, _demand_files.table_layout(args))
-    _demand_files.write_for_sumo(job, args, scenario, estimate.demand)
+    by_route = getattr(estimate, "route_demand", None)
+    config = _demand_files.write_for_sumo(job, args, scenario, estimate.demand, by_route)
+    given = [counts] if validation is None else [counts, validation]
+    sumo = _sumo_check.run(job, config, scenario, given) if config and args.check_in_sumo else None
+    like = _demand_files.table_layout(args)
+    write_results(job, scenario, estimate, counts, validation, like, sumo)
     if estimate.roads is not None:
         _write_capacities(job, scenario, estimate.roads)
     add_times(job.report, estimate, data.get("speeds"), data.get("probes"))
     job.finish()
+    if args.check_in_sumo and sumo is None:
+        raise ValueError("The estimate is written, but SUMO could not check it. See the warning.")
 
 
 def _read_observations(args: argparse.Namespace, scenario: Scenario) -> dict[str, Any]:
@@ -173,14 +185,9 @@ def _read_observations(args: argparse.Namespace, scenario: Scenario) -> dict[str
 def _model(args: argparse.Namespace, scenario: Scenario, turns: bool) -> Scenario | TrafficLayer:
     """The layer that the options describe, or the scenario if the fit is to choose."""
     if args.routing is None:
-        if rule_is_tuned(args):
-            args.routing = rule_for_options(args, "logit", "smooth")
-        elif is_xml(args.network):  # SUMO's drivers take the fastest path
-            args.routing = "duo"
-        elif args.composition == "fifo" and args.spillback == 1:
+        if not rule_is_tuned(args):
             return scenario
-        else:
-            args.routing = "logit"
+        args.routing = rule_for_options(args, "logit", "smooth")
     return _common.build_layer(args, scenario, record_turns=turns)
 
 
@@ -189,14 +196,14 @@ def _fit(
 ) -> DemandEstimate:
     names = ("learn_capacity", "loss", "regularization", "steps", "lr", "patience")
     checkpoint = args.checkpoint or job.path(_CHECKPOINT)
-    options = {name: getattr(args, name) for name in names}
+    options = given_options(args, names, names, "the fit")
+    if isinstance(model, Scenario) and layer_options(args):
+        options["layer_options"] = layer_options(args)
     options |= data | {"progress": job.progress, "checkpoint": checkpoint}
     if args.restart:
         checkpoint.unlink(missing_ok=True)
     if job.progress:
-        say(
-            "Resuming ..." if checkpoint.exists() else "Compiling, and fitting in light traffic ..."
-        )
+        say("Resuming ..." if checkpoint.exists() else "Compiling, and fitting ...")
     try:
         return estimate_od(model, **options)
     except UnusableCheckpoint:
@@ -230,17 +237,27 @@ def write_results(
     counts: Observations,
     validation: Observations | None,
     like: Path | None = None,
+    sumo: SumoRun | None = None,
 ) -> None:
-    """Write `OUTPUTS`, and fill in the report. demand.csv has the columns of `like`."""
+    """Write `OUTPUTS`, and fill in the report. demand.csv has the columns of `like`.
+
+    `sumo` is SUMO's run of the estimate, with the sites of `counts` and then of `validation`.
+    """
     given = {"calibration": counts} | ({} if validation is None else {"validation": validation})
     sets = {use: Comparison(data, estimate) for use, data in given.items()}
+    if getattr(estimate, "cross_validation", None) is not None:
+        sets["calibration"].add(UNSEEN, estimate.cross_validation.counts)
+    if sumo is not None:
+        _sumo_check.compare(sets, sumo)
     write_demand(job.path("demand.csv"), scenario, estimate.demand, like=like)
     spans = (row[1:] for data in given.values() for row in _rows(data))
     job.write_link_counts(estimate.result, spans)
-    job.write_csv("count_fit.csv", HEADER, table_rows(sets))
+    job.write_csv("count_fit.csv", HEADER + SUMO_HEADER * (sumo is not None), table_rows(sets))
     if estimate.layer is not None:
         job.record_layer(estimate.layer)
     add_estimate(job.report, scenario, estimate, sets, max(len(x.days) for x in given.values()))
+    if sumo is not None:
+        _sumo_check.summarize(job, sumo)
 
 
 def _bounds(text: str) -> tuple[float | None, ...] | Path:

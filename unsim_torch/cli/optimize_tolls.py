@@ -85,7 +85,7 @@ def run(args: argparse.Namespace) -> None:
     job = Job(args, "Toll optimization for", ["tolls.csv", "history.csv", _CHECKPOINT])
     rule_is_open = args.routing is None
     args.routing = args.routing or rule_for_options(args, "smooth", "logit")
-    with job.stage("Reading the network"):
+    with job.reading("the network"):
         scenario = _common.read_scenario(args)
         job.record_scenario(scenario)
         layer = _common.build_layer(args, scenario)

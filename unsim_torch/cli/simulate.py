@@ -7,10 +7,13 @@ from typing import Any
 
 from unsim_torch.cli import _common
 from unsim_torch.cli._job import Job
+from unsim_torch.cli._link_states import LinkStates, link_states
 from unsim_torch.cli._messages import warn_of_unfinished
 from unsim_torch.cli._report.simulation import add_simulation
 from unsim_torch.cli._report.text import counted, shown
+from unsim_torch.cli._trip_lengths import warn_of_detours
 from unsim_torch.io._parse.units import HOUR
+from unsim_torch.plot._axes import array
 from unsim_torch.result import Result
 
 _OUTPUTS = ("summary.csv", "link_counts.csv", "link_states.csv", "link_totals.csv", "trip_ends.csv")
@@ -29,6 +32,7 @@ Simulate a network with its demand. Writes into DIR:
 _EXAMPLES = """
 unsim-torch simulate my-gmns --duration 5400 --dt 30 --out results
 unsim-torch simulate Anaheim --length-unit ft --time-unit min --duration 7200 --out results
+unsim-torch simulate run.sumocfg --interval 900 --out results
 unsim-torch simulate scenario.json --routing duo --interval 900 --out results
 """
 
@@ -50,7 +54,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     job = Job(args, "Simulation of", _OUTPUTS)
-    with job.stage(f"Reading {args.network}"):
+    with job.reading(args.network):
         scenario = _common.read_scenario(args)
         if (rows := len(scenario.links) * scenario.duration / args.interval) > _MOST_ROWS:
             raise ValueError(
@@ -71,24 +75,27 @@ def run(args: argparse.Namespace) -> None:
         end = min(scenario.duration, scenario.steps * scenario.dt)
         count = max(math.ceil(end / args.interval - 1e-6), 1)
         edges = [*(round(i * args.interval, 6) for i in range(count)), end]
-        _write_summary(job, result)
-        _write_intervals(job, result, edges)
+        states = link_states(result, edges)
+        _write_summary(job, result, states)
+        warn_of_detours(layer, states.distance.sum())
+        _write_intervals(job, result, states, edges)
         _write_trip_ends(job, result)
-        _write_link_totals(job, result)
-        add_simulation(job.report, layer, result, edges)
+        _write_link_totals(job, result, states)
+        add_simulation(job.report, layer, result, states, edges)
     job.finish()
 
 
-def _write_summary(job: Job, result: Result) -> None:
+def _write_summary(job: Job, result: Result, states: LinkStates) -> None:
     finished, unfinished = float(result.completed_trips()), max(float(result.unfinished()), 0)
     trips = finished + unfinished
+    waiting = float(result._origin_time())
     figures = [
         ("Trips", "veh", trips),
         ("Unfinished trips", "veh", unfinished),
         ("Total travel time", "veh h", float(result.total_travel_time()) / HOUR),
-        ("Total delay", "veh h", float(result.total_delay()) / HOUR),
+        ("Total delay", "veh h", (float(states.delay.sum()) + waiting) / HOUR),
         ("Mean trip time", "min", float(result.average_travel_time()) / 60),
-        ("Total distance", "veh km", float(result.total_distance()) / _KM),
+        ("Total distance", "veh km", float(states.distance.sum()) / _KM),
     ]
     job.report.summary({f"{name} ({unit})": shown(x, ",.1f") for name, unit, x in figures})
     rows = [(name.lower().replace(" ", "_"), round(x, 4), unit) for name, unit, x in figures]
@@ -96,14 +103,14 @@ def _write_summary(job: Job, result: Result) -> None:
     warn_of_unfinished(result)
 
 
-def _write_intervals(job: Job, result: Result, edges: list[float]) -> None:
+def _write_intervals(job: Job, result: Result, states: LinkStates, edges: list[float]) -> None:
     scenario, spans = result.scenario, list(itertools.pairwise(edges))
     job.write_link_counts(result, spans)
     columns = {
-        "flow_vph": result.link_flow(edges) * HOUR,
-        "density_vpkm": result.link_density(edges) * _KM,
-        "speed_kph": result.link_speed(edges) * HOUR / _KM,
-        "travel_time_s": result.link_travel_time(edges),
+        "flow_vph": states.flow * HOUR,
+        "density_vpkm": states.density * _KM,
+        "speed_kph": states.speed * HOUR / _KM,
+        "travel_time_s": states.travel_time,
     }
     keys = itertools.product(scenario.links, spans)
     values = zip(*map(_rounded, columns.values()), strict=True)
@@ -124,8 +131,8 @@ def _write_trip_ends(job: Job, result: Result) -> None:
     job.write_csv("trip_ends.csv", ("node_id", *columns), rows)
 
 
-def _write_link_totals(job: Job, result: Result) -> None:
-    scenario, delay = result.scenario, result.link_delay() / HOUR
+def _write_link_totals(job: Job, result: Result, states: LinkStates) -> None:
+    scenario, delay = result.scenario, states.delay / HOUR
     values = map(_rounded, (result.cum_in[:, -1], result.link_total_time() / HOUR, delay))
     rows = [
         (*scenario.link(name)[:3], *row) for name, *row in zip(scenario.links, *values, strict=True)
@@ -135,4 +142,4 @@ def _write_link_totals(job: Job, result: Result) -> None:
 
 
 def _rounded(values: Any) -> list[float]:
-    return (values.double().flatten().clamp(min=0).numpy().round(4) + 0.0).tolist()
+    return (array(values).ravel().clip(0).round(4) + 0.0).tolist()

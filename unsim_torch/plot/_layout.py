@@ -10,6 +10,7 @@ from scipy.sparse.linalg import spsolve
 from unsim_torch.scenario import Scenario
 
 _PIVOTS = 50
+_MOST_SPREAD = 1.2  # Bends spread the links' scales this far, and a schematic map further.
 _MOST_REFINED = 1000  # nodes; refining takes all pairs' distances
 
 
@@ -33,6 +34,17 @@ def positions(scenario: Scenario) -> tuple[np.ndarray, bool]:
     if remote and (np.abs(known) <= (180, 85)).all():  # degrees
         xy[:, 0] *= np.cos(np.radians(known[:, 1].mean()))
     return xy, False
+
+
+def unit(scenario: Scenario, xy: np.ndarray) -> float | None:
+    """Metres in a unit of `xy`, or `None` if the links' lengths do not agree on one."""
+    lengths = np.array([scenario.link(name).length for name in scenario.links])
+    tails, heads = xy[link_ends(scenario).T]
+    apart = np.hypot(*(heads - tails).T)
+    if not (drawn := (lengths > 0) & (apart > 0)).any():
+        return None
+    low, middle, high = np.quantile(lengths[drawn] / apart[drawn], (0.25, 0.5, 0.75))
+    return float(middle) if high <= _MOST_SPREAD * low else None
 
 
 def segments(xy: np.ndarray, ends: np.ndarray, gap: float) -> np.ndarray:

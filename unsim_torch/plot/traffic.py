@@ -134,7 +134,13 @@ def macroscopic_diagram(
     one_run(result)
     with torch.no_grad():
         state = result.macroscopic_diagram(interval, links)
-    k, q = array(state.density) * PER_KM, array(state.flow) * PER_HOUR
+    return _draw_macroscopic(array(state.density), array(state.flow), label, ax)
+
+
+def _draw_macroscopic(
+    density: np.ndarray, flow: np.ndarray, label: str | None, ax: "Axes | None"
+) -> "Axes":
+    k, q = density * PER_KM, flow * PER_HOUR
     ax = chart(ax, "Mean density (veh/km)", "Mean flow (veh/h)")
     (line,) = ax.plot(k, q, marker="o", ms=3.5, lw=1.2, label=legend_name(label))
     travel = np.cumsum(np.hypot(np.diff(k) / (k.max() or 1), np.diff(q) / (q.max() or 1)))

@@ -16,6 +16,8 @@ dl div { background: #f3f5f8; border-radius: 6px; padding: 10px 14px; break-insi
 dt, .note, .legend, .readout { color: #556070; font-size: 13px }
 dd { margin: 0; font-size: 17px; font-weight: 600 }
 ul { background: #fff7e3; border-left: 4px solid #e0a010; margin: 0; padding: 10px 14px 10px 32px }
+.verdict { border-left: 4px solid #1d5fae; background: #eef4fb; margin: 12px 0; padding: 6px 14px;
+           font-size: 16px }
 pre { background: #f3f5f8; border-radius: 6px; margin: 0; padding: 10px 14px;
       white-space: pre-wrap } pre span { display: inline-block }
 .blocks { grid-template-columns: repeat(auto-fill, minmax(min(440px, 100%), 1fr)); gap: 24px }
@@ -34,6 +36,7 @@ td[tabindex] { color: #1d5fae; cursor: pointer }
            box-sizing: border-box; stroke-linecap: round; user-select: none; touch-action: pan-y }
 .map svg.zoomed { cursor: grab; touch-action: none }
 .map g { stroke-width: calc(var(--pen) * var(--weight)) } .map .square { stroke-linecap: square }
+.bar path { fill: none; stroke: #1c2430; stroke-width: 1.2px } .map .bar text { text-anchor: start }
 .map .over { pointer-events: none } .halo { stroke: #7df0ff }
 .map text { fill: #1c2430; stroke: #fff; stroke-width: .25em; stroke-linejoin: round;
             paint-order: stroke; text-anchor: middle }
@@ -54,7 +57,7 @@ td[tabindex] { color: #1d5fae; cursor: pointer }
 # Lines are moved, not scaled, so that the two directions of a road stay side by side at any zoom.
 SCRIPT = """
 "use strict";
-const ENDS = ["x1", "y1", "x2", "y2"], MOST_ZOOM = 400, MOST_LABELS = 120;
+const ENDS = ["x1", "y1", "x2", "y2"], MOST_ZOOM = 400, MOST_LABELS = 120, SHORTEST_BAR = 50;
 const clamp = (x, low, high) => Math.min(Math.max(x, low), high);
 
 class LinkMap {
@@ -62,7 +65,7 @@ class LinkMap {
     const part = selector => figure.querySelector(selector);
     Object.assign(this, {figure, svg: part("svg"), over: part(".over"), zoom: 1, x: 0, y: 0});
     Object.assign(this, {box: part("[type=search]"), labels: part("[type=checkbox]")});
-    Object.assign(this, {readout: part(".readout"), halo: part(".halo")});
+    Object.assign(this, {readout: part(".readout"), halo: part(".halo"), bar: part(".bar")});
     ({width: this.width, height: this.height} = this.svg.viewBox.baseVal);
     this.pen = +this.svg.dataset.pen;
     // The last to be drawn matter most, so they get the labels.
@@ -70,7 +73,8 @@ class LinkMap {
       const [dx, dy] = (line.dataset.side || "0 0").split(" ").map(Number);
       const at = ENDS.map(end => +line.getAttribute(end)), side = [dx, dy, dx, dy];
       const home = at.map((value, i) => value - side[i] * this.pen);
-      return {line, at, side, home, id: line.dataset.id, dot: at[0] == at[2] && at[1] == at[3]};
+      const {id, street = ""} = line.dataset;
+      return {line, at, side, home, id, street, dot: at[0] == at[2] && at[1] == at[3]};
     });
     part(".tools").hidden = false;
     const middle = factor => () => this.zoomAt(this.width / 2, this.height / 2, factor);
@@ -126,8 +130,17 @@ class LinkMap {
         item.at = item.home.map((value, i) => value * zoom + (i % 2 ? y : x) + item.side[i] * pen);
         ENDS.forEach((end, i) => item.line.setAttribute(end, item.at[i]));
       }
+      if (this.bar) this.measure();
     }
     this.annotate();
+  }
+
+  measure() {
+    const unit = this.bar.dataset.metres / this.zoom, least = SHORTEST_BAR * unit;
+    const power = 10 ** Math.floor(Math.log10(least));
+    const metres = +([1, 2, 5, 10].find(x => x * power >= least) * power).toPrecision(1);
+    this.bar.firstChild.setAttribute("d", `M0 -4v4h${metres / unit}v-4`);
+    this.bar.lastChild.textContent = metres < 1000 ? `${metres} m` : `${metres / 1000} km`;
   }
 
   get pixel() { return 1 / this.svg.getScreenCTM().a; }
@@ -145,11 +158,12 @@ class LinkMap {
 
   find(text) {
     const part = text.trim().toLowerCase(), exact = this.items.find(item => item.id == text);
-    const all = exact ? [exact] : this.items.filter(x => part && x.id.toLowerCase().includes(part));
+    const holds = item => [item.id, item.street].some(x => x.toLowerCase().includes(part));
+    const all = exact ? [exact] : this.items.filter(item => part && holds(item));
     all.sort((a, b) => a.id.length - b.id.length || (a.id > b.id) - (a.id < b.id));
     const count = new Set(all.map(item => item.id)).size;
     [this.box.value, this.found, this.pointed] = [text, all[0], null];
-    this.remark = part && !count ? "No id holds this text." : count > 1 ? `1 of ${count}. ` : "";
+    this.remark = part && !count ? "Nothing has this name." : count > 1 ? `1 of ${count}. ` : "";
     if (!part) return this.view(1, 0, 0);
     if (!count) return this.annotate();
     const whole = this.items.find(item => item.id == all[0].id && !item.dot) || all[0];

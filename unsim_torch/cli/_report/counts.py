@@ -19,7 +19,10 @@ from unsim_torch.plot._axes import PER_HOUR, array
 from unsim_torch.plot._scores import Scores, geh, has_traffic, scores
 
 DEMANDS = ("prior", "estimate")
+SUMO, UNSEEN = "sumo", "unseen"
 HEADER = ("site", "use", "start", "end", "observed", *DEMANDS, "geh", "scored")
+SUMO_HEADER = (SUMO, "sumo_geh")
+_NAMES = {SUMO: "estimate in SUMO", UNSEEN: "estimate, cross-validated"}
 _MOST_PERIODS, _WORST = 24, 15
 _RESIDUALS = Scale(
     (-10, -5, 5, 10),
@@ -52,13 +55,14 @@ class Comparison:
 
     Attributes:
         observed: (rows,), veh.
-        modelled: The same for each of `DEMANDS`.
+        modelled: The same for each of `DEMANDS`, and for whatever `add` was given.
         during: (rows,), whether trips depart in the row's interval. If they do in no row's, all.
     """
 
     def __init__(self, counts: Observations, estimate: DemandEstimate) -> None:
         mean = torch.from_numpy(counts.values).nanmean(0).numpy()
         rows = np.flatnonzero(~np.isnan(mean) & (_weights_of(counts) > 0))
+        self._rows, self._days = rows, counts.values[:, rows]
         places = list(zip(counts.links, _sites_of(counts), strict=True))
         self.places = [places[row] for row in rows]
         self.start, self.end, self.observed = counts.start[rows], counts.end[rows], mean[rows]
@@ -72,6 +76,18 @@ class Comparison:
         busy = np.flatnonzero(array(estimate.demand + estimate.prior).any(0))
         during = (self.start[:, None] < edges[busy + 1]) & (self.end[:, None] > edges[busy])
         self.during = during.any(1) | ~during.any()
+
+    def add(self, name: str, counts: Any) -> None:
+        """Enter other modelled counts, one for each row of the observations. NaN is unknown."""
+        self.modelled[name] = array(counts).clip(0)[self._rows]
+
+    def error(self, demand: str) -> float:
+        """The RMSE over the mean count, on all days."""
+        misses = self.modelled[demand] - self._days
+        known = ~np.isnan(misses)
+        if not self._days[known].any():
+            return math.nan
+        return float(np.sqrt(np.mean(misses[known] ** 2)) / self._days[known].mean())
 
     def scored(self, demand: str, rows: Any = None) -> np.ndarray:
         """Those of `rows`, by default the ones during the demand, that have traffic."""
@@ -100,15 +116,23 @@ class Comparison:
 
 
 def table_rows(sets: Mapping[str, Comparison]) -> Iterator[Sequence[object]]:
-    """The rows of count_fit.csv, under `HEADER`."""
+    """The rows of count_fit.csv, under `HEADER` and, after a check in SUMO, `SUMO_HEADER`."""
     for use, data in sets.items():
-        numbers = np.stack([data.start, data.end, data.observed, *data.modelled.values(), data.geh])
-        rows = zip(data.places, numbers.T.round(4).tolist(), data.scored("estimate"), strict=True)
-        yield from ((name, use, *values, int(scored)) for (name, _), values, scored in rows)
+        columns = [data.start, data.end, data.observed, *(data.modelled[x] for x in DEMANDS)]
+        columns += [data.geh, data.scored("estimate")]
+        if (sumo := data.modelled.get(SUMO)) is not None:
+            columns += [sumo, geh(data.observed * data.hourly, sumo * data.hourly)]
+        rows = zip(data.places, np.stack(columns).T.round(4).tolist(), strict=True)
+        yield from ((name, use, *values) for (name, _), values in rows)
 
 
 def add_counts(report: Report, network: Network, sets: Mapping[str, Comparison], days: int) -> None:
     """`sets` are the "calibration" counts, and the "validation" counts if there are any."""
+    for name, site in {place for data in sets.values() for place in data.places}:
+        links = (*site.entering, *site.leaving, *(link for turn in site.turns for link in turn))
+        if streets := dict.fromkeys(filter(None, map(report.streets.get, links))):
+            report.streets.setdefault(name, (" to " if site.turns else ", ").join(streets))
+    modelled = list(sets["calibration"].modelled)
     report.section(
         "Fit to the counts",
         "Counts are scaled to hourly flows, and GEH = √(2 (modelled \u2212 observed)² / (modelled "
@@ -129,36 +153,38 @@ def add_counts(report: Report, network: Network, sets: Mapping[str, Comparison],
         "Agreement",
         {"Counts": TEXT, "Demand": TEXT, **columns},
         (
-            (use.capitalize(), demand.capitalize(), *data.scores(demand), *data.site_scores(demand))
+            (use.capitalize(), _title(demand), *data.scores(demand), *data.site_scores(demand))
             for use, data in sets.items()
-            for demand in DEMANDS
+            for demand in data.modelled
         ),
         "Calibration counts are those that were fitted."
-        + " Validation counts had no part in the fit." * ("validation" in sets),
+        + " Validation counts had no part in the fit." * ("validation" in sets)
+        + " Cross-validation predicts each site by a fit that did not see it."
+        * (UNSEEN in modelled),
     )
     _add_periods(report, sets)
-    for demand in DEMANDS:
+    for demand in modelled:
         report.plot(
-            f"Counts with the {demand}",
+            f"Counts with the {_NAMES.get(demand, demand)}",
             functools.partial(_scatter, sets, demand),
             "The grey band is where GEH is under 5.",
         )
     report.section("Detectors", "Flows are each site's mean over the intervals with departures.")
-    for demand in DEMANDS:
+    for demand in (x for x in modelled if x != UNSEEN):
         markers = [
             Marker(
                 x.name,
                 x.site,
                 math.copysign(x.geh, x.modelled - x.observed),
-                f"{use} count. Observed {x.observed:,.0f} veh/h, modelled {x.modelled:,.0f}, "
-                f"GEH {shown(x.geh, '.1f')}.",
+                f"{use} count. Observed {x.observed:,.0f} veh/h, modelled "
+                f"{shown(x.modelled, ',.0f')}, GEH {shown(x.geh, '.1f')}.",
                 square=use != "calibration",
             )
             for use, data in sets.items()
             for x in data.site_means(demand)
         ]
         report.map(
-            f"Residuals with the {demand}",
+            f"Residuals with the {_NAMES.get(demand, demand)}",
             network.draw_sites(markers, _RESIDUALS),
             "GEH, with a minus where the model has too few vehicles."
             + " Circles are calibration counts, and squares validation counts."
@@ -167,11 +193,16 @@ def add_counts(report: Report, network: Network, sets: Mapping[str, Comparison],
     _add_worst(report, sets)
 
 
+def _title(demand: str) -> str:
+    name = _NAMES.get(demand, demand)
+    return name[0].upper() + name[1:]
+
+
 def _scatter(sets: Mapping[str, Comparison], demand: str, ax: Any) -> None:
     flows = (x * y.hourly for y in sets.values() for x in (y.observed, *y.modelled.values()))
-    ax.set_xlim(0, 1.05 * max(x.max() for x in flows) or 1)  # the same for both demands
+    ax.set_xlim(0, 1.05 * np.nanmax(np.concatenate([*flows])) or 1)  # All plots share the range.
     for use, data in sets.items():
-        if (keep := data.scored(demand)).any():
+        if demand in data.modelled and (keep := data.scored(demand)).any():
             plot.observed_vs_fitted(
                 data.observed[keep],
                 data.modelled[demand][keep],
@@ -179,7 +210,7 @@ def _scatter(sets: Mapping[str, Comparison], demand: str, ax: Any) -> None:
                 label=f"{use.capitalize()} counts",
                 ax=ax,
             )
-    ax.set(xlabel="Observed (veh/h)", ylabel=f"Modelled with the {demand} (veh/h)")
+    ax.set(xlabel="Observed (veh/h)", ylabel=f"{_title(demand)} (veh/h)")
 
 
 def _add_periods(report: Report, sets: Mapping[str, Comparison]) -> None:
@@ -220,11 +251,18 @@ def _add_worst(report: Report, sets: Mapping[str, Comparison]) -> None:
     sites = [(x, use) for use, data in sets.items() for x in data.site_means("estimate")]
     worst = sorted((x for x in sites if not math.isnan(x[0].geh)), key=lambda x: -x[0].geh)
     mean = {"Observed": ",.0f", "Modelled": ",.0f", "Difference": "+,.0f", "Relative": "+,.0%"}
+    checked = {use: data for use, data in sets.items() if SUMO in data.modelled}
+    in_sumo = {
+        (x.site, use): (x.modelled, x.geh)
+        for use, data in checked.items()
+        for x in data.site_means(SUMO)
+    }
     report.table(
         "Sites with the worst fit",
         {"Link or site": LINK, "Counts": TEXT}
         | {("Mean flow (veh/h)", name): style for name, style in (mean | {"GEH": ".1f"}).items()}
-        | {("Worst interval", "Time"): TEXT, ("Worst interval", "GEH"): ".1f"},
+        | {("Worst interval", "Time"): TEXT, ("Worst interval", "GEH"): ".1f"}
+        | ({("In SUMO", "Flow"): ",.0f", ("In SUMO", "GEH"): ".1f"} if checked else {}),
         (
             (
                 x.name,
@@ -236,6 +274,7 @@ def _add_worst(report: Report, sets: Mapping[str, Comparison]) -> None:
                 x.geh,
                 report.clock.span(sets[use].start[x.worst], sets[use].end[x.worst]),
                 sets[use].geh[x.worst],
+                *in_sumo.get((x.site, use), ()),
             )
             for x, use in worst[:_WORST]
         ),

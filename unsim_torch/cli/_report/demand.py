@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from unsim_torch import plot
-from unsim_torch._layer.topology import FreeFlowPaths
-from unsim_torch.cli._report.counts import DEMANDS, Comparison, add_counts
+from unsim_torch._core.records import Route
+from unsim_torch.cli._report.counts import DEMANDS, SUMO, Comparison, add_counts
 from unsim_torch.cli._report.maps import Network, Scale
 from unsim_torch.cli._report.page import Report
 from unsim_torch.cli._report.text import LINK, TEXT, change, counted, round_up, shown
+from unsim_torch.cli._report.verdict import verdict
+from unsim_torch.cli._trip_lengths import route_lengths
 from unsim_torch.fit.demand import DemandEstimate
 from unsim_torch.observations import Observations, ProbeTrips
 from unsim_torch.plot._axes import (
@@ -50,14 +52,17 @@ def add_estimate(
         f", with counts at {sites} on a network of {counted(len(scenario.links), 'link')}. "
         '"Before" is the prior and "after" the estimate. Many OD matrices give the same counts, '
         "and this is one that stays near the prior."
-        + " No counts were kept back for validation, so the flows between sites are untested."
-        * ("validation" not in sets)
     )
+    report.verdict += verdict(estimate, sets)
     _summarize(report, estimate, sets, trips)
-    network = Network(scenario)
+    network = Network(scenario, report)
     add_counts(report, network, sets, days)
     _add_matrix(report, scenario, trips)
-    _add_lengths(report, scenario, trips.sum(-1))
+    if getattr(estimate, "route_demand", None) is None:
+        _add_lengths(report, scenario, [Route(*x) for x in scenario.od_pairs], trips.sum(-1))
+    else:
+        by_route = np.stack([scenario.route_matrix(), array(estimate.route_demand)]) @ spans
+        _add_lengths(report, scenario, scenario.routes, by_route)
 
     report.section("Traffic and convergence")
     volume, prior = (array(run.cum_in[:, -1]) for run in (estimate.result, estimate.prior_result))
@@ -68,7 +73,7 @@ def add_estimate(
     report.plot(
         "Convergence",
         lambda ax: plot.convergence(history.loss, ylabel="Objective", kept=True, ax=ax),
-        "Step 0 is the fit in light traffic, which later steps must clearly beat.",
+        "Step 0 is the fit of the linear model. Later steps go through the simulation.",
     )
 
 
@@ -124,12 +129,17 @@ def _summarize(
             f"R², {use} counts": change(before.r_squared, after.r_squared),
             f"Slope, {use} counts": change(before.slope, after.slope),
         }
+        if SUMO in data.modelled:
+            figures[f"In SUMO, {use} counts"] = (
+                f"error {shown(data.error(SUMO), '.3f')}, "
+                f"{shown(data.scores(SUMO).under_5, '.0%')} under GEH 5"
+            )
     for name, error in (("speeds", estimate.speed_error), ("probe times", estimate.probe_error)):
         if error is not None:
             figures[f"Error on {name} (normalised RMSE)"] = f"{error:.3f}"
     figures["Trips"] = change(trips[0].sum(), trips[1].sum(), ",.0f")
     history = estimate.history
-    kept = f"step {history.step[history.best]}" if history.best else "the fit in light traffic"
+    kept = f"step {history.step[history.best]}" if history.best else "the linear model's fit"
     figures["Steps"] = f"{history.step[-1]}, of which {kept} is kept"
     if estimate.layer is not None:
         figures["Route choice"] = type(estimate.layer.routing).__name__
@@ -192,18 +202,12 @@ def _matrix(
     ax.figure.colorbar(image, ax=ax, label="Trips", aspect=28).ax.set_frame_on(False)
 
 
-def _add_lengths(report: Report, scenario: Scenario, trips: np.ndarray) -> None:
-    """`trips` is (prior and estimate, OD pairs)."""
-    paths = FreeFlowPaths(scenario, scenario.destinations)
-    length = {name: scenario.link(name).length / PER_KM for name in scenario.links}
-    known = [d is not None and paths.exists(o, d) for o, d in scenario.od_pairs]
-    km = np.array(
-        [
-            sum(length[turn.outlink] for turn in paths.turns(o, str(d)) if turn.outlink)
-            for (o, d), exists in zip(scenario.od_pairs, known, strict=True)
-            if exists
-        ]
-    )
+def _add_lengths(
+    report: Report, scenario: Scenario, routes: Sequence[Route], trips: np.ndarray
+) -> None:
+    """`trips` is (prior and estimate, routes)."""
+    km = route_lengths(scenario, routes) / PER_KM
+    km = km[known := ~np.isnan(km)]
     if not km.any():
         return
     totals = trips[:, known].sum(1, keepdims=True)
@@ -223,8 +227,9 @@ def _add_lengths(report: Report, scenario: Scenario, trips: np.ndarray) -> None:
 
     report.section(
         "Trip lengths, before and after",
-        "A trip's length is that of its fastest path on the empty network. A fit that buys its "
-        "match with many short trips shows here as a shift to the left.",
+        "A trip's length is that of its given route, or else of its fastest path on the empty "
+        "network. A fit that buys its match with many short trips shows here as a shift to the "
+        "left.",
     )
     report.plot("Distribution of trip lengths", draw)
     report.table(

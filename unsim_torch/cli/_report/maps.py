@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unsim_torch.cli._report.page import Report
 from unsim_torch.cli._report.text import escape, round_up, shown
 from unsim_torch.observations import Site
 from unsim_torch.plot import _layout
@@ -17,10 +18,11 @@ RISING = ("#aab4c3", *WARM)
 _NO_VALUE = "#d3d8df"
 _WIDTH, _LOWEST, _MARGIN = 600, 200, 22  # of the drawing, in its own units
 _GAP = 1.4  # between the two directions of a road, in pen widths
+_SHORTEST_BAR = 50  # in the drawing's units
 _FEW = 30  # links, up to which a map starts with labels
 _TOOLS = (
-    '<div class="tools" hidden><input type="search" placeholder="Find an id" '
-    'aria-label="Find an id"><button class="in" aria-label="Zoom in">+</button>'
+    '<div class="tools" hidden><input type="search" placeholder="Find an id or street" '
+    'aria-label="Find an id or street"><button class="in" aria-label="Zoom in">+</button>'
     '<button class="out" aria-label="Zoom out">&minus;</button><button class="all">All</button>'
     '<button class="big">Enlarge</button><label><input type="checkbox"{}> Labels</label></div>'
 )
@@ -85,8 +87,8 @@ class Marker(NamedTuple):
 class Network:
     """A scenario laid out once, for any number of maps. Traffic keeps to the right."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    def __init__(self, scenario: Scenario, report: Report) -> None:
+        self._scenario, self._streets = scenario, report.streets
         xy, self._made_up = _layout.positions(scenario)
         ends = _layout.link_ends(scenario)
         used = xy[ends.ravel()]
@@ -97,6 +99,8 @@ class Network:
         self._nodes = (xy - centre) * (zoom, -zoom) + (_WIDTH / 2, self._height / 2)
         self._lines = self._nodes[ends]
         self._sides = (_layout.segments(xy, ends, 1.0) - xy[ends])[:, 0] * (_GAP, -_GAP)
+        unit = None if self._made_up else report.coordinate_unit or _layout.unit(scenario, xy)
+        self._bar = _scale_bar(unit / zoom, self._height) if unit else ""
         self._pen = round(float(np.clip(70 / math.sqrt(len(ends)), 1.1, 4.5)), 1)
 
     def draw(self, values: np.ndarray, scale: Scale, texts: Sequence[str], missing: str) -> str:
@@ -147,9 +151,12 @@ class Network:
     ) -> str:
         x1, y1, x2, y2 = (ends + self._pen * side).ravel().tolist()
         aside = f' data-side="{side[0]:z.3f} {side[1]:z.3f}"' if side.any() else ""
+        title = f"{name}: {text}"
+        if street := self._streets.get(name):
+            title, style = f"{name} ({street}): {text}", f'{style} data-street="{escape(street)}"'
         return (
             f'<line x1="{x1:.2f}" y1="{y1:.2f}" x2="{x2:.2f}" y2="{y2:.2f}"{aside}{style} '
-            f'data-id="{escape(name)}"><title>{escape(f"{name}: {text}".rstrip())}</title></line>\n'
+            f'data-id="{escape(name)}"><title>{escape(title.rstrip())}</title></line>\n'
         )
 
     def _frame(self, groups: list[str], legend: str) -> str:
@@ -158,9 +165,20 @@ class Network:
             _TOOLS.format(" checked" * (len(self._lines) <= _FEW))
             + f'<svg viewBox="0 0 {_WIDTH} {self._height}" data-pen="{self._pen}" '
             + f'style="--pen:{self._pen}px"><path class="halo"/>{"".join(groups)}'
-            + '<g class="over"></g></svg>'
+            + f'{self._bar}<g class="over"></g></svg>'
             + f'{legend}<p class="readout" aria-live="polite"></p>{made_up}'
         )
+
+
+def _scale_bar(unit: float, height: int) -> str:
+    """A bar of a round length in the lower left corner. A unit of the drawing is `unit` m."""
+    metres = round_up(_SHORTEST_BAR * unit)
+    label = f"{metres:g} m" if metres < 1000 else f"{metres / 1000:g} km"
+    return (
+        f'<g class="bar" data-metres="{unit:.6g}" transform="translate(10 {height - 7})">'
+        f'<path d="M0 -4v4h{metres / unit:.2f}v-4"/>'
+        f'<text x="5" y="-4" font-size="11">{label}</text></g>'
+    )
 
 
 def _group(colour: str, weight: float, lines: np.ndarray, *, fixed: bool = False) -> str:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from unsim_torch._core.errors import warn
 from unsim_torch._core.files import FilePath, atomic
 from unsim_torch.cli._report.assets import SCRIPT, STYLE
-from unsim_torch.cli._report.text import Clock, Columns, escape, table, tag
+from unsim_torch.cli._report.text import LINK, TEXT, Clock, Columns, escape, table, tag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,13 +39,19 @@ class Report:
         warned: The warnings. Read when the page is written, so it may still grow.
 
     Attributes:
+        verdict: The paragraphs that open the page.
         figures: The summary.
         clock: How times are shown.
+        streets: The street of each link or site that has one, which tables show beside it.
+        coordinate_unit: Metres in a unit of the nodes' coordinates, if the format says.
     """
 
     def __init__(self, title: str, warned: Sequence[str] = ()) -> None:
         self.figures: dict[str, str] = {}
+        self.verdict: list[str] = []
         self.clock = Clock()
+        self.streets: dict[str, str] = {}
+        self.coordinate_unit: float | None = None
         self._title, self._warnings = title, warned
         self._notes: list[str] = []
         self._sections: list[tuple[str, str, list[str | _Plot]]] = []
@@ -73,6 +79,11 @@ class Report:
         wide: bool = True,
     ) -> None:
         """Add a table. `columns` gives each heading its format."""
+        if self.streets and next(iter(columns.values())) == LINK:
+            rows = list(rows)
+            if any(row[0] in self.streets for row in rows):
+                columns = {next(iter(columns)): LINK, "Street": TEXT, **columns}
+                rows = [(name, self.streets.get(name, ""), *rest) for name, *rest in rows]
         self._add(_figure(title, table(columns, rows), note, "wide" * wide))
 
     def command(self, words: Sequence[str]) -> None:
@@ -104,12 +115,14 @@ class Report:
                 )
         figures = (f"<div>{tag('dt', k)}{tag('dd', v)}</div>" for k, v in self.figures.items())
         items = "".join(tag("li", text) for text in self._warnings)
+        verdict = "".join(tag("p", text) for text in self.verdict)
         page = [
             '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"{tag('title', self._title)}<style>{STYLE}</style></head><body>",
             tag("h1", self._title),
+            f'<div class="verdict">{verdict}</div>' * bool(verdict),
             *(tag("p", text) for text in self._notes),
             "" if can_plot else tag("p", _NO_PLOTS, "note"),
             f"<nav>{''.join(contents)}</nav>",

@@ -4,6 +4,7 @@ import argparse
 import datetime
 import hashlib
 import importlib.metadata
+import os
 import platform
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -22,7 +23,7 @@ def version() -> str:
 def add_record(
     report: Report, args: argparse.Namespace, settings: Mapping[str, str], files: Iterable[Path]
 ) -> None:
-    """`settings` are what the job worked out, and `files` its inputs."""
+    """`settings` are what the job worked out, and `files` those that it read."""
     report.section("Record of the run")
     report.command(["unsim-torch", *args.words])
     libraries = (f"{name} {importlib.metadata.version(name)}" for name in _LIBRARIES)
@@ -39,9 +40,10 @@ def add_record(
         _options(args),
         wide=False,
     )
-    if inputs := [_described(path) for path in dict.fromkeys(files)]:
+    distinct = {os.path.realpath(path): path for path in files}
+    if inputs := [_described(path) for path in distinct.values()]:
         columns = {"File": TEXT, "Bytes": ",.0f", "SHA-256": TEXT}
-        report.table("Input files", columns, inputs, "Of a folder, every data file is listed.")
+        report.table("Input files", columns, inputs)
 
 
 def _options(args: argparse.Namespace) -> Iterator[tuple[str, str]]:
@@ -69,5 +71,5 @@ def _described(path: Path) -> tuple[str, int | None, str]:
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
             return str(path), file.tell(), digest
-    except OSError:  # it is gone by now, or lay unread in the folder
+    except OSError:  # The file is gone by now.
         return str(path), None, "could not be read"

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from unsim_torch import plot
+from unsim_torch.cli._link_states import LinkStates
 from unsim_torch.cli._report.maps import Network, Scale
 from unsim_torch.cli._report.page import Report
 from unsim_torch.cli._report.text import LINK, TEXT, shown
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.plot._axes import MINUTE, PER_HOUR, PER_KM, array, chart
 from unsim_torch.plot._scores import EMPTY
+from unsim_torch.plot.traffic import _draw_macroscopic
 from unsim_torch.result import Result
 
 _WORST = 15
+_MOST_TRACED = 5_000_000  # A trajectory takes tables of all links and steps, so a city gets none.
 _KPH = PER_HOUR / PER_KM
 _LEAST_DELAY = 0.01  # veh h
 _LOAD = Scale((0.5, 0.7, 0.85, 0.95))
@@ -23,16 +26,17 @@ _SLOWING = Scale((0.25, 0.5, 0.75, 0.9), ".0%").reversed()
 
 
 def add_simulation(
-    report: Report, layer: TrafficLayer, result: Result, edges: Sequence[float]
+    report: Report, layer: TrafficLayer, result: Result, states: LinkStates, edges: Sequence[float]
 ) -> None:
     """`edges` (s) are those of the intervals of link_states.csv."""
-    scenario, delay = result.scenario, array(result.link_delay()) / PER_HOUR
+    scenario, delay = result.scenario, states.delay / PER_HOUR
     volume = array(result.cum_in[:, -1])
-    _add_links(report, layer, result, edges, delay, volume)
+    _add_links(report, layer, states, edges, delay, volume)
 
     path, worst = _corridor(layer, delay, volume)
     delayed = delay.max() >= _LEAST_DELAY
-    which = f"link {worst}, " + ("which has the most delay" if delayed else "the busiest")
+    name = f"{worst} ({report.streets[worst]})" if worst in report.streets else worst
+    which = f"link {name}, " + ("which has the most delay" if delayed else "the busiest")
     span = 0, scenario.steps * result.dt, MINUTE
     report.section("Through time")
     report.plot(
@@ -45,11 +49,15 @@ def add_simulation(
         lambda ax: report.clock.mark(plot.cumulative_curves(result, worst, ax=ax), *span),
         f"Of {which}.",
     )
+    traced = result.cum_in.numel() <= _MOST_TRACED
     report.plot(
         "Time-space diagram",
-        lambda ax: report.clock.mark(plot.time_space(result, path, ax=ax), *span),
-        f"A path through {which}: {', '.join(path)}. Lines are trajectories, and nodes are named "
-        "on the right.",
+        lambda ax: report.clock.mark(
+            plot.time_space(result, path, departures=30 * traced, ax=ax), *span
+        ),
+        f"A path through {which}: {', '.join(path)}. "
+        + "Lines are trajectories. " * traced
+        + "Nodes are named on the right.",
         wide=True,
     )
 
@@ -57,25 +65,21 @@ def add_simulation(
 def _add_links(
     report: Report,
     layer: TrafficLayer,
-    result: Result,
+    states: LinkStates,
     edges: Sequence[float],
     delay: np.ndarray,
     volume: np.ndarray,
 ) -> None:
-    scenario, unused = result.scenario, np.where(volume < EMPTY, np.nan, 1)
+    scenario, unused = layer.scenario, np.where(volume < EMPTY, np.nan, 1)
     spans = [report.clock.span(*span) for span in itertools.pairwise(edges)]
     limits = (array(layer.default(f"{end}_capacity"))[:, 0] for end in ("inflow", "outflow"))
     capacity = np.min([array(layer.default("capacity")), *limits], axis=0) * PER_HOUR
-    flows, speeds = (
-        array(result.link_flow(edges)) * PER_HOUR,
-        array(result.link_speed(edges)) * _KPH,
-    )
+    flows, speeds = states.flow * PER_HOUR, states.speed * _KPH
     peak, lowest = flows.max(1), speeds.min(1) * unused
     load = peak / np.where(capacity > 0, capacity, np.nan)
-    free, mean = array(layer.default("free_flow_speed")) * _KPH, array(result.link_speed())[:, 0]
-    mean = mean * _KPH * unused
+    free, mean = array(layer.default("free_flow_speed")) * _KPH, states.mean_speed * _KPH * unused
 
-    network = Network(scenario)
+    network = Network(scenario, report)
     report.section(
         "Links",
         f"The busiest and the slowest interval are each link's own, among those of "
@@ -117,7 +121,7 @@ def _add_links(
     add("Delay (veh h)", delay, scale, lambda i: f"{shown(delay[i], ',.2f')} veh h of delay.")
     report.plot(
         "Macroscopic diagram",
-        lambda ax: plot.macroscopic_diagram(result, max(scenario.duration / 40, result.dt), ax=ax),
+        lambda ax: _draw_macroscopic(states.network_density, states.network_flow, None, ax),
         "All links together. Arrows follow time.",
     )
     worst = np.argsort(-delay, kind="stable")[:_WORST]

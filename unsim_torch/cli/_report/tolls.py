@@ -34,7 +34,7 @@ def add_nothing_to_price(report: Report, result: Result) -> None:
         }
     )
     report.section("Delay")
-    _add_delay(report, Network(result.scenario), "without tolls", result)
+    _add_delay(report, Network(result.scenario, report), "without tolls", result)
 
 
 def add_tolls(report: Report, fit: TollFit) -> None:
@@ -64,7 +64,7 @@ def add_tolls(report: Report, fit: TollFit) -> None:
             "Unfinished trips": change(unfinished[0], unfinished[1], ",.0f"),
         }
     )
-    network = Network(scenario)
+    network = Network(scenario, report)
     report.section("Tolls", "A mean toll is the mean over the whole run, with or without traffic.")
     texts = [f"Mean toll {a:z.1f} s, highest {b:z.1f} s." for a, b in zip(mean, top, strict=True)]
     report.map("Mean toll (s)", network.draw(mean, Scale.rising(mean, 0.1), texts, ""))

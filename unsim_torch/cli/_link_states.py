@@ -1,0 +1,96 @@
+"""All that a simulation's tables and report say of its links, measured in one pass.
+
+Each of `Result`'s measures works through every link and step anew, which takes a city minutes.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from unsim_torch.measures._edie import Use, on_links
+from unsim_torch.measures._waves import Road, Waves
+from unsim_torch.plot._axes import array
+from unsim_torch.result import Result
+
+_BLOCK = 250_000  # Tables of this many links times steps stay in the processor's cache.
+_NETWORK_INTERVALS = 40
+
+
+class LinkStates(NamedTuple):
+    """The values of `Result`'s measures of these names, in SI units.
+
+    Attributes:
+        flow: (links, intervals), like `density`, `speed` and `travel_time`.
+        mean_speed: (links,) over the whole run, like `delay` and `distance`.
+        network_density: The macroscopic diagram, with `network_flow`, on intervals of its own.
+    """
+
+    flow: np.ndarray
+    density: np.ndarray
+    speed: np.ndarray
+    travel_time: np.ndarray
+    mean_speed: np.ndarray
+    delay: np.ndarray
+    distance: np.ndarray
+    network_density: np.ndarray
+    network_flow: np.ndarray
+
+
+def link_states(result: Result, edges: Sequence[float]) -> LinkStates:
+    """`edges` (s) are those of the intervals."""
+    road, dt = result._road(), result.dt
+    short = max(result.scenario.duration / _NETWORK_INTERVALS, dt)
+    clocks = [result._edges(interval) for interval in (edges, None, short)]
+    with _one_thread():
+        rows, whole, network = _uses(road, clocks)
+    seconds, _, network_seconds = (array(clock.diff()) * dt for clock in clocks)
+    free_time, length, free_speed = (
+        array(x)[:, None]
+        for x in (road.free_time * dt, result._length, result.diagram.free_flow_speed)
+    )
+    crossings = [array(use.distance) * dt / free_time for use in (rows, whole, network)]
+    share, longest = array(rows.relative_speed), np.maximum(free_time, result._steps * dt)
+    total_length = length.sum() or np.inf
+    return LinkStates(
+        flow=crossings[0] / seconds,
+        density=array(rows.time) * dt / (seconds * free_time * free_speed),
+        speed=share * free_speed,
+        travel_time=free_time / np.maximum(share, free_time / longest),
+        mean_speed=(array(whole.relative_speed) * free_speed)[:, 0],
+        delay=array(whole.time - whole.distance)[:, 0].clip(0) * dt,
+        distance=(crossings[1] * length)[:, 0],
+        network_density=array(network.time).sum(0) * dt / network_seconds / total_length,
+        network_flow=(crossings[2] * length).sum(0) / network_seconds / total_length,
+    )
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """On a busy machine, torch's threads wait for each other far longer than a block takes."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _uses(road: Road, clocks: Sequence[torch.Tensor]) -> list[Use]:
+    """Every link's use on each clock's intervals. Links that nobody enters are passed over."""
+    edges = torch.cat(list(clocks))
+    time = edges.new_zeros(len(road.cum_in), len(edges) - 1)
+    tables = Use(time, torch.zeros_like(time), torch.zeros_like(time, dtype=torch.bool))
+    used = road.cum_in[:, -1].nonzero()[:, 0]
+    for rows in used.split(max(_BLOCK // road.cum_in.shape[-1], 1)) if len(used) else ():
+        waves = (Waves(*(x[rows] for x in side)) for side in (road.forward, road.backward))
+        part = Road._make([*(curve[rows] for curve in road[:4]), *waves])
+        found = on_links(part, part.grid()[0], edges)
+        for table, values in zip(tables, found, strict=True):
+            table[rows] = values
+    # The interval from one clock's last edge to the next one's first is dropped.
+    ends = np.cumsum([len(clock) for clock in clocks]).tolist()
+    spans = (slice(end - len(clock), end - 1) for clock, end in zip(clocks, ends, strict=True))
+    return [Use(*(table[:, span] for table in tables)) for span in spans]
