@@ -2,7 +2,9 @@
 
 import subprocess
 import xml.etree.ElementTree as ET
+from collections import Counter
 
+import numpy as np
 import pytest
 
 SUMO_HOME = pytest.importorskip("sumo", reason="needs the package eclipse-sumo").SUMO_HOME
@@ -43,12 +45,20 @@ def call(folder, program, *options):
     assert done.returncode == 0 and "sorted" not in done.stderr, done.stderr
 
 
-def convert(folder, nodes, edges, *options):
+def convert(folder, nodes, edges, *options, turnarounds=False):
     """net.xml from netconvert. A node is (x, y) or (x, y, type)."""
     rows = [(name, *node, "priority")[:4] for name, node in nodes.items()]
     text = "".join('<node id="{}" x="{}" y="{}" type="{}"/>'.format(*row) for row in rows)
     files = "-n", xml(folder, "n.xml", "nodes", text), "-e", xml(folder, "e.xml", "edges", edges)
-    call(folder, "netconvert", *files, "--no-turnarounds", "-o", "net.xml", *options)
+    call(
+        folder,
+        "netconvert",
+        *files,
+        f"--no-turnarounds={not turnarounds}",
+        "-o",
+        "net.xml",
+        *options,
+    )
     return folder / "net.xml"
 
 
@@ -62,3 +72,41 @@ def simulate(folder, net, routes, end, *options, period=None):
 
 def elements(path, *tags):
     return [element.attrib for element in ET.parse(path).iter() if element.tag in tags]
+
+
+def config(folder, net, routes, additional="", options=""):
+    """A run.sumocfg that ends at 3,000 s, with its route file and its additional file."""
+    xml(folder, "in.rou.xml", "routes", routes)
+    xml(folder, "in.add.xml", "additional", additional)
+    files = f'<n value="{net}"/><r value="in.rou.xml"/><a value="in.add.xml"/>'
+    return xml(folder, "in.sumocfg", "configuration", f'{files}<e value="3000"/>{options}')
+
+
+def driven(path):
+    """The vehicles on each route when SUMO runs a configuration, from another folder."""
+    output = path.with_name("driven.xml")
+    options = "--vehroutes", output, "--vehroutes.last-route", "--vehroute-output.write-unfinished"
+    call(path.anchor, "sumo", "-c", path, *options)
+    return dict(Counter(route["edges"] for route in elements(output, "route")))
+
+
+def by_route(scenario):
+    """The same for a scenario."""
+    found = Counter()
+    volumes = scenario.route_matrix() @ np.diff(scenario.demand_times)
+    for route, volume in zip(scenario.routes, volumes.tolist(), strict=True):
+        found[" ".join(link for link in route.links if "|" not in link)] += round(volume, 9)
+    return dict(found)
+
+
+def make_grid(folder):
+    """Three by three junctions, A0 to C2, with blocks of unequal sides so that no routes tie."""
+    xs, ys = {"A": 0, "B": 210, "C": 390}, {"0": 0, "1": 170, "2": 400}
+    nodes = {a + b: (x + 7 * int(b) ** 2, y) for a, x in xs.items() for b, y in ys.items()}
+    edges = "".join(
+        f'<edge id="{a}{b}" from="{a}" to="{b}"/>'
+        for a in nodes
+        for b in nodes
+        if abs(ord(a[0]) - ord(b[0])) + abs(int(a[1]) - int(b[1])) == 1
+    )
+    return convert(folder, nodes, edges, turnarounds=True)

@@ -173,8 +173,9 @@ def test_sumo_runs_new_demand_vehicle_for_vehicle(fork, tmp_path):
     assert len(made) == 47 + 30 + 2  # with those that were not simulated
     assert {"v1", "v2", "bike", "late", "a.0"} < {trip["id"] for trip in made}
     assert sum(trip["vType"] == "van" for trip in made) == 21  # three in four, as in the file
-    again = trips(ut.read_sumo(fork, demand=tmp_path / "out.xml.gz", duration=1200))
-    assert np.abs([again[pair] for pair in trips(s)] - wanted).max() < 1
+    again = ut.read_sumo(fork, demand=tmp_path / "out.xml.gz", duration=1200)
+    again.demand_times = s.demand_times
+    assert np.abs([trips(again)[pair] for pair in trips(s)] - wanted).max() < 1
 
 
 def test_rounding_keeps_the_total_of_many_small_flows(fork, tmp_path):

@@ -9,8 +9,9 @@ from pathlib import Path
 from unsim_torch._core.files import FilePath
 from unsim_torch.io._parse.xml import Element
 from unsim_torch.io.sumo._additional import TRAVELLERS
-from unsim_torch.io.sumo._config import Config, Files, listed, read_config, with_includes
+from unsim_torch.io.sumo._config import Config, Files, distinct, listed, read_config, with_includes
 from unsim_torch.io.sumo._output import time_text, without_scale, write_xml
+from unsim_torch.io.sumo._source import source_of
 from unsim_torch.io.sumo.data import start_of
 from unsim_torch.scenario import Scenario
 
@@ -47,13 +48,17 @@ def write_sumo_config(
         path: The file to write.
         like: The .sumocfg or the net.xml that the scenario was read from.
         routes: The new route files, which replace all others.
-        scenario: Its clock replaces that of `like`.
-        additional: The further additional files that the scenario was read with.
+        scenario: Its clock replaces that of `like`, and its additional files are loaded.
+        additional: Further additional files.
 
     Returns:
         The files that were written, of which `path` is the first.
     """
     config, folder = read_config(like, additional), _Folder(Path(path))
+    if scenario is not None:
+        config.additional = distinct(
+            [*map(Path, source_of(scenario).additional), *config.additional]
+        )
     files = {"net-file": [config.net], "route-files": listed(routes, [folder.path.parent])}
     inputs = {file.resolve() for file in (Path(like), *config.additional, *config.routes)}
     inputs |= {file.resolve() for named in files.values() for file in named}

@@ -10,6 +10,8 @@ class Source(NamedTuple):
 
     Attributes:
         folders: Those of the configuration and the network, where files are looked for.
+        config: The .sumocfg, or "".
+        routes: The demand files, which may have replaced the configuration's.
         additional: The additional files.
         scale: SUMO's option of that name.
         end: When a flow without an end stops, on SUMO's clock (s).
@@ -19,6 +21,8 @@ class Source(NamedTuple):
     """
 
     folders: list[str]
+    config: str
+    routes: list[str]
     additional: list[str]
     scale: float
     end: float | None
@@ -34,4 +38,4 @@ def remember_source(scenario: Scenario, source: Source) -> None:
 def source_of(scenario: Scenario) -> Source:
     """An empty record for a scenario that came from elsewhere, such as a saved one."""
     fields = vars(scenario).get("_sumo_source")
-    return Source([], [], 1.0, None, False, {}, {}) if fields is None else Source(**fields)
+    return Source([], "", [], [], 1.0, None, False, {}, {}) if fields is None else Source(**fields)

@@ -56,7 +56,8 @@ def note_options(config: Config, omissions: Omissions) -> None:
     for name in config.options:
         text = config.text(name)
         quiet = config.sections[name] in _QUIET_SECTIONS or _QUIET_OPTIONS.fullmatch(name)
-        if not (quiet or _UNSET.fullmatch(text.lower()) or _is(text, _OPTION_DEFAULTS.get(name))):
+        unset = _UNSET.fullmatch(text.lower()) and not (name.startswith("max-") and _is(text, 0))
+        if not (quiet or unset or _is(text, _OPTION_DEFAULTS.get(name))):
             omissions.add_all("options", [name])
 
 

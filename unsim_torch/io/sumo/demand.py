@@ -122,7 +122,7 @@ class DemandFile:
     def scale_of(self, element: Element) -> float:
         """The factor by which SUMO multiplies a vehicle, a person or a flow of them."""
         kind = element.get("type", DEFAULT_TYPE if element.tag in VEHICLES else "")
-        return self._scale * self.fleet.scale(kind, element.tag.lower().endswith("flow"))
+        return self._scale * self.fleet.scale(kind)
 
     def _read(self, elements: Iterable[Element]) -> None:
         for element in elements:
@@ -253,7 +253,7 @@ class DemandFile:
             return begin, end, number if rate or "end" in element else 0.0
         begin, end = self._span(element, DAY, self._end)
         mean = rate * (end - begin)
-        if _is_random(element) or "end" not in element:
+        if _is_random(element) or ("end" not in element and self._end is None):
             return begin, end, mean
         # The first vehicle of a regular flow leaves at once, so a part of a headway adds one.
         return (

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
@@ -101,7 +102,8 @@ def read_sumo(
         raise ValueError(f"zones takes one file, got {len(taz)}. Pass the others as additional.")
     districts = Zones(taz[0] if taz else None, network, extras.zones)
     for table in tables:
-        file.entries += table_entries(table, districts.names, districts.given, begin, duration)
+        rows = table_entries(table, districts.names, districts.given, begin, duration)
+        file.entries += [row._replace(volume=factor * row.volume) for row in rows]
     planner = Planner(network, districts, file.fleet, _costs(config), omissions)
     streams = routed_demand(", ".join(map(str, files or [net])), file.entries, planner, window)
 
@@ -120,9 +122,17 @@ def read_sumo(
     ends = dict.fromkeys(end for s in streams for journey in s.journeys for end in journey[:2])
     reserved = _reserved_turns(network, mixes, planner.router)
     nodes = terminals.build(scenario, wide, vehicle, ends, supply, reserved)
-    paths = [str(path.resolve()) for path in config.additional]
-    folders = [str(path.resolve().parent) for path in (config.path, config.net) if path]
-    source = Source(folders, paths, factor, end, bool(extras.zones), {}, {})
+    source = Source(
+        folders=[str(path.resolve().parent) for path in (config.path, config.net) if path],
+        config="" if config.path is None else str(config.path.resolve()),
+        routes=[os.path.abspath(path) for path in routes],
+        additional=[os.path.abspath(path) for path in config.additional],
+        scale=factor,
+        end=end,
+        has_zones=bool(extras.zones),
+        journeys={},
+        classes={},
+    )
     source.classes.update(
         (edges, next(iter(mix))[0])
         for edges, mix in mixes.items()
@@ -208,15 +218,23 @@ def _reserved_turns(
     network: Network, routes: Iterable[Edges], router: Router
 ) -> set[tuple[str, str]]:
     """The turns that routes take and cars may not, but for those that route choice cannot avoid."""
-    reserved, needed = set(), set()
-    served: set[tuple[str, str]] = set()
-    for edges in routes:
-        turns = {(a, b) for a, b in itertools.pairwise(edges) if b not in network.onward.get(a, ())}
-        reserved |= turns
-        if turns and (edges[0], edges[-1]) not in served:
-            served.add((edges[0], edges[-1]))
-            if router.path([edges[:1], edges[-1:]], CAR, Vehicle()) is None:
-                needed |= turns
+
+    def barred(edges: Edges) -> set[tuple[str, str]]:
+        return {(a, b) for a, b in itertools.pairwise(edges) if b not in network.onward.get(a, ())}
+
+    def joined(first: str, last: str) -> bool:
+        return router.path([[first], [last]], CAR, Vehicle()) is not None
+
+    restricted = [edges for edges in routes if barred(edges)]
+    reserved = {turn for edges in restricted for turn in barred(edges)}
+    needed = set()
+    for edges in {(edges[0], edges[-1]): edges for edges in restricted}.values():
+        # As a rule only the way from a depot to the cars' roads, and back, has to be opened.
+        shared = [k for k, edge in enumerate(edges) if edge in network.edges]
+        if shared and joined(edges[shared[0]], edges[shared[-1]]):
+            needed |= barred(edges[: shared[0] + 1]) | barred(edges[shared[-1] :])
+        else:
+            needed |= barred(edges)
     return reserved - needed
 
 

@@ -81,6 +81,8 @@ def share_out(
             claim = own[0] if len(own) == 1 else Claim(own[0].row, 1.0)
             whole = cut[0][1]._replace(begin=entry.begin, end=entry.end, volume=entry.volume)
             pieces.append(whole._replace(claim=claim, intact=True))
+        elif intact := entry.scheduled and bool(entry.origin.edge and entry.destination.edge):
+            untouched.append(entry.element)  # to cut it into periods would shift its timetable
         for period, piece in cut:
             if period is None or piece.claim.row is None:
                 outside += [] if intact else [piece]
@@ -187,7 +189,6 @@ def _filled(
             # The order of the golden ratio keeps the copies of one type from leaving in a row.
             for place, k in enumerate(sorted(range(len(extra)), key=lambda k: k * _GOLDEN % 1)):
                 time = begin + (place + phase) / len(extra) * (end - begin)
-                time = extra[k].begin if own and claims.routes[row].scheduled else time
                 yield extra[k]._replace(begin=time, end=time)
 
 

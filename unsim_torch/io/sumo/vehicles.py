@@ -108,10 +108,8 @@ class Fleet:
         """Are any vehicles of this type or distribution road vehicles?"""
         return any(self.vehicle_class(kind) in ROAD_CLASSES for kind in self.members(name))
 
-    def scale(self, name: str, flow: bool) -> float:
-        """SUMO's factor on the number of vehicles. It does not scale a flow of a distribution."""
-        if flow and name in self._mixes:
-            return 1.0
+    def scale(self, name: str) -> float:
+        """SUMO's factor on the number of vehicles. For a distribution, which draws one, the mean."""
         members = self.members(name).items()
         mean = sum(share * self.definition(kind).number("scale", 1.0) for kind, share in members)
         return round(mean, 12)
@@ -136,12 +134,10 @@ class Fleet:
         speed_factor = kind.with_text("speedFactor", factor).number("speedFactor", positive=True)
         length, top_speed = _DEFAULTS.get(self.vehicle_class(name), _CAR)
         desired = kind.number("desiredMaxSpeed", math.inf, positive=True)
-        # In SUMO a desired speed that is stated also lifts the top speed of the class.
-        top = max(top_speed / 3.6, desired) if "desiredMaxSpeed" in kind else top_speed / 3.6
         return Vehicle(
             kind.number("length", length, positive=True) + kind.number("minGap", 2.5),
             kind.number("tau", usual.tau, positive=True),
-            min(kind.number("maxSpeed", top, positive=True), desired * speed_factor),
+            min(kind.number("maxSpeed", top_speed / 3.6, positive=True), desired * speed_factor),
             speed_factor,
         )
 
@@ -150,6 +146,9 @@ class Fleet:
         if parent and parent not in self._types:
             raise element.error(unknown("vType", parent, self._types, "Define it first."))
         attributes = self.definition(parent).attributes | element.attributes
+        if parent:  # the defaults are those of the parent's class, even if the class changes
+            length, top_speed = _DEFAULTS.get(self.vehicle_class(parent), _CAR)
+            attributes = {"length": repr(length), "maxSpeed": repr(top_speed / 3.6)} | attributes
         for child in element.children:
             if child.tag.startswith("carFollowing-"):
                 attributes |= {"carFollowModel": child.tag.partition("-")[2]} | child.attributes

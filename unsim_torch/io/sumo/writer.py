@@ -133,9 +133,11 @@ def _read_again(like: Files, scenario: Scenario, start: float) -> DemandFile:
     """The demand of `like`, with the additional files and options that the scenario had."""
     source = source_of(scenario)
     additional, scale, end = [*map(Path, source.additional)], source.scale, source.end
-    routes = []
+    routes: list[Path] = []
     for path in listed(like, map(Path, source.folders)):
-        if is_config(path):
+        if str(path.resolve()) == source.config:
+            routes += map(Path, source.routes)
+        elif is_config(path):
             config = read_config(path)
             routes += config.routes
             additional += config.additional
@@ -250,7 +252,7 @@ class _Writer:
         """Say where the vehicles go: by their route, or by their first and last edge."""
         assert piece.entry is not None
         routes, given = piece.entry.routes, piece.claim.given
-        fixed = self._by_route and edges and not (piece.intact and piece.entry.scheduled and routes)
+        fixed = self._by_route and edges and not (piece.entry.scheduled and len(routes) > 1)
         dropped, route = set(ZONES), None
         if given is not None and len(routes) > 1:
             route = routes[given].element
@@ -279,7 +281,8 @@ class _Writer:
             element.attributes |= {"depart": time_text(piece.begin)} if piece.added else {}
             return
         span = {"begin": time_text(piece.begin), "end": time_text(piece.end)}
-        if piece.intact and not _is_counted(element, piece.end - piece.begin):
+        timetabled = piece.entry is not None and piece.entry.scheduled
+        if piece.intact and (timetabled or not _is_counted(element, piece.end - piece.begin)):
             # What SUMO would take from its clock is stated, so that another clock cannot change it.
             open_ended = "end" not in element and not any(key in element for key in RATES)
             element.attributes.setdefault("begin", span["begin"])
@@ -305,7 +308,6 @@ def _scaled_flow(flow: Element, attributes: dict[str, str], scale: float) -> dic
             attributes[key] = repr(flow.number(key) * scale)
     if rate := _rate(flow):
         attributes = {name: text for name, text in attributes.items() if name not in RATES}
-        attributes["period"] = (
-            f"exp({rate * scale!r})" if _is_random(flow) else repr(1 / (rate * scale))
-        )
+        period = math.ceil(1000 / (rate * scale) - 1e-6) / 1000  # SUMO counts milliseconds
+        attributes["period"] = f"exp({rate * scale!r})" if _is_random(flow) else repr(period)
     return attributes
