@@ -81,8 +81,8 @@ def test_unchanged_demand_gives_the_same_run(grid, tmp_path):
     flows = f"""<flow id="random" {ENDS} {SPAN} probability="0.05" departLane="best"/>
     <flow id="odd" from="A0A1" to="A1A2" begin="0" end="700" period="90"/>
     <flow id="cut" from="C1C2" to="C2B2" begin="0" end="700" number="13"/>"""
-    # SUMO draws speed factors as it loads vehicles, so it loads them all at once here.
-    path = config(tmp_path, grid, LINE + flows + vehicles(), options='<route-steps value="0"/>')
+    # The flows' end cuts a bin of the single vehicles in two.
+    path = config(tmp_path, grid, LINE + flows + vehicles())
     s = ut.read_sumo(path)
     call(tmp_path, "sumo", "-c", path, "--tripinfo", "before.xml")
     run = rewritten(path, s, demand=s.demand_matrix().astype(np.float32))

@@ -105,7 +105,9 @@ def read_sumo(
         rows = table_entries(table, districts.names, districts.given, begin, duration)
         file.entries += [row._replace(volume=factor * row.volume) for row in rows]
     planner = Planner(network, districts, file.fleet, _costs(config), omissions)
-    streams = routed_demand(", ".join(map(str, files or [net])), file.entries, planner, window)
+    streams = routed_demand(
+        ", ".join(map(str, files or [config.net])), file.entries, planner, window
+    )
 
     mixes = _mixes(streams, scale)
     users = _supply.users_of(mixes)

@@ -67,6 +67,7 @@ def share_out(
         if period is not None:
             prior[piece.claim.row, period] += piece.volume
     wanted = (demand if by_route else _by_route(scenario, demand)) * np.diff(times)
+    _keep_timing(wanted, scenario.route_matrix() * np.diff(times), prior)
     # The file is the timetable of scheduled vehicles, whatever the demand says.
     timetabled = np.array([route.scheduled for route in claims.routes], dtype=bool) & prior.any(1)
     wanted[timetabled] = prior[timetabled]
@@ -124,6 +125,23 @@ def _by_route(scenario: Scenario, demand: np.ndarray) -> np.ndarray:
         weights = np.where(by_pair(weights) > 0, weights, fallback)
     shares = weights / np.where(by_pair(weights) > 0, by_pair(weights), 1)
     return np.where(free, shares * (demand[pair] - by_pair(prior * ~free)).clip(0), prior)
+
+
+def _keep_timing(wanted: np.ndarray, read: np.ndarray, actual: np.ndarray) -> None:
+    """Give `wanted` the file's own timing wherever it only scales what was read.
+
+    All are vehicles by route and period. The reader spreads a single vehicle over a bin, which the
+    periods may cut, so `read` can have it in periods where the file, `actual`, does not.
+    """
+    totals = read.sum(1, keepdims=True)
+    read = read * actual.sum(1, keepdims=True) / np.where(totals > 0, totals, 1)
+    agrees = np.abs(np.cumsum(read - actual, axis=1)) < 1e-6
+    for row in np.flatnonzero(~agrees.all(1) & (totals[:, 0] > 0)):
+        for span in np.split(np.arange(read.shape[1]), np.flatnonzero(agrees[row, :-1]) + 1):
+            if len(span) > 1 and (total := read[row, span].sum()):
+                factor = wanted[row, span].sum() / total
+                if np.allclose(wanted[row, span], factor * read[row, span], rtol=1e-5, atol=0):
+                    wanted[row, span] = factor * actual[row, span]
 
 
 def _cut(

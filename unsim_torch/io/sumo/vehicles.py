@@ -109,7 +109,7 @@ class Fleet:
         return any(self.vehicle_class(kind) in ROAD_CLASSES for kind in self.members(name))
 
     def scale(self, name: str) -> float:
-        """SUMO's factor on the number of vehicles. For a distribution, which draws one, the mean."""
+        """SUMO's factor on the number of vehicles. For a distribution, that is the mean."""
         members = self.members(name).items()
         mean = sum(share * self.definition(kind).number("scale", 1.0) for kind, share in members)
         return round(mean, 12)
