@@ -13,6 +13,7 @@ _MODULES = {
     "unsim_torch._errors": "unsim_torch._core.errors",
     "unsim_torch._plan": "unsim_torch._layer.plan",
     "unsim_torch._records": "unsim_torch._core.records",
+    "unsim_torch.fit._loop": "unsim_torch.fit.solve.loop",
     "unsim_torch.io.observations": "unsim_torch.observations",
     "unsim_torch.synthetic_freeway": "unsim_torch.synthetic._freeway",
 }

@@ -12,7 +12,7 @@ import unsim_torch as ut
 from problems import build, fork
 from unsim_torch import Observations, Site, synthetic
 from unsim_torch.cli import main
-from unsim_torch.fit._light_traffic import LightTraffic
+from unsim_torch.fit.od.linear import LightTraffic
 from unsim_torch.io import ProbeTrips, read_bounds, write_gmns
 from unsim_torch.losses import relative_rmse
 

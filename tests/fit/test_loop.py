@@ -6,7 +6,7 @@ import torch
 import unsim_torch as ut
 from problems import bottleneck, merge
 from unsim_torch.fit import minimize, spsa
-from unsim_torch.fit._checkpoint import fingerprint
+from unsim_torch.fit.solve.checkpoint import fingerprint
 from unsim_torch.io import Observations
 
 TARGET = torch.tensor([1.0, -2.0, 3.0])

@@ -109,7 +109,7 @@ def test_a_run_that_stops_and_goes_on_equals_one_call(backend):
 
 def test_a_turn_that_is_open_to_routes_alone():
     s = crossing()
-    with pytest.raises(ValueError, match="on a route from 'W' to 'd'.*except_routes"):
+    with pytest.raises(ValueError, match=r"on a route from 'W' to 'd'.*except_routes"):
         s.ban_turn("trunk", "x")
     s.ban_turn("trunk", "x", except_routes=True)
     s.add_demand("W", "d", 0, 600, volume=60)

@@ -108,12 +108,13 @@ def test_tolls_act_under_shortest_paths_but_have_no_gradient():
 
 def assert_right_hand(layer, inputs, pairs, step=1e-7):
     """Returns the slopes."""
-    found, slopes = gradients(layer, inputs, total_time)["demand"], []
+    name = "route_demand" if layer.routing.has_routes else "demand"
+    found, slopes = gradients(layer, inputs, total_time)[name], []
     for pair in pairs:
         for period in range(found.shape[1]):
             direction = torch.zeros_like(found)
             direction[pair, period] = 1
-            slope = one_sided(layer, inputs, "demand", direction, step, total_time)
+            slope = one_sided(layer, inputs, name, direction, step, total_time)
             assert abs(slope) > 1
             assert float(found[pair, period]) == pytest.approx(slope, rel=1e-4), (pair, period)
             slopes.append(slope)

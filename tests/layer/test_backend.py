@@ -15,7 +15,7 @@ from unsim_kernels.native import library
 from unsim_kernels.rules import RULES
 from unsim_torch._core import compiling
 from unsim_torch._layer import backend
-from unsim_torch.fit._checkpoint import fingerprint
+from unsim_torch.fit.solve.checkpoint import fingerprint
 
 
 def test_the_repr_says_which_runs_and_a_checkpoint_does_not_care():

@@ -8,7 +8,7 @@ import unsim_torch as ut
 from problems import fork
 from unsim_torch import losses, synthetic
 from unsim_torch.fit import minimize
-from unsim_torch.fit._loop import seeded
+from unsim_torch.fit.solve.loop import seeded
 from unsim_torch.io import Observations
 from unsim_torch.nn import CountEncoder, FactorDemand, GravityDemand, LowRankDemand, MLPDemand
 

@@ -17,8 +17,8 @@ import torch
 import unsim_torch as ut
 from fixtures.released import batched_fits, make
 from unsim_torch._layer.plan import Plan
-from unsim_torch.fit._checkpoint import fingerprint
 from unsim_torch.fit.demand_problem import DemandProblem, as_layer
+from unsim_torch.fit.solve.checkpoint import fingerprint
 
 pytestmark = pytest.mark.filterwarnings("ignore::unsim_torch.TrafficWarning")
 

@@ -38,13 +38,7 @@ class RouteTable:
         self.pair = torch.tensor([scenario.od_index(*route[:2]) for route in routes])
         self.has_path = torch.tensor([bool(route.links) for route in self.routes])
         self.flow = torch.from_numpy(scenario.route_matrix())
-
-        # A period without trips takes the shares of the whole run, or else even ones.
-        whole = self.flow @ torch.tensor(scenario.demand_times, dtype=torch.float64).diff()[:, None]
-        self.share = torch.zeros_like(self.flow)
-        for weight in (self.has_path[:, None].double(), whole, self.flow):
-            total = self.by_pair(weight)[self.pair]
-            self.share = torch.where(total > 0, weight / total, self.share)
+        self.share = self._shares(torch.ones_like(self.has_path))
 
     def by_pair(self, flow: Tensor) -> Tensor:
         """From (..., routes, periods) to (..., OD pairs, periods)."""
@@ -54,6 +48,11 @@ class RouteTable:
     def by_route(self, demand: Tensor) -> Tensor:
         """The reverse, with the scenario's shares."""
         return demand[..., self.pair.to(demand.device), :] * self.share.to(demand)
+
+    def share_out(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """By route: the trips `free`, which are by pair and keep no timetable, and those that do."""
+        scheduled = torch.tensor([route.scheduled for route in self.routes])
+        return free[self.pair] * self._shares(~scheduled), self.flow * scheduled[:, None]
 
     def passages(self, turns: list[Turn]) -> Passages:
         """Each turn of each route, as a position in `turns`."""
@@ -67,6 +66,15 @@ class RouteTable:
                 turn += [position[x] for x in itertools.pairwise([None, *route.links, None])]
                 lag += itertools.accumulate(map(steps.__getitem__, route.links), initial=0.0)
         return Passages(np.array(number, np.int32), np.array(turn, np.int32), np.array(lag))
+
+    def _shares(self, among: Tensor) -> Tensor:
+        """A period without trips takes the shares of the whole run, or else even ones."""
+        spans = torch.tensor(self._scenario.demand_times, dtype=torch.float64).diff()
+        share = torch.zeros_like(self.flow)
+        for weight in (self.has_path[:, None].double(), self.flow @ spans[:, None], self.flow):
+            total = self.by_pair(weight * among[:, None])[self.pair]
+            share = torch.where(total > 0, weight * among[:, None] / total, share)
+        return share
 
 
 def knot_steps(scenario: Scenario, entries: int) -> int:

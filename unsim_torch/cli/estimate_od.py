@@ -18,7 +18,7 @@ from unsim_torch.cli._report.demand import add_capacities, add_estimate, add_tim
 from unsim_torch.cli._report.text import change as change
 from unsim_torch.fit.demand import DemandEstimate, estimate_od
 from unsim_torch.fit.demand_problem import has_turns
-from unsim_torch.fit._checkpoint import UnusableCheckpoint
+from unsim_torch.fit.solve.checkpoint import UnusableCheckpoint
 from unsim_torch.io import read_bounds, read_counts, read_probes, read_speeds, write_demand
 from unsim_torch.io._parse.units import HOUR
 from unsim_torch.io.sumo._check import SumoRun

@@ -12,7 +12,7 @@ from unsim_torch.cli._common import Job, non_negative, positive, positive_int
 from unsim_torch.cli._messages import say, warn_of_unfinished
 from unsim_torch.cli._model import rule_for_options
 from unsim_torch.cli._report.tolls import add_nothing_to_price, add_tolls
-from unsim_torch.fit._checkpoint import OtherProblem
+from unsim_torch.fit.solve.checkpoint import OtherProblem
 from unsim_torch.fit.tolls import TollFit, _chosen, _periods, _uncongested, optimize_tolls
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.scenario import Scenario

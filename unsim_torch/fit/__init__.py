@@ -1,13 +1,14 @@
 """Fitting functions: thin loops over the modules in `nn` and the losses in `losses`."""
 
-from unsim_torch.fit._loop import History, minimize
-from unsim_torch.fit._spsa import spsa
 from unsim_torch.fit.corridor import CorridorFit, calibrate_fd
 from unsim_torch.fit.corridor_model import Corridor
 from unsim_torch.fit.demand import DemandEstimate, estimate_od
 from unsim_torch.fit.demand_encoder import EncoderFit, fit_encoder
 from unsim_torch.fit.demand_ensemble import DemandEnsemble, estimate_od_ensemble
 from unsim_torch.fit.diagram import fit_diagram
+from unsim_torch.fit.solve.adam import minimize
+from unsim_torch.fit.solve.loop import History
+from unsim_torch.fit.solve.spsa import spsa
 from unsim_torch.fit.tolls import TollFit, optimize_tolls
 
 __all__ = [

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unsim_torch._core.turn_graph import turn_graph
-from unsim_torch.fit._light_traffic import LightTraffic
+from unsim_torch.fit.od.linear import LightTraffic
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, _weights_of
 from unsim_torch.result import Result

@@ -7,8 +7,8 @@ from torch import Tensor
 from unsim_torch._core.errors import some, warn
 from unsim_torch._core.turn_graph import turn_graph
 from unsim_torch.fit._demand_objective import Objective
-from unsim_torch.fit._loop import History
 from unsim_torch.fit.demand_problem import DemandProblem, _site_capacity
+from unsim_torch.fit.solve.loop import History
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.losses import squared_error
 from unsim_torch.observations import Observations, _sites_of, _weights_of

@@ -10,8 +10,8 @@ from torch import Tensor
 from unsim_torch._core.errors import TrafficWarning
 from unsim_torch.fit._demand_objective import Objective
 from unsim_torch.fit._light_fit import LightFit
-from unsim_torch.fit._loop import Descent
 from unsim_torch.fit.demand_problem import _STARTS, misfit
+from unsim_torch.fit.solve.adam import Adam as Descent
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.result import Result
 from unsim_torch.routing import FreeFlowRoutes, LogitDUO, SmoothDUO
@@ -73,7 +73,8 @@ def begin(objective: Objective, descent: Descent, steps: int) -> None:
     value = float(objective(result))
     if light and light.gap(model(), result.counts_at(problem.counts)) < _SAME_COUNTS:
         value -= float((_LIGHT_ODDS / objective.evidence).mean())
-    descent.record(value, time.perf_counter() - began)
+    descent.elapsed = time.perf_counter() - began
+    descent.record(value)
     if steps:
         trials = [(x, rule) for rule in range(max(len(objective.layers) - 1, 1)) for x in starts]
         scores, choice = min(trials, key=lambda x: objective(trial(*x)) + _CLEAR_LEAD * (x[1] > 0))

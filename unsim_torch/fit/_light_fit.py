@@ -9,8 +9,8 @@ from scipy import optimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from unsim_torch.fit._light_traffic import LightTraffic
 from unsim_torch.fit.demand_problem import DemandProblem, errors, evidence, level_of, misfit
+from unsim_torch.fit.od.linear import LightTraffic
 from unsim_torch.losses import relative_rmse
 from unsim_torch.nn.demand_factors import FactorDemand
 from unsim_torch.observations import _sites_of

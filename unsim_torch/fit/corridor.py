@@ -13,8 +13,9 @@ from torch import Tensor, nn
 from unsim_torch._core.errors import number, some, unknown, warn
 from unsim_torch._core.files import FilePath
 from unsim_torch.diagram import Diagram
-from unsim_torch.fit._loop import History, minimize, seeded
 from unsim_torch.fit.corridor_model import Corridor, Readings, labels
+from unsim_torch.fit.solve.adam import minimize
+from unsim_torch.fit.solve.loop import History, seeded
 from unsim_torch.losses import squared_error
 from unsim_torch.nn.diagrams import ConcaveDiagram, TriangularDiagram
 from unsim_torch.observations import Detectors

@@ -13,12 +13,13 @@ from unsim_torch._core.demand import checked_demand
 from unsim_torch._core.errors import number
 from unsim_torch._core.files import FilePath
 from unsim_torch.fit._capacities import SPREAD, Capacities
-from unsim_torch.fit._checkpoint import Checkpoint
 from unsim_torch.fit._demand_diagnosis import diagnose, leave_out_unusable, warn_of_fast_links
 from unsim_torch.fit._demand_objective import Objective, Unknowns
 from unsim_torch.fit._demand_start import begin, candidates, migrate
-from unsim_torch.fit._loop import Descent, History, whole
 from unsim_torch.fit.demand_problem import DemandProblem, Loss, checked, has_turns, misfit
+from unsim_torch.fit.solve.adam import Adam as Descent
+from unsim_torch.fit.solve.checkpoint import Checkpoint
+from unsim_torch.fit.solve.loop import History, Stopping, solve, whole
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.losses import relative_rmse
 from unsim_torch.nn.demand_factors import FactorDemand
@@ -133,7 +134,9 @@ def estimate_od(
     unknowns = Unknowns(model, Capacities(layers[0], speeds, spread) if learn_capacity else None)
     objective = Objective(layers, problem, unknowns, speeds, probes, each_day)
 
-    descent = Descent(unknowns, torch.optim.Adam(unknowns.parameters(), lr=lr))
+    descent = Descent(
+        objective, unknowns, lambda step: lr * _pace(step, descent.history), clip=1.0, seed=seed
+    )
     identity = problem.identity, len(layers), speeds, probes, list(unknowns.buffers()), spread
     file = Checkpoint(checkpoint, (identity, unknowns, lr))
     if saved := file.load(steps, lambda state: migrate(objective, state)):
@@ -142,15 +145,11 @@ def estimate_od(
         begin(objective, descent, steps)
     history = descent.history
     if descent.step or saved:
-        history = descent.run(
-            objective,
+        history = solve(
+            descent,
+            Stopping(steps, patience=patience),
             file,
-            steps=steps,
-            rate=lambda step: lr * _pace(step, history),
-            clip=1.0,
-            patience=patience,
-            seed=seed,
-            progress=progress and "Estimating demand",
+            "Estimating demand" if progress else None,
         )
     return _estimate(objective, prior, validation, history)
 

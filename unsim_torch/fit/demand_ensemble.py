@@ -11,8 +11,8 @@ from torch import Tensor
 
 from unsim_torch._core.errors import number
 from unsim_torch._core.files import FilePath
-from unsim_torch.fit._loop import History, seeded, whole
 from unsim_torch.fit.demand_problem import DemandProblem, Loss, predicted, smooth_by_default
+from unsim_torch.fit.solve.loop import History, seeded, whole
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.demand_factors import FactorDemand
 from unsim_torch.observations import Observations

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from unsim_torch import losses
 from unsim_torch._core.errors import number, some, unknown, warn
-from unsim_torch.fit._checkpoint import OtherProblem, Simulated
-from unsim_torch.fit._loop import History, minimize
+from unsim_torch.fit.solve.adam import minimize
+from unsim_torch.fit.solve.checkpoint import OtherProblem, Simulated
+from unsim_torch.fit.solve.loop import History
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.demand_factors import FactorDemand
 from unsim_torch.observations import Observations, _sites_of, _terms_of, _weights_of

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from unsim_torch.diagram import Diagram
-from unsim_torch.fit._loop import History, minimize
+from unsim_torch.fit.solve.adam import minimize
+from unsim_torch.fit.solve.loop import History
 from unsim_torch.losses import squared_error
 from unsim_torch.nn.diagrams import ConcaveDiagram
 

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from unsim_torch._core.errors import number, unknown, warn
 from unsim_torch._core.files import FilePath
 from unsim_torch._core.timestep import count_steps
-from unsim_torch.fit._loop import History, minimize, whole
-from unsim_torch.fit._spsa import spsa
+from unsim_torch.fit.solve.adam import minimize
+from unsim_torch.fit.solve.loop import History, whole
+from unsim_torch.fit.solve.spsa import spsa
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.result import Result
 from unsim_torch.routing import SmoothDUO

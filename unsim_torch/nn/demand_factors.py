@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor, nn
 
 from unsim_torch._core.demand import checked_demand
 from unsim_torch._core.errors import number, unknown
+from unsim_torch._layer.inputs import check_name, has_path
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn._bounds import Bounds
+from unsim_torch.scenario import Scenario
 
 # Standard deviations of the logarithm of each kind of factor; "blank" is additive.
 SPREADS = {
@@ -23,28 +26,36 @@ SPREADS = {
     "destination_period": 0.15,
     "entry": 0.15,
     "blank": 0.5,
+    "route": 0.3,
 }
 _BLANK_SHARE = 0.05  # of the mean prior: where a zero starts
 _LARGEST_EXPONENT = 30.0
 
 
-def open_entries(layer: TrafficLayer) -> Tensor:
-    """(OD pairs, periods): true where the scenario declares trips, even zero, and a path exists."""
+def open_entries(layer: TrafficLayer, by_route: bool = False) -> Tensor:
+    """Where the scenario declares trips, even zero, that have a path and keep no timetable.
+
+    The shape is (OD pairs, periods), or (routes, periods) `by_route`.
+    """
     if not isinstance(layer, TrafficLayer):
         raise TypeError(f"Expected a TrafficLayer, got {type(layer).__name__}.")
     s = layer.scenario
-    edges = np.array(s.demand_times)
-    declared = np.zeros((len(s.od_pairs), len(edges) - 1), dtype=bool)
-    for trips in s.demands:
-        overlap = (edges[:-1] < trips.end) & (edges[1:] > trips.start)
-        declared[s.od_index(trips.origin, trips.destination)] |= overlap
-    return torch.from_numpy(declared) & layer._plan.has_path[:, None]
+    edges, rows = np.array(s.demand_times), {route: row for row, route in enumerate(s.routes)}
+    reachable = has_path(layer._plan, "route_demand" if by_route else "demand")
+    declared = np.zeros((len(reachable), len(edges) - 1), dtype=bool)
+    for trips, route in zip(s.demands, s.demand_routes, strict=True):
+        overlap = (edges[:-1] < trips.end) & (edges[1:] > trips.start) & (not route.scheduled)
+        declared[rows[route] if by_route else s.od_index(*route[:2])] |= overlap
+    return torch.from_numpy(declared) & reachable[:, None]
 
 
 def typical_flow(layer: TrafficLayer, demand: Tensor, entries: Tensor) -> float:
     """The mean of `demand` over `entries` (veh/s), or a light load if that is zero."""
     if not entries.any():
-        raise ValueError("No OD pair has a path, so there is no demand to model. Check the links.")
+        raise ValueError(
+            "No OD pair has a path and trips that keep no timetable, so there is no demand to "
+            "model. Check the links."
+        )
     mean = float(demand.cpu()[entries].mean())
     return mean or 0.02 * float(layer.default("capacity").sum()) / int(entries.any(-1).sum())
 
@@ -55,22 +66,35 @@ class Factors(nn.Module):
     base: Tensor
     _index: Tensor
     _spread: Tensor
+    scheduled: Tensor  # these two are there only if some trips keep a timetable, and by route
+    pair: Tensor
 
-    def __init__(self, layer: TrafficLayer, prior: Any, spreads: Mapping[str, float]) -> None:
+    def __init__(
+        self, layer: TrafficLayer, prior: Any, spreads: Mapping[str, float], by_route: bool = False
+    ) -> None:
         super().__init__()
-        entries, s, like = open_entries(layer), layer.scenario, layer.default("demand")
-        base = torch.from_numpy(checked_demand(s, prior))
+        if by_route:
+            check_name(layer._plan, "route_demand")
+        entries, s, like = open_entries(layer, by_route), layer.scenario, layer.default("demand")
+        base, scheduled = _free_and_scheduled(s, prior)
         stranded = (base > 0).any(-1) & ~layer._plan.has_path
         if stranded.any():
             first = s.od_pairs[int(stranded.nonzero()[0])]
             raise ValueError(f"The prior has trips for OD pair {first}, which has no path. Use 0.")
+        pair = torch.arange(len(base))
+        if by_route and (routes := layer._plan.routes):
+            base, scheduled = routes.share_out(base)
+            pair = routes.pair
+            self.register_buffer("pair", pair.to(like.device), persistent=False)
+        if scheduled.any():
+            self.register_buffer("scheduled", scheduled.to(like), persistent=False)
         entries = entries | (base > 0)
         flow, blank = typical_flow(layer, base, entries), entries & (base == 0)
         base = torch.where(blank, flow * (_BLANK_SHARE if base.any() else 1), base)
 
-        pairs, periods = base.shape
-        pair, period = torch.arange(pairs)[:, None], torch.arange(periods)
-        origin, destination = (_numbered(ends)[:, None] for ends in zip(*s.od_pairs, strict=True))
+        rows, periods = base.shape
+        row, pair, period = torch.arange(rows)[:, None], pair[:, None], torch.arange(periods)
+        origin, destination = (_numbered(ends)[pair] for ends in zip(*s.od_pairs, strict=True))
         groups = {
             "total": torch.tensor(0),
             "period": period,
@@ -80,17 +104,20 @@ class Factors(nn.Module):
             "origin_period": origin * periods + period,
             "destination_period": destination * periods + period,
             "entry": pair * periods + period,
-            "blank": pair,
+            "blank": row,
+            "route": row,
         }
+        # A prior that is all zero says nothing, so no entry of it is singled out.
+        only = {"blank": blank & (blank != entries).any()}
+        only["route"] = entries & (pair[entries.any(-1), 0].bincount(minlength=rows)[pair] > 1)
         self.size, self.slices, indices, weights = 0, {}, [], []
         for name, spread in spreads.items():
             if name not in groups:
                 raise unknown("kind of factor", name, groups)
             spread = number(f"The spread of {name!r}", spread, least=0)
-            # A prior that is all zero says nothing, so no entry of it is singled out.
-            where = blank & (blank != entries).any() if name == "blank" else entries
+            where = only.get(name, entries)
             if spread and where.any():
-                index = groups[name].expand(pairs, periods)
+                index = groups[name].expand(rows, periods)
                 self.slices[name] = slice(self.size, self.size + int(index.max()) + 1)
                 indices.append(self.size + index)
                 weights.append((1.0 if name == "blank" else spread) * where.double())
@@ -103,6 +130,13 @@ class Factors(nn.Module):
         self.register_buffer("_spread", torch.stack(weights).to(like))
 
     def forward(self, scores: Tensor) -> Tensor:
+        return self.with_scheduled(self.free(scores))
+
+    def with_scheduled(self, free: Tensor) -> Tensor:
+        return free + self.scheduled if hasattr(self, "scheduled") else free
+
+    def free(self, scores: Tensor) -> Tensor:
+        """The demand of the trips that keep no timetable."""
         if "blank" in self.slices:
             # exp(asinh(x)) tends to 2x. Were it exponential, a few blanks would take all the trips.
             blank = self.slices["blank"]
@@ -110,6 +144,15 @@ class Factors(nn.Module):
             scores = scores.slice_scatter(bent, -1, blank.start, blank.stop)
         exponent = (scores[..., self._index] * self._spread).sum(-3)
         return self.base * exponent.clamp(max=_LARGEST_EXPONENT).exp()
+
+    def log_slopes(self, scores: Tensor) -> Any:
+        """The derivative of `free`'s logarithm at `scores` (size,): SciPy's (entries, size)."""
+        slope, blank = torch.ones_like(scores), self.slices.get("blank", slice(0))
+        slope[blank] = self._blank_gain / (self._blank_gain * scores[blank]).hypot(slope[blank])
+        values, columns = (x.flatten(1).T for x in (self._spread * slope[self._index], self._index))
+        starts = np.arange(len(values) + 1) * values.shape[1]
+        tables = values.cpu().numpy().ravel(), columns.cpu().numpy().ravel(), starts
+        return sparse.csr_array(tables, shape=(len(values), self.size))
 
 
 class FactorDemand(nn.Module):
@@ -120,6 +163,7 @@ class FactorDemand(nn.Module):
 
     An entry is estimated if the scenario declares it and a path exists; the others stay zero. A
     zero in the prior starts at 5% of the prior's mean, and may gain about "blank" times that mean.
+    Scheduled trips stay as they are.
 
     Args:
         layer: The simulator that the demand is for.
@@ -127,9 +171,12 @@ class FactorDemand(nn.Module):
         batch: Leading axes, for days or ensemble members that each have their own factors.
         spreads: How far the prior may be off, as the standard deviation of a factor's logarithm.
             It replaces some of the defaults: total 1, period 0.5, origin 0.3, destination 0.3,
-            pair 0.3, origin_period 0.15, destination_period 0.15, entry 0.15, blank 0.5.
+            pair 0.3, origin_period 0.15, destination_period 0.15, entry 0.15, blank 0.5,
+            route 0.3.
         bounds: The fewest and the most trips of a pair in a period. Each is a number, `None`, or
             an array of shape (OD pairs,) or (OD pairs, periods).
+        by_route: Under `GivenRoutes`, give (*batch, routes, periods) for the input `route_demand`.
+            Where a pair has several routes, each then has a factor too.
 
     Attributes:
         scores: The parameter: each factor's logarithm over its spread. It starts at 0.
@@ -143,18 +190,19 @@ class FactorDemand(nn.Module):
         batch: Sequence[int] = (),
         spreads: Mapping[str, float] | None = None,
         bounds: tuple[Any, Any] | None = None,
+        by_route: bool = False,
     ) -> None:
         super().__init__()
         self._spreads = SPREADS | dict(spreads or {})
-        self._factors = Factors(layer, prior, self._spreads)
+        self._factors = Factors(layer, prior, self._spreads, by_route)
         if bounds is not None:
-            self._bounds = Bounds(layer, bounds, self._factors.base > 0)
+            self._bounds = Bounds(layer, bounds, self._by_pair(self._factors.base) > 0)
         self.scores = nn.Parameter(self._factors.base.new_zeros(*batch, self._factors.size))
 
     def forward(self, scores: Tensor | None = None) -> Tensor:
         """The demand for the module's own scores, or for others: normal ones sample the prior."""
-        demand = self._factors(self.scores if scores is None else scores)
-        return self._bounds(demand) if hasattr(self, "_bounds") else demand
+        free = self._factors.free(self.scores if scores is None else scores)
+        return self._factors.with_scheduled(self._bounded(free))
 
     def penalty(self) -> Tensor:
         """The sum of the squared scores, which is twice the negative log prior: (*batch,)."""
@@ -177,6 +225,33 @@ class FactorDemand(nn.Module):
         scores = torch.zeros_like(self.scores)
         scores[..., self.positions("total")] = ratio.log()[..., None] / self._spreads["total"]
         return scores
+
+    def _bounded(self, free: Tensor) -> Tensor:
+        """A pair's routes keep their shares."""
+        if not hasattr(self, "_bounds"):
+            return free
+        if not hasattr(self._factors, "pair"):
+            return self._bounds(free)
+        total = self._by_pair(free)
+        return free * (self._bounds(total) / total.where(total > 0, 1))[..., self._factors.pair, :]
+
+    def _by_pair(self, demand: Tensor) -> Tensor:
+        if not hasattr(self._factors, "pair"):
+            return demand
+        pair = self._factors.pair
+        total = demand.new_zeros(*demand.shape[:-2], int(pair[-1]) + 1, demand.shape[-1])
+        return total.index_add(-2, pair, demand)
+
+
+def _free_and_scheduled(scenario: Scenario, prior: Any) -> tuple[Tensor, Tensor]:
+    """The prior as its trips without and with a timetable: (OD pairs, periods) twice, veh/s."""
+    whole, routes = checked_demand(scenario, prior), scenario.routes
+    scheduled, rows = np.zeros_like(whole), [k for k, x in enumerate(routes) if x.scheduled]
+    if rows:
+        pairs = [scenario.od_index(*routes[row][:2]) for row in rows]
+        np.add.at(scheduled, pairs, scenario.route_matrix()[rows])
+    free = np.where(whole > scheduled * (1 + 1e-6), whole - scheduled, 0)
+    return torch.from_numpy(free), torch.from_numpy(scheduled)
 
 
 def _numbered(names: Sequence[str | None]) -> Tensor:

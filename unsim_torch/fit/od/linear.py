@@ -1,5 +1,6 @@
-"""Light traffic, in which counts are linear in demand: every trip takes its free-flow path."""
+"""Light traffic, in which counts are linear in demand: nobody is delayed or diverted."""
 
+import itertools
 from collections import defaultdict
 from typing import Any
 
@@ -8,43 +9,51 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from unsim_torch._core.records import Route
 from unsim_torch._layer.topology import FreeFlowPaths
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, _terms_of
 
-# For each thing that a `Site` can list: the OD pairs that pass it, and how long after leaving (s).
+# For each thing that a `Site` can list: the demand rows that pass it, and how long after leaving (s).
 Passages = dict[tuple[str, Any], list[tuple[int, float]]]
 
 
 class LightTraffic:
-    """Takes demand as (..., OD pairs, periods) in veh/s, in float64 on the CPU.
+    """Takes demand as (..., routes, periods) in veh/s, in float64 on the CPU.
 
-    One evaluation is a sparse product, hundreds of times cheaper than a simulation.
+    Under a rule other than `GivenRoutes`, each OD pair has one route, its free-flow path. One
+    evaluation is a sparse product, hundreds of times cheaper than a simulation.
+
+    Attributes:
+        assignment: Sparse, from the flattened demand to the counts.
+        use: Sparse, from each route's flow to each link's flow over its capacity.
     """
 
     def __init__(self, layer: TrafficLayer, counts: Observations) -> None:
         plan = self._plan = layer._plan
+        self._routes = _routes(layer)
         limits = [layer.value(f"{end}_capacity").mean(-1) for end in ("inflow", "outflow")]
         capacity = layer.value("capacity")
         # A closed link still has a finite load, which a fit can lower.
         self._capacity = _plain(torch.minimum(*limits).clamp(1e-3 * capacity, capacity))
-        self._passages, pairs = _passages(layer), len(plan.od_pairs)
-        self._counts = _assignment(self._passages, counts, pairs, np.array(plan.demand_times))
+        self._passages, routes = _passages(layer, self._routes), len(self._routes)
+        self.assignment = _assignment(self._passages, counts, routes, np.array(plan.demand_times))
         users = [self._passages.get(("entering", link), []) for link in plan.links]
-        columns = [pair for found in users for pair, _ in found]
-        entries = np.ones(len(columns)), columns, np.cumsum([0, *map(len, users)])
-        self._use = sparse.csr_array(entries, shape=(len(users), pairs))
+        columns = [route for found in users for route, _ in found]
+        sizes = list(map(len, users))
+        entries = (1 / self._capacity.numpy()).repeat(sizes), columns, np.cumsum([0, *sizes])
+        self.use = sparse.csr_array(entries, shape=(len(users), routes))
 
     def counts(self, demand: Tensor) -> Tensor:
         """(..., rows), veh."""
-        return _Product.apply(self._counts, demand.flatten(-2))
+        return _Product.apply(self.assignment, demand.flatten(-2))
 
     def loads(self, demand: Tensor) -> Tensor:
         """What each period's trips ask of each link, over its capacity: (..., periods, links)."""
-        return _Product.apply(self._use, demand.mT) / self._capacity
+        return _Product.apply(self.use, demand.mT)
 
     def even_use(self) -> Tensor:
-        """A pattern of trips for which roads carry what they were built for: (OD pairs,).
+        """A pattern of trips for which roads carry what they were built for: (routes,).
 
         Each origin fills the links that leave it. Wherever its paths part, its traffic splits by
         the capacities ahead, and a destination draws half as much as the link that reaches it.
@@ -55,13 +64,13 @@ class LightTraffic:
         width = {turn: capacity[turn[1]] if turn[1] else capacity[turn[0]] / 2 for turn in turns}
         ahead: dict[tuple[str, str | None], float] = defaultdict(float)
         for turn, found in turns.items():
-            for origin in {plan.od_pairs[pair][0] for pair, _ in found}:
+            for origin in {self._routes[route].origin for route, _ in found}:
                 ahead[origin, turn[0]] += width[turn]
-        flow = np.ones(len(plan.od_pairs))
+        flow = np.ones(len(self._routes))
         for turn, found in turns.items():
-            for pair, _ in found:
-                flow[pair] *= width[turn] / (
-                    ahead[plan.od_pairs[pair][0], turn[0]] if turn[0] else 1
+            for route, _ in found:
+                flow[route] *= width[turn] / (
+                    ahead[self._routes[route].origin, turn[0]] if turn[0] else 1
                 )
         return torch.from_numpy(flow)
 
@@ -84,36 +93,43 @@ def _plain(values: Tensor) -> Tensor:
     return values.detach().cpu().double()
 
 
-def _passages(layer: TrafficLayer) -> Passages:
+def _routes(layer: TrafficLayer) -> list[Route]:
     plan = layer._plan
+    if plan.routes:
+        return plan.routes.routes
     paths = FreeFlowPaths(plan.scenario, plan.destinations)
+    return [Route(*pair, paths.links(*pair) if pair[1] else ()) for pair in plan.od_pairs]
+
+
+def _passages(layer: TrafficLayer, routes: list[Route]) -> Passages:
+    plan = layer._plan
     times = (plan.length / _plain(layer.value("free_flow_speed"))).clamp(min=plan.settings.dt)
     time_on = dict(zip(plan.links, times.tolist(), strict=True))
     found: Passages = defaultdict(list)
-    for pair, (origin, destination) in enumerate(plan.od_pairs):
+    for route, (origin, destination, links, _) in enumerate(routes):
         lag = 0.0
-        for node, inlink, outlink in paths.turns(origin, destination) if destination else ():
-            before = ("origins", node) if inlink is None else ("leaving", inlink)
-            after = ("destinations", node) if outlink is None else ("entering", outlink)
+        for inlink, outlink in itertools.pairwise([None, *links, None] if links else []):
+            before = ("origins", origin) if inlink is None else ("leaving", inlink)
+            after = ("destinations", destination) if outlink is None else ("entering", outlink)
             for place in (before, after, ("turns", (inlink, outlink))):
-                found[place].append((pair, lag))
+                found[place].append((route, lag))
             lag += 0 if outlink is None else time_on[outlink]
     return dict(found)
 
 
-def _assignment(passages: Passages, counts: Observations, pairs: int, edges: np.ndarray) -> Any:
-    """The seconds of each pair's and period's departures that each row counts."""
+def _assignment(passages: Passages, counts: Observations, routes: int, edges: np.ndarray) -> Any:
+    """The seconds of each route's and period's departures that each row counts."""
     periods = len(edges) - 1
     rows, columns, seconds = [], [], []
     for kind, terms in _terms_of(counts).items():
         tables = {x: np.reshape(passages.get((kind, x), []), (-1, 2)).T for x in set(terms[1])}
         for row, place in zip(*terms, strict=True):
-            pair, lag = tables[place]
+            route, lag = tables[place]
             window = counts.start[row] - lag[:, None], counts.end[row] - lag[:, None]
             overlap = np.diff(edges.clip(*window))
             which, period = overlap.nonzero()
             rows.append(np.full(len(which), row))
-            columns.append(pair[which].astype(int) * periods + period)
+            columns.append(route[which].astype(int) * periods + period)
             seconds.append(overlap[which, period])
     entries = np.concatenate(seconds), (np.concatenate(rows), np.concatenate(columns))
-    return sparse.csr_array(entries, shape=(len(counts), pairs * periods))
+    return sparse.csr_array(entries, shape=(len(counts), routes * periods))

@@ -45,6 +45,8 @@ def _parts(thing: Any) -> Iterator[bytes]:
         turns = thing.banned_turns, thing.turning_fractions
         yield repr((thing.duration, thing.dt, thing.demand_times, records, turns)).encode()
     elif isinstance(thing, TrafficLayer):
+        if thing._plan.routes:  # other rules ignore the routes
+            yield repr(thing.scenario.demand_routes).encode()
         dtype = thing.default("demand").dtype
         yield from _parts((thing.scenario, thing._model_text(), dtype, thing.state_dict()))
     elif isinstance(thing, nn.Module):
