@@ -14,6 +14,7 @@ _MODULES = {
     "unsim_torch._plan": "unsim_torch._layer.plan",
     "unsim_torch._records": "unsim_torch._core.records",
     "unsim_torch.fit._loop": "unsim_torch.fit.solve.loop",
+    "unsim_torch.fit.demand_problem": "unsim_torch.fit._compat",
     "unsim_torch.io.observations": "unsim_torch.observations",
     "unsim_torch.synthetic_freeway": "unsim_torch.synthetic._freeway",
 }

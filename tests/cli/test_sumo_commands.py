@@ -174,7 +174,7 @@ def test_an_estimate_from_loops_is_confirmed_by_sumo(folder, capsys, words):
     report, printed = page(), capsys.readouterr()
     assert report.summary["Trips in SUMO"] == f"{total} loaded, {total} finished, 0 teleported"
     assert report.tables["Sites with the worst fit"][0][:2] == ["in", "High <b> St"]
-    assert printed.out.startswith("There are too few counted sites to cross-validate")
+    assert printed.out.startswith("The estimate was not cross-validated")
     assert "In SUMO it is met: 100% pass." in " ".join(printed.out.split())
     assert "does not confirm" not in printed.err
 

@@ -14,9 +14,9 @@ from problems import fork
 from unsim_torch import synthetic
 from unsim_torch.cli import main
 from unsim_torch.fit import estimate_od, estimate_od_ensemble, fit_encoder
-from unsim_torch.fit._demand_objective import Objective
 from unsim_torch.fit.demand_ensemble import _widening
-from unsim_torch.fit.demand_problem import DemandProblem, as_layer
+from unsim_torch.fit.demand_problem import as_layer
+from unsim_torch.fit.solve.adam import Adam
 from unsim_torch.io import Observations, read_gmns, write_gmns
 from unsim_torch.losses import relative_rmse
 
@@ -88,28 +88,27 @@ def test_validation_counts_are_only_scored(layer):
 @pytest.mark.parametrize("function", [estimate_od, estimate_od_ensemble, fit_encoder])
 @pytest.mark.slow
 def test_an_interrupted_estimate_resumes(layer, function, tmp_path, monkeypatch):
-    owner, name = (
-        (Objective, "__call__") if function is estimate_od else (DemandProblem, "objective")
-    )
-    counts, objective, calls = branches([[120, 260], [90, 200]]), getattr(owner, name), []
-    trials = 6 if function is estimate_od else 0  # of starts
+    counts, advance, calls = branches([[120, 260], [90, 200]]), Adam.advance, []
+    speeds = Observations(["a"], [0], [2000], [[20], [20]], kind="speed")
 
-    def interrupted(*args):
+    def interrupted(adam):
         calls.append(None)
-        if len(calls) == 8 + trials:
+        if len(calls) == 8:
             raise KeyboardInterrupt
-        return objective(*args)
+        advance(adam)
 
     def run(counts, path):
         options = {"members": 8} if function is estimate_od_ensemble else {}
-        return function(layer, counts, steps=12, checkpoint=path, **options, **QUIET).history
+        return function(
+            layer, counts, speeds=speeds, steps=12, checkpoint=path, **options, **QUIET
+        ).history
 
     whole = run(counts, None)
-    monkeypatch.setattr(owner, name, interrupted)
+    monkeypatch.setattr(Adam, "advance", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run(counts, tmp_path / "fit.pt")
     assert run(counts, tmp_path / "fit.pt").loss == whole.loss
-    assert len(calls) <= 17 + trials
+    assert len(calls) <= 13
     with pytest.raises(ValueError, match="another problem"):
         run(branches([[121, 260], [90, 200]]), tmp_path / "fit.pt")
 

@@ -50,7 +50,7 @@ class RouteTable:
         return demand[..., self.pair.to(demand.device), :] * self.share.to(demand)
 
     def share_out(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """By route: the trips `free`, which are by pair and keep no timetable, and those that do."""
+        """By route: the unscheduled trips `free`, which come by pair, and the scheduled ones."""
         scheduled = torch.tensor([route.scheduled for route in self.routes])
         return free[self.pair] * self._shares(~scheduled), self.flow * scheduled[:, None]
 
@@ -59,7 +59,7 @@ class RouteTable:
         scenario, position = self._scenario, {turn[1:]: k for k, turn in enumerate(turns)}
         dt, links = scenario.dt, map(scenario.link, scenario.links)
         steps = {link.name: max(link.length / link.free_flow_speed / dt, 1) for link in links}
-        number, turn, lag = [], [], []
+        number, turn, lag = list[int](), list[int](), list[float]()
         for row, route in enumerate(self.routes):
             if route.links:
                 number += [row] * (len(route.links) + 1)

@@ -17,7 +17,7 @@ from unsim_torch.cli._report.counts import HEADER, SUMO_HEADER, UNSEEN, Comparis
 from unsim_torch.cli._report.demand import add_capacities, add_estimate, add_times
 from unsim_torch.cli._report.text import change as change
 from unsim_torch.fit.demand import DemandEstimate, estimate_od
-from unsim_torch.fit.demand_problem import has_turns
+from unsim_torch.fit.od.checks import has_turns
 from unsim_torch.fit.solve.checkpoint import UnusableCheckpoint
 from unsim_torch.io import read_bounds, read_counts, read_probes, read_speeds, write_demand
 from unsim_torch.io._parse.units import HOUR
@@ -100,6 +100,12 @@ def add_parser(subparsers: Any) -> None:
         default = _DEFAULTS[name]
         shown = "chosen by the fit" if default is None else default
         add(f"--{name}", default=default, help=f"{text} (default: {shown})", **kind)
+    add(
+        "--cross-validate",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="fit four more times, to score sites that a fit did not see (default: on)",
+    )
     add("--checkpoint", help=f"save progress here, in place of DIR/{_CHECKPOINT}", **file)
     add("--restart", action="store_true", help="ignore the checkpoint of an earlier run")
     add("--check-in-sumo", action="store_true", help="run SUMO on the result, and compare counts")
@@ -150,7 +156,7 @@ def run(args: argparse.Namespace) -> None:
             f"Pass --period {np.median(counts.end - counts.start):g} to let it follow the counts."
         )
     estimate = _fit(job, args, model, data)
-    by_route = getattr(estimate, "route_demand", None)
+    by_route = estimate.route_demand
     config = _demand_files.write_for_sumo(job, args, scenario, estimate.demand, by_route)
     given = [counts] if validation is None else [counts, validation]
     sumo = _sumo_check.run(job, config, scenario, given) if config and args.check_in_sumo else None
@@ -200,6 +206,7 @@ def _fit(
     if isinstance(model, Scenario) and layer_options(args):
         options["layer_options"] = layer_options(args)
     options |= data | {"progress": job.progress, "checkpoint": checkpoint}
+    options["cross_validate"] = args.cross_validate
     if args.restart:
         checkpoint.unlink(missing_ok=True)
     if job.progress:
@@ -245,7 +252,7 @@ def write_results(
     """
     given = {"calibration": counts} | ({} if validation is None else {"validation": validation})
     sets = {use: Comparison(data, estimate) for use, data in given.items()}
-    if getattr(estimate, "cross_validation", None) is not None:
+    if estimate.cross_validation is not None:
         sets["calibration"].add(UNSEEN, estimate.cross_validation.counts)
     if sumo is not None:
         _sumo_check.compare(sets, sumo)

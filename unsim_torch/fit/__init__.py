@@ -6,6 +6,7 @@ from unsim_torch.fit.demand import DemandEstimate, estimate_od
 from unsim_torch.fit.demand_encoder import EncoderFit, fit_encoder
 from unsim_torch.fit.demand_ensemble import DemandEnsemble, estimate_od_ensemble
 from unsim_torch.fit.diagram import fit_diagram
+from unsim_torch.fit.od.cross_validation import CrossValidation
 from unsim_torch.fit.solve.adam import minimize
 from unsim_torch.fit.solve.loop import History
 from unsim_torch.fit.solve.spsa import spsa
@@ -14,6 +15,7 @@ from unsim_torch.fit.tolls import TollFit, optimize_tolls
 __all__ = [
     "Corridor",
     "CorridorFit",
+    "CrossValidation",
     "DemandEnsemble",
     "DemandEstimate",
     "EncoderFit",

@@ -1,34 +1,29 @@
 """Time-dependent OD demand from counts, speeds and probe times."""
 
-import math
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unsim_torch._core.demand import checked_demand
-from unsim_torch._core.errors import number
 from unsim_torch._core.files import FilePath
-from unsim_torch.fit._capacities import SPREAD, Capacities
-from unsim_torch.fit._demand_diagnosis import diagnose, leave_out_unusable, warn_of_fast_links
-from unsim_torch.fit._demand_objective import Objective, Unknowns
-from unsim_torch.fit._demand_start import begin, candidates, migrate
-from unsim_torch.fit.demand_problem import DemandProblem, Loss, checked, has_turns, misfit
-from unsim_torch.fit.solve.adam import Adam as Descent
-from unsim_torch.fit.solve.checkpoint import Checkpoint
-from unsim_torch.fit.solve.loop import History, Stopping, solve, whole
+from unsim_torch.fit import _compat
+from unsim_torch.fit.od import cross_validation
+from unsim_torch.fit.od.checks import checked, has_turns
+from unsim_torch.fit.od.cross_validation import CrossValidation
+from unsim_torch.fit.od.diagnosis import diagnose
+from unsim_torch.fit.od.estimator import Descent, Estimator, Fit
+from unsim_torch.fit.od.objective import run
+from unsim_torch.fit.od.problem import Problem, candidates
+from unsim_torch.fit.solve.loop import History, label_of
+from unsim_torch.fit.terms import Loss, count_term
 from unsim_torch.layer import TrafficLayer
-from unsim_torch.losses import relative_rmse
-from unsim_torch.nn.demand_factors import FactorDemand
-from unsim_torch.observations import Observations, ProbeTrips, _weights_of
+from unsim_torch.observations import Observations, ProbeTrips
 from unsim_torch.result import Result
 from unsim_torch.scenario import Scenario
-
-_SLOWING = 30  # steps
-_ROUGH = 0.3**2  # the squared error above which steps have their full length
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +39,16 @@ class DemandEstimate:
         prior_error: Of `prior`, on them.
         validation_error: Of `demand`, on the validation counts if there were any.
         prior_validation_error: Of `prior`, on those.
-        history: The objective at each step. Step 0 is the fit in light traffic.
+        history: The objective at each step. Step 0 is the fit in the linear model.
         layer: The layer that made both simulations, with the route choice that the fit chose.
         roads: With `learn_capacity`, the other inputs of `result`, by their names in `forward`.
         looseness: The factor by which the fit widened the spreads of the prior's pattern.
         speed_error: Of `demand`, on the speeds if there were any.
         probe_error: Of `demand`, on the probe times if there were any.
+        route_demand: Under `GivenRoutes`, the estimate by route: (routes, periods), veh/s, in the
+            order of `scenario.routes`. It is this that `result` simulates.
+        cross_validation: With `cross_validate`, the errors at sites that a fit did not see, if
+            there are at least four sites.
     """
 
     demand: Tensor = field(repr=False)
@@ -66,6 +65,8 @@ class DemandEstimate:
     looseness: float = 1.0
     speed_error: float | None = None
     probe_error: float | None = None
+    route_demand: Tensor | None = field(default=None, repr=False)
+    cross_validation: CrossValidation | None = None
 
 
 def estimate_od(
@@ -79,7 +80,9 @@ def estimate_od(
     learn_capacity: bool = False,
     validation: Observations | None = None,
     each_day: bool = False,
-    loss: Loss = "squared",
+    cross_validate: bool = False,
+    layer_options: Mapping[str, Any] | None = None,
+    loss: Loss | None = None,
     regularization: float = 3.0,
     spreads: Mapping[str, float] | None = None,
     steps: int = 200,
@@ -91,12 +94,12 @@ def estimate_od(
 ) -> DemandEstimate:
     """Find the demand that reproduces the observations and stays near a prior.
 
-    It fits `FactorDemand` in light traffic first, then by Adam through the simulation, and warns
-    of a poor fit with its likely cause.
+    It fits `FactorDemand` in a linear model without queues first. If the simulation disagrees with
+    that model, Adam goes on through the simulation. It warns of a poor fit, with the likely cause.
 
     Args:
-        scenario: The network, and the OD pairs and periods to estimate. The fit chooses the route
-            choice rule; pass a `TrafficLayer` to fix the rule and the other settings.
+        scenario: The network, and the OD pairs and periods to estimate. If it has routes, trips
+            keep them. Otherwise the fit chooses a rule. Pass a `TrafficLayer` to fix the rule.
         counts: Vehicles at any sites in any intervals, with NaN gaps.
         speeds: Mean link speeds, m/s.
         probes: Timed trips, which are compared with the fastest path's time.
@@ -106,7 +109,10 @@ def estimate_od(
         learn_capacity: Estimate each link's capacity too. It takes speeds to find a bottleneck.
         validation: Counts to score the estimate on. They have no influence on it.
         each_day: With several days, estimate a demand for each, not one for their mean.
+        cross_validate: Repeat the fit four times, each without a quarter of the counted sites.
+        layer_options: Arguments of `TrafficLayer` for a scenario, such as `spillback`.
         loss: "squared" weighs all counts alike; "poisson" expects larger errors on busier links.
+            By default it is "poisson" on given routes, and otherwise "squared".
         regularization: The weight of the demand's prior. 0 fits the observations alone.
         spreads: How far the prior may be off; see `FactorDemand`. "capacity" (0.2) is the same
             for learned capacities.
@@ -117,52 +123,31 @@ def estimate_od(
         progress: Show a progress bar.
         checkpoint: A file from which the same call resumes, also with more `steps`.
     """
-    steps, lr = whole("steps", steps), number("lr", lr, positive=True)
-    if patience is not None:
-        whole("patience", patience, 1)
-    layers = candidates(scenario, has_turns(counts, validation))
-    problem = DemandProblem(layers[0], counts, loss, regularization)
-    _check_days(problem, validation, each_day)
-    spreads = dict(spreads or {})
-    spread = number("The spread of 'capacity'", spreads.pop("capacity", SPREAD), least=0)
-    batch = problem.values.shape[:1] if each_day else ()
-    model = FactorDemand(layers[0], prior, batch=batch, spreads=spreads, bounds=bounds)
-    leave_out_unusable(problem, model._factors.base.any(-1))
-    if speeds is not None:
-        checked(layers[0], speeds, "speeds", "speed")
-        warn_of_fast_links(layers[0], speeds, learn_capacity)
-    unknowns = Unknowns(model, Capacities(layers[0], speeds, spread) if learn_capacity else None)
-    objective = Objective(layers, problem, unknowns, speeds, probes, each_day)
+    label, turns = label_of(progress, "Estimating demand"), has_turns(counts, validation)
+    descent = Descent(steps, lr, patience, seed, label, checkpoint)
 
-    descent = Descent(
-        objective, unknowns, lambda step: lr * _pace(step, descent.history), clip=1.0, seed=seed
+    def fit(layers: list[TrafficLayer]) -> tuple[Estimator, Fit]:
+        options: dict[str, Any] = {"loss": loss, "regularization": regularization}
+        problem = Problem.of(layers, counts, speeds, probes, **options, each_day=each_day)
+        _check_days(problem, validation, each_day)
+        estimator = Estimator(problem, prior, spreads, bounds, learn_capacity)
+        return estimator, estimator.fit(descent)
+
+    estimator, found = _compat.resuming(
+        lambda: fit(candidates(scenario, turns, layer_options)),
+        (functools.partial(fit, x) for x in _compat.estimate_layers(scenario, turns)),
     )
-    identity = problem.identity, len(layers), speeds, probes, list(unknowns.buffers()), spread
-    file = Checkpoint(checkpoint, (identity, unknowns, lr))
-    if saved := file.load(steps, lambda state: migrate(objective, state)):
-        descent.restore(saved)
-    else:
-        begin(objective, descent, steps)
-    history = descent.history
-    if descent.step or saved:
-        history = solve(
-            descent,
-            Stopping(steps, patience=patience),
-            file,
-            "Estimating demand" if progress else None,
-        )
-    return _estimate(objective, prior, validation, history)
-
-
-def _pace(step: int, history: History) -> float:
-    """The share of the learning rate: it falls with time, and as the fit gets close."""
-    best = min(history.loss[1:] or history.loss)
-    return min(math.exp((best - float(misfit(torch.tensor(_ROUGH)))) / 2), 1) / math.hypot(
-        1, step / _SLOWING
+    estimate = _estimate(found, prior, validation)
+    if not cross_validate:
+        return estimate
+    term = count_term(counts, estimate.demand)
+    test = cross_validation.cross_validate(
+        estimator, descent, term.predict(estimate.prior_result), term.weights > 0
     )
+    return replace(estimate, cross_validation=test)
 
 
-def _check_days(problem: DemandProblem, validation: Observations | None, each_day: bool) -> None:
+def _check_days(problem: Problem, validation: Observations | None, each_day: bool) -> None:
     days = problem.counts.days
     if validation is not None:
         checked(problem.layer, validation, "validation")
@@ -171,39 +156,44 @@ def _check_days(problem: DemandProblem, validation: Observations | None, each_da
                 f"With each_day=True, validation needs the days of the counts, {days}, in "
                 f"that order; got {validation.days}."
             )
-    for day, row in zip(days, problem.values, strict=True):
+    for day, row in zip(days, problem.count.observed, strict=False):
         if each_day and row.isnan().all():
             raise ValueError(f"Day {day!r} has only gaps. Leave it out with counts.select(days=).")
 
 
 @torch.no_grad()
-def _estimate(
-    objective: Objective, prior: Any, validation: Observations | None, history: History
-) -> DemandEstimate:
-    layer, counts, roads = objective.layer, objective.problem.counts, objective.inputs()
-    demand = roads.pop("demand")
-    prior = torch.from_numpy(checked_demand(layer.scenario, prior)).to(demand)
-    after, before = objective.simulate(), layer(demand=prior)
+def _estimate(fit: Fit, prior: Any, validation: Observations | None) -> DemandEstimate:
+    objective, history = fit
+    problem, layer, found = objective.problem, objective.layer, objective.propose()
+    routes = layer._plan.routes
+    prior = torch.from_numpy(checked_demand(layer.scenario, prior)).to(found.demand)
+    after = objective.simulate(found)
+    before = run(layer, routes.by_route(prior) if routes else prior)
     diagnose(objective, after, before, history)
 
-    def score(result: Result, data: Observations) -> float:
-        return relative_rmse(
-            result.counts_at(data), np.where(_weights_of(data), data.values, np.nan)
-        )
+    def errors(counts: Observations) -> tuple[float, float]:
+        term = count_term(counts, torch.zeros((), dtype=torch.float64, device=prior.device))
+        return term.error(term.predict(after)), term.error(term.predict(before))
 
+    error, prior_error = errors(problem.counts)
+    validation_error, prior_validation_error = (
+        (None, None) if validation is None else errors(validation)
+    )
+    others = {kind: term.error(term.predict(after)) for kind, term in problem.terms.items()}
     return DemandEstimate(
-        demand,
+        routes.by_pair(found.demand) if routes else found.demand,
         prior,
         after,
         before,
-        score(after, counts),
-        score(before, counts),
-        None if validation is None else score(after, validation),
-        None if validation is None else score(before, validation),
+        error,
+        prior_error,
+        validation_error,
+        prior_validation_error,
         history,
         layer,
-        roads or None,
-        float(objective.unknowns.looseness),
-        objective.error("speed", after),
-        objective.error("probe", after),
+        None if found.roads is None else found.roads(found.demand),
+        found.looseness,
+        others.get("speed"),
+        others.get("probe"),
+        found.demand if routes else None,
     )

@@ -1,5 +1,6 @@
 """Uncertainty of a demand estimate, from an ensemble that is fitted as one batch."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,15 +12,20 @@ from torch import Tensor
 
 from unsim_torch._core.errors import number
 from unsim_torch._core.files import FilePath
-from unsim_torch.fit.demand_problem import DemandProblem, Loss, predicted, smooth_by_default
-from unsim_torch.fit.solve.loop import History, seeded, whole
+from unsim_torch.fit import _compat
+from unsim_torch.fit.od.checks import has_turns
+from unsim_torch.fit.od.estimator import Descent, Estimator
+from unsim_torch.fit.od.objective import run
+from unsim_torch.fit.od.problem import Problem, candidates
+from unsim_torch.fit.od.settings import SETTINGS
+from unsim_torch.fit.solve.loop import History, label_of, seeded, whole
+from unsim_torch.fit.terms import Loss
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.demand_factors import FactorDemand
-from unsim_torch.observations import Observations
+from unsim_torch.observations import Observations, ProbeTrips
 from unsim_torch.result import Result
 from unsim_torch.scenario import Scenario
 
-_FOLDS = 4
 _POISSON = 0.25  # the variance of the square root of a Poisson count
 
 
@@ -62,7 +68,7 @@ class DemandEnsemble:
             rows: The links and intervals. Their values are not used.
             level: The share of counts that should fall inside.
         """
-        roots = _roots(predicted(self.result, rows))
+        roots = _roots(self.result.counts_at(rows))
         reach = self._quantile(level) * self.widening * (roots.var(0) + _POISSON).sqrt()
         return (roots.mean(0) - reach).clamp(min=0).square(), (roots.mean(0) + reach).square()
 
@@ -74,14 +80,17 @@ class DemandEnsemble:
         return float(stats.t.ppf((1 + level) / 2, count - 1)) * math.sqrt(1 + 1 / count)
 
 
-@smooth_by_default
 def estimate_od_ensemble(
     scenario: Scenario | TrafficLayer,
     counts: Observations,
     *,
     members: int = 12,
+    speeds: Observations | None = None,
+    probes: ProbeTrips | None = None,
     prior: Any = None,
-    loss: Loss = "squared",
+    bounds: tuple[Any, Any] | None = None,
+    layer_options: Mapping[str, Any] | None = None,
+    loss: Loss | None = None,
     regularization: float = 3.0,
     spreads: Mapping[str, float] | None = None,
     steps: int = 100,
@@ -91,49 +100,69 @@ def estimate_od_ensemble(
     progress: bool = True,
     checkpoint: FilePath | None = None,
 ) -> DemandEnsemble:
-    """Many estimates of demand in one batch, to see what the counts leave open.
+    """A batch of `estimate_od` fits, to see what the observations leave open.
 
     Each member has its own draw from the prior and its own Poisson resample of the counts (of
     their mean, for several days). Each also goes without a quarter of the counted links, and the
     errors there calibrate the intervals on counts. Time and memory grow with `members`, which
-    must be at least 8. The prior keeps its spreads. A scenario runs with `SmoothDUO()`; pass a
-    layer, such as that of an `estimate_od`, for another rule. The other arguments are as there.
+    must be at least 8. The other arguments are those of `estimate_od`.
     """
-    members = whole("members", members, 2 * _FOLDS)
-    problem = DemandProblem(scenario, counts, loss, regularization)
-    model = FactorDemand(problem.layer, prior, batch=[members], spreads=spreads)
-    mean, days = problem.values.nanmean(0), (~problem.values.isnan()).sum(0).clamp(min=1)
+    members, turns = whole("members", members, 2 * SETTINGS.folds), has_turns(counts)
+    label = label_of(progress, "Fitting the ensemble")
+    descent = Descent(steps, lr, patience, seed, label, checkpoint)
+
+    def now() -> DemandEnsemble:
+        options: dict[str, Any] = {"loss": loss, "regularization": regularization}
+        layers = candidates(scenario, turns, layer_options)
+        problem = Problem.of(layers, counts, speeds, probes, **options, each_day=False)
+        estimator = Estimator(problem, prior, spreads, bounds, learn_capacity=False)
+        draw, observed, hidden = _variants(estimator.model, counts, members, seed)
+        objective, history = estimator.fit(descent, observed, draw)
+        return _ensemble(objective.layer, objective.propose().demand, counts, hidden, history)
+
+    def released(layer: TrafficLayer) -> DemandEnsemble:
+        problem = _compat.DemandProblem(layer, counts, loss or "squared", regularization)
+        model = FactorDemand(layer, prior, batch=[members], spreads=spreads)
+        draw, observed, hidden = _variants(model, counts, members, seed)
+        _compat.start_members(model, draw)
+        options = {"patience": patience, "seed": seed, "progress": label, "checkpoint": checkpoint}
+        history = problem.fit(model, observed, draw, steps=steps, lr=lr, **options)
+        return _ensemble(layer, model(), counts, hidden, history)
+
+    newer = any(x is not None for x in (speeds, probes, bounds, layer_options))
+    earlier = () if newer else _compat.batch_layers(scenario, turns)
+    return _compat.resuming(now, (functools.partial(released, layer) for layer in earlier))
+
+
+def _variants(
+    model: FactorDemand, counts: Observations, members: int, seed: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each member's draw (members, scores), its counts (members, rows), and the rows it lacks."""
+    values, folds = torch.from_numpy(counts.values).to(model.scores), SETTINGS.folds
+    mean, days = values.nanmean(0), (~values.isnan()).sum(0).clamp(min=1)
     counted = (link for link, gap in zip(counts.links, mean.isnan(), strict=True) if not gap)
     links = list(dict.fromkeys(counted))
     with seeded(seed):
-        anchor = torch.randn(model.scores.shape, device="cpu").to(mean)
+        draw = torch.randn(members, model.scores.shape[-1], device="cpu").to(mean)
         totals = (mean.nan_to_num() * days).expand(members, -1)
         resampled = torch.poisson(totals.cpu()).to(mean) / days
         order = dict(zip(links, torch.randperm(len(links), device="cpu").tolist(), strict=True))
-    fold = torch.tensor([order.get(link, 0) % _FOLDS for link in counts.links], device=mean.device)
-    hidden = fold == torch.arange(members, device=mean.device)[:, None] % _FOLDS
-    hidden &= len(links) >= _FOLDS
+    fold = torch.tensor([order.get(link, 0) % folds for link in counts.links], device=mean.device)
+    hidden = fold == torch.arange(members, device=mean.device)[:, None] % folds
+    hidden &= len(links) >= folds
     # The counts settle the level, and a random one could start a member in a jam.
-    anchor[:, model.positions("total")] = 0
-    with torch.no_grad():
-        model.scores.copy_(anchor)
-        model.scores[:, model.positions("period")] = 0
-    history = problem.fit(
-        model,
-        torch.where(hidden | mean.isnan(), torch.nan, resampled),
-        anchor,
-        steps=steps,
-        lr=lr,
-        patience=patience,
-        seed=seed,
-        progress=progress and "Fitting the ensemble",
-        checkpoint=checkpoint,
-    )
-    with torch.no_grad():
-        demand = model()
-        result = problem.layer(demand=demand)
-    widening = _widening(predicted(result, counts), problem.values, hidden)
-    return DemandEnsemble(demand, result, widening, history)
+    draw[:, model.positions("total")] = 0
+    return draw, torch.where(hidden | mean.isnan(), torch.nan, resampled), hidden
+
+
+@torch.no_grad()
+def _ensemble(
+    layer: TrafficLayer, demand: Tensor, counts: Observations, hidden: Tensor, history: History
+) -> DemandEnsemble:
+    demand, routes = demand.detach(), layer._plan.routes
+    result, observed = run(layer, demand), torch.from_numpy(counts.values).to(demand)
+    widening = _widening(result.counts_at(counts), observed, hidden)
+    return DemandEnsemble(routes.by_pair(demand) if routes else demand, result, widening, history)
 
 
 def _widening(fitted: Tensor, observed: Tensor, hidden: Tensor) -> float:

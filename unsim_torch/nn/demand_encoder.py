@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unsim_torch.layer import TrafficLayer
+from unsim_torch.nn._bounds import Bounds
 from unsim_torch.nn.demand_factors import Factors
 from unsim_torch.observations import Observations
 
@@ -33,6 +34,7 @@ class CountEncoder(nn.Module):
         hidden: Width of the network that corrects its linear part.
         spreads: As for `FactorDemand`, but from day to day. Defaults: 0.2 for total, period,
             origin and destination, and 0.05 for origin_period and destination_period.
+        bounds: As for `FactorDemand`.
     """
 
     _usual: Tensor
@@ -46,6 +48,7 @@ class CountEncoder(nn.Module):
         *,
         hidden: int = 32,
         spreads: Mapping[str, float] | None = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(history, Observations) or history.kind != "count" or not len(history):
@@ -53,6 +56,8 @@ class CountEncoder(nn.Module):
         if hidden < 1:
             raise ValueError(f"hidden must be at least 1, got {hidden}.")
         self._factors = Factors(layer, usual, DAILY_SPREADS | dict(spreads or {}))
+        if bounds is not None:
+            self._bounds = Bounds(layer, bounds, self._factors.base > 0)
         self._rows = _rows(history)
         values = torch.from_numpy(history.values).to(self._factors.base)
         self.register_buffer("_usual", values.nanmean(0))
@@ -98,7 +103,10 @@ class CountEncoder(nn.Module):
 
     def decode(self, scores: Tensor) -> Tensor:
         """The demand for what `encode` returned."""
-        return self._factors(scores)
+        free = self._factors.free(scores)
+        return self._factors.with_scheduled(
+            self._bounds(free) if hasattr(self, "_bounds") else free
+        )
 
     def _change(self, counts: Tensor) -> Tensor:
         usual = self._usual.nan_to_num()

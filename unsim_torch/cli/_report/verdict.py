@@ -17,10 +17,10 @@ def verdict(estimate: DemandEstimate, sets: Mapping[str, Comparison]) -> Iterato
 
 
 def _unseen(estimate: DemandEstimate, validation: Comparison | None) -> Iterator[str]:
-    if (test := getattr(estimate, "cross_validation", None)) is None:
+    if (test := estimate.cross_validation) is None:
         yield (
-            "There are too few counted sites to cross-validate, so the fitted counts cannot tell "
-            "whether the estimate beats the prior on other roads."
+            "The estimate was not cross-validated, which takes at least four counted sites. The "
+            "fitted counts cannot tell whether it beats the prior on other roads."
         )
     else:
         prior, constant = (_against(test.error, x) for x in (test.prior_error, test.constant_error))

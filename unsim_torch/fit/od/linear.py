@@ -14,7 +14,7 @@ from unsim_torch._layer.topology import FreeFlowPaths
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, _terms_of
 
-# For each thing that a `Site` can list: the demand rows that pass it, and how long after leaving (s).
+# For each thing that a `Site` can list: the routes that pass it, and how long after leaving (s).
 Passages = dict[tuple[str, Any], list[tuple[int, float]]]
 
 

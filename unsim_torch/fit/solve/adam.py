@@ -88,7 +88,10 @@ def cosine(first: float, last: float, steps: int) -> Callable[[int], float]:
 
 
 class Adam(Solver):
-    """`rate` gives the learning rate by step, and `judge` is the `score` of `minimize`."""
+    """`rate` gives the learning rate by step, and `judge` is the `score` of `minimize`.
+
+    With `unit`, every gradient is scaled to a norm of 1.
+    """
 
     def __init__(
         self,
@@ -98,17 +101,18 @@ class Adam(Solver):
         *,
         betas: tuple[float, float] = (0.9, 0.999),
         clip: float | None = None,
+        unit: bool = False,
         project: Callable[[], object] | None = None,
         judge: Callable[[], Tensor | float] | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self._parameters = [x for x in module.parameters() if x.requires_grad]
-        if not self._parameters:
+        self._learned = [x for x in module.parameters() if x.requires_grad]
+        if not self._learned:
             raise ValueError("The module has no parameters to fit. Check learn= and requires_grad.")
         self._loss, self._module, self._rate, self._seed = loss, module, rate, seed
-        self._clip, self._project, self._judge = clip, project, judge
-        self._optimizer = torch.optim.Adam(self._parameters, betas=betas)
+        self._clip, self._unit, self._project, self._judge = clip, unit, project, judge
+        self._optimizer = torch.optim.Adam(self._learned, betas=betas)
         self._best: dict[str, Any] = {}
 
     def prepare(self, last: bool) -> None:
@@ -135,12 +139,16 @@ class Adam(Solver):
     def advance(self) -> None:
         self._optimizer.param_groups[0]["lr"] = self._rate(self.step)
         self._optimizer.zero_grad()
-        self._current.backward(inputs=self._parameters)
+        self._current.backward(inputs=self._learned)
         del self._current  # or two simulations' histories would be in memory at once
-        if not all(p.grad is None or p.grad.isfinite().all() for p in self._parameters):
+        gradients = [p.grad for p in self._learned if p.grad is not None]
+        if not all(x.isfinite().all() for x in gradients):
             raise Diverged("gradient")
+        if self._unit and (norm := nn.utils.get_total_norm(gradients)) > 0:
+            for gradient in gradients:
+                gradient /= norm
         if self._clip is not None:
-            nn.utils.clip_grad_norm_(self._parameters, self._clip)
+            nn.utils.clip_grad_norm_(self._learned, self._clip)
         self._optimizer.step()
         if self._project is not None:
             with torch.no_grad():

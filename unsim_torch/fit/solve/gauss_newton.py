@@ -11,7 +11,8 @@ from torch import Tensor
 from unsim_torch.fit.solve.loop import Diverged, Solver
 
 _MOST_ITERATIONS, _TOLERANCE = 300, 1e-4  # of conjugate gradients
-_TRIALS, _DAMPING_FACTOR, _LEAST_DAMPING = 20, 4.0, 1e-4
+_TRIALS, _DAMPING_FACTOR = 20, 4.0
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-5
 
 
 class Curvature(NamedTuple):
@@ -35,7 +36,7 @@ class GaussNewton(Solver):
         start: Tensor,
     ) -> None:
         super().__init__()
-        self._loss, self._curvature, self._damping = loss, curvature, 1.0
+        self._loss, self._curvature, self._damping = loss, curvature, _FIRST_DAMPING
         self.best = self._point = start
         self._value = float(loss(start))
 

@@ -8,16 +8,12 @@ from torch import Tensor, nn
 
 from unsim_torch._core.turn_graph import turn_graph
 from unsim_torch.fit.od.linear import LightTraffic
+from unsim_torch.fit.od.settings import SETTINGS
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, _weights_of
 from unsim_torch.result import Result
 
-SPREAD = 0.2  # of a capacity's logarithm
-_MOST_OF_TRIANGLE = 0.9  # of free-flow speed times jam density
-_SLOW, _FREE = 0.8, 0.97  # shares of the free-flow speed
-_EXCESS_SPREAD = 1.0
-_UNITS = 0.003, 0.2
-_ROUNDS, _HALVINGS = 6, 20
+_HALVINGS = 20
 
 
 class Capacities(nn.Module):
@@ -29,9 +25,9 @@ class Capacities(nn.Module):
     flow over the limit: the queue depends on it alone, and a percent of it fills a link.
     """
 
-    _limit: Tensor  # (heads,) veh/s, at the start
-    _light_flow: Tensor  # what `_light` gave then
-    _unit: Tensor  # the steady excess that would give the measured delay
+    _limit: Tensor  # Each head's limit at the start, veh/s.
+    _light_flow: Tensor  # Its arrivals in light traffic at the start, veh/s.
+    _unit: Tensor  # The steady excess of arrivals that would give its measured delay.
 
     def __init__(self, layer: TrafficLayer, speeds: Observations | None, spread: float) -> None:
         super().__init__()
@@ -47,12 +43,13 @@ class Capacities(nn.Module):
 
     def forward(self, demand: Tensor) -> dict[str, Tensor]:
         given, speed = self._given["capacity"], self._given["free_flow_speed"]
-        most = torch.maximum(_MOST_OF_TRIANGLE * speed * self._given["jam_density"], given)
+        most = torch.maximum(SETTINGS.most_of_triangle * speed * self._given["jam_density"], given)
         capacity = (given * (self._spread * self.scores).exp()).clamp(1e-3 * given, most)
         inputs = {"capacity": capacity, "free_flow_speed": speed}
         if self._queues is not None:
             exits = self._given["outflow_capacity"]
-            exits = exits.where(exits != given[:, None], capacity[:, None])  # these are no limit
+            # An exit that is as wide as its link is no limit of its own.
+            exits = exits.where(exits != given[:, None], capacity[:, None])
             limits = torch.minimum(exits[self._heads], self._limits(demand, most)[:, None])
             inputs["outflow_capacity"] = exits.index_copy(0, self._heads, limits)
         return inputs
@@ -66,7 +63,7 @@ class Capacities(nn.Module):
         if self._queues is None:
             return
         self._light_flow.copy_(self._light(demand))
-        for _ in range(_ROUNDS):  # each limit changes what reaches the next
+        for _ in range(SETTINGS.bottleneck_rounds):  # Each limit changes what reaches the next.
             result = simulate()
             arrivals = result.cum_in[..., self._heads, :]
             arrivals = arrivals.reshape(-1, *arrivals.shape[-2:]).mean(0)
@@ -87,7 +84,7 @@ class Capacities(nn.Module):
             self._unit.copy_(
                 (2 * wanted / (high * self._by_head(self._seconds) ** 2))
                 .nan_to_num()
-                .clamp(*_UNITS)
+                .clamp(*SETTINGS.excess_range)
             )
 
     def guided(self, result: Result, speed: Tensor) -> Tensor:
@@ -101,12 +98,14 @@ class Capacities(nn.Module):
         flow = result.counts_at(self._queues) / self._seconds
         spare = 1 - flow / limits["outflow_capacity"][link].mean(-1).clamp(min=1e-6)
         free = limits["free_flow_speed"][link]
-        missing = ((speed[..., self._rows] / free - _FREE) / (1 - _FREE)).relu().detach()
+        missing = (
+            ((speed[..., self._rows] / free - SETTINGS.free) / (1 - SETTINGS.free)).relu().detach()
+        )
         return speed.index_add(-1, self._rows, missing * spare.relu() * free)
 
     def _limits(self, demand: Tensor, most: Tensor) -> Tensor:
         growth = (self._light(demand) + 1e-3) / (self._light_flow + 1e-3)
-        excess = self._unit * (_EXCESS_SPREAD * self.excess).sinh()
+        excess = self._unit * self.excess.sinh()
         limits = self._limit * growth * (-excess.clamp(-5, 5)).exp()
         return limits.where(self._limit > 0, most[self._heads])
 
@@ -127,7 +126,7 @@ class Capacities(nn.Module):
         measured = torch.from_numpy(speeds.values).nanmean(0).numpy()
         measured[_weights_of(speeds) == 0] = np.nan
         free = self._given["free_flow_speed"].cpu().double().numpy().copy()
-        slow = np.flatnonzero(measured < _SLOW * free[link])
+        slow = np.flatnonzero(measured < SETTINGS.slow * free[link])
         np.fmax.at(free, link, measured)
         self._given["free_flow_speed"] = torch.from_numpy(free).to(like)
 

@@ -1,0 +1,129 @@
+"""The fit of demand in the linear model, by Gauss-Newton steps."""
+
+import copy
+
+import numpy as np
+import torch
+from scipy import sparse
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from unsim_torch.fit.od.linear import LightTraffic
+from unsim_torch.fit.od.problem import Problem
+from unsim_torch.fit.od.settings import SETTINGS
+from unsim_torch.fit.solve.gauss_newton import Curvature, GaussNewton
+from unsim_torch.fit.solve.loop import Stopping, solve
+from unsim_torch.fit.terms import ERRORS, Prior, Term, level_of
+from unsim_torch.losses import _HALF_VEHICLE, _level, _masked, relative_rmse
+from unsim_torch.nn.demand_factors import FactorDemand
+
+_NEGLIGIBLE = 1e-3  # A link whose crowding curves less than this is left out of the curvature.
+
+
+class LinearFit:
+    """Fits the scores of `model` to counts (rows,), in float64 on the CPU.
+
+    The objective is that of the simulation's fit, with a cost on crowded links in place of queues.
+    """
+
+    def __init__(self, problem: Problem, model: FactorDemand, traffic: LightTraffic) -> None:
+        self.traffic, self.model = traffic, copy.deepcopy(model).cpu().double()
+        self._problem, self._pools = problem, ThreadpoolController()
+        periods = sparse.eye_array(model._factors.base.shape[-1])
+        self._loading = sparse.kron(traffic.use, periods, format="csr")
+
+    def counts(self, scores: Tensor) -> Tensor:
+        return self.traffic.counts(self.model(scores))
+
+    def gap(self, demand: Tensor, simulated: Tensor) -> float:
+        """The error of `simulated` counts, against those of `demand` in the linear model."""
+        return relative_rmse(simulated.cpu(), self.traffic.counts(demand.cpu().double()))
+
+    def term(self, observed: Tensor, looseness: float) -> Term:
+        count = self._problem.count_under(looseness)
+        return Term(
+            count.kind, count.predict, observed, count.weights.cpu().double(), [], count.loss
+        )
+
+    def precision(self, looseness: float) -> Tensor:
+        """The weight of each score's squared distance from the prior's centre: (scores,)."""
+        precision = torch.ones(self.model.scores.shape[-1], dtype=torch.float64)
+        for kind in ("pair", "entry"):
+            precision[self.model.positions(kind)] = SETTINGS.unshared
+        for kind in SETTINGS.pattern:
+            precision[self.model.positions(kind)] /= looseness**2
+        return precision
+
+    def climb(
+        self, centre: Tensor, observed: Tensor, loosest: float, exact: bool = False
+    ) -> list[Tensor]:
+        """The scores under each prior up to the `loosest`, whose fit is rough unless `exact`.
+
+        Each fit starts from the one before, which keeps what the counts leave open near the prior.
+        """
+        centre, found = self._at_level(centre, observed), list[Tensor]()
+        rough = Stopping(SETTINGS.trial_steps, patience=2, tolerance=SETTINGS.trial_tolerance)
+        fine = Stopping(SETTINGS.linear_steps, patience=2, tolerance=SETTINGS.linear_tolerance)
+        for looseness in (x for x in SETTINGS.loosenesses if x <= loosest):
+            term = self.term(observed, looseness)
+            pull = self._problem.regularization * self.precision(looseness) / term.evidence
+            solver = self._solver(term, Prior(centre, pull), found[-1] if found else centre)
+            # Idle threads spin, so those of SciPy's BLAS and of torch would starve each other.
+            with self._pools.limit(limits=1, user_api="blas"):
+                solve(solver, fine if exact and looseness == loosest else rough)
+            found.append(solver.best)
+        return found
+
+    def _at_level(self, centre: Tensor, observed: Tensor) -> Tensor:
+        """`centre`, scaled to the total of the counts."""
+        factors, weights = self.model._factors, self._problem.count.weights.cpu().double()
+        free, every = (self.traffic.counts(x) for x in (factors.free(centre), factors(centre)))
+        ratio = level_of(free, (observed - (every - free)).clamp(min=0), weights)
+        return centre + self.model.scores_for(ratio).reshape(-1, len(centre))[0]
+
+    def _solver(self, term: Term, prior: Prior, start: Tensor) -> GaussNewton:
+        def loss(scores: Tensor) -> Tensor:
+            demand = self.model(scores)
+            crowding = _crowding(self.traffic.loads(demand)).sum(-1).mean()
+            return term.misfit(self.traffic.counts(demand)) + prior.cost(scores) + crowding
+
+        def curvature(scores: Tensor) -> Curvature:
+            demand = self.model(scores)
+            bend = _crowding_curvature(self.traffic.loads(demand).T.flatten()) / demand.shape[-1]
+            crowded = np.flatnonzero(bend > _NEGLIGIBLE)
+            weights = torch.cat([_curvature(term, self.traffic.counts(demand)), bend[crowded]])
+            rows = sparse.vstack([self.traffic.assignment, self._loading[crowded]], format="csr")
+            rows = sparse.diags_array(weights.sqrt().numpy()) @ rows @ self._slopes(scores)
+            return Curvature(rows, 2 * prior.precision.numpy())
+
+        return GaussNewton(loss, curvature, start)
+
+    def _slopes(self, scores: Tensor) -> sparse.csr_array:
+        """The derivative of the flattened demand: (entries, scores)."""
+        factors = self.model._factors
+        with torch.enable_grad():
+            free = factors.free(scores).requires_grad_()
+            passed = torch.autograd.grad(self.model._bounded(free).sum(), free)[0]
+        by_log = (free.detach() * passed).flatten().numpy()
+        return sparse.diags_array(by_log) @ factors.log_slopes(scores)
+
+
+def _curvature(term: Term, fitted: Tensor) -> Tensor:
+    """The second derivative of the misfit by each count, with the level of noise held: (rows,)."""
+    noise = SETTINGS.close_enough**2 + ERRORS[term.loss](fitted, term.observed, term.weights)
+    _, observed, share = _masked(fitted, term.observed, term.weights)
+    level = _level(observed, share)
+    variance = fitted + _HALF_VEHICLE if term.loss == "poisson" else level
+    return 2 * share / (noise * level * variance)
+
+
+def _crowding(loads: Tensor) -> Tensor:
+    """A wall near capacity, and before it a mild cost on the delay that no count asks for."""
+    wall = SETTINGS.overload * (loads - SETTINGS.most_load).relu().square()
+    return wall + SETTINGS.delay * loads.clamp(max=1) ** SETTINGS.delay_power
+
+
+def _crowding_curvature(loads: Tensor) -> Tensor:
+    power = SETTINGS.delay_power
+    mild = SETTINGS.delay * power * (power - 1) * loads.clamp(max=1) ** (power - 2)
+    return mild + 2 * SETTINGS.overload * (loads > SETTINGS.most_load)

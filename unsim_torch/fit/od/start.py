@@ -1,0 +1,127 @@
+"""Where a descent starts: under which prior and rule, and from which demand."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unsim_torch.fit.od.checks import require_reach
+from unsim_torch.fit.od.linear import LightTraffic
+from unsim_torch.fit.od.linear_fit import LinearFit
+from unsim_torch.fit.od.objective import Objective, run
+from unsim_torch.fit.od.prior_choice import Choice, choose_prior
+from unsim_torch.fit.od.problem import Problem
+from unsim_torch.fit.od.settings import SETTINGS
+from unsim_torch.fit.od.unknowns import Unknowns
+from unsim_torch.fit.terms import level_of
+from unsim_torch.layer import TrafficLayer
+from unsim_torch.nn.demand_factors import FactorDemand
+from unsim_torch.result import Result
+
+
+class Opening(NamedTuple):
+    """The first point of a fit.
+
+    Attributes:
+        value: The objective there.
+        final: Whether the simulation has nothing to add to the linear fit.
+        starts: The scores that a descent could start from.
+    """
+
+    value: float
+    final: bool
+    starts: list[Tensor]
+
+
+class Start:
+    """What all fits to the sites of `problem` share, whichever counts they see."""
+
+    @torch.no_grad()
+    def __init__(self, problem: Problem, model: FactorDemand) -> None:
+        self._problem, self._factors = problem, model._factors
+        self._zero = model.scores.new_zeros(model.scores.shape[-1])
+        self._linear: LinearFit | None = None
+        if problem.layer.routing.has_destinations or problem.by_route:
+            self._linear = LinearFit(problem, model, LightTraffic(problem.layer, problem.counts))
+        self._free_counts = self._unhindered(self._zero)
+        require_reach(problem.counts, problem.count, self._free_counts)
+        prior = self._factors.free(self._zero)
+        gap = self._linear.gap(prior, self._free_counts) if self._linear else 1
+        self._routes_known = gap < SETTINGS.same_routes
+
+    @torch.no_grad()
+    def choose_prior(self, problem: Problem) -> Choice:
+        if self._linear is None:
+            return Choice(self._zero, 1)
+        return choose_prior(problem, self._linear, self._routes_known)
+
+    @torch.no_grad()
+    def open(self, objective: Objective[Unknowns], prior: Choice, draw: Tensor | None) -> Opening:
+        """Give the unknowns their prior, and the linear fit's scores.
+
+        `draw` (..., scores) moves each batch entry's centre by that many of the prior's spreads.
+        """
+        problem, unknowns, linear = objective.problem, objective.unknowns, self._linear
+        model, count, pattern = unknowns.demand, problem.count, prior.centre.to(self._zero)
+        free = self._unhindered(pattern) if pattern.any() else self._free_counts
+        ratio = level_of(free, count.observed, count.weights)
+        if draw is not None:
+            for kind in SETTINGS.pattern:
+                draw[..., model.positions(kind)] *= min(prior.looseness, SETTINGS.widest_draw)
+            pattern = pattern + draw
+        unknowns.centre.copy_(pattern + model.scores_for(ratio))
+        unknowns.looseness.fill_(prior.looseness)
+        # A jam lowers counts, which asks for yet more demand, so a descent must start outside one.
+        starts = [pattern + model.scores_for(share * ratio) for share in SETTINGS.levels]
+        if linear is not None:
+            unknowns.precision.copy_(linear.precision(prior.looseness))
+            centres, counts = _entries(pattern.expand_as(model.scores)), _entries(count.observed)
+            found = [
+                linear.climb(centre, observed, prior.looseness, exact=True)[-1]
+                for centre, observed in zip(centres, counts, strict=True)
+            ]
+            starts.insert(0, torch.stack(found).view_as(model.scores).to(pattern))
+
+        result = _trial(objective, starts[0], len(problem.layers) - 1 if self._routes_known else 0)
+        value = float(objective(result))
+        if linear is None or linear.gap(model(), count.predict(result)) >= SETTINGS.same_counts:
+            return Opening(value, False, starts)
+        value -= float((SETTINGS.light_odds / objective.evidence).mean())
+        return Opening(value, len(problem.terms) == 1 and unknowns.roads is None, starts)
+
+    def _unhindered(self, scores: Tensor) -> Tensor:
+        """The counts of the trips that keep no timetable, if nobody were delayed: (rows,), veh."""
+        demand = self._factors.free(scores)
+        if self._problem.by_route and self._linear:
+            return self._linear.traffic.counts(demand.cpu().double()).to(demand)
+        shrink = trickle(self._problem.layer, demand)
+        return self._problem.count.predict(run(self._problem.layer, demand * shrink)) / shrink
+
+
+@torch.no_grad()
+def move_to_best(objective: Objective[Unknowns], starts: list[Tensor]) -> None:
+    """Give the unknowns the best of `starts`, and the best rule for it."""
+    unknowns, rules = objective.unknowns, range(max(len(objective.problem.layers) - 1, 1))
+    scores, rule = min(
+        ((scores, rule) for rule in rules for scores in starts),
+        key=lambda x: objective(_trial(objective, *x)) + SETTINGS.clear_lead * (x[1] > 0),
+    )
+    unknowns.demand.scores.copy_(scores)
+    unknowns.choice.fill_(rule)
+    if unknowns.roads is not None:
+        unknowns.roads.place_bottlenecks(objective.simulate, unknowns.demand())
+
+
+def trickle(layer: TrafficLayer, demand: Tensor) -> float:
+    """A factor that makes `demand` surely flow freely."""
+    return SETTINGS.trickle * float(layer.default("capacity").min() / demand.sum(0).max())
+
+
+def _trial(objective: Objective[Unknowns], scores: Tensor, rule: int) -> Result:
+    objective.unknowns.demand.scores.copy_(scores)
+    objective.unknowns.choice.fill_(rule)
+    return objective.simulate()
+
+
+def _entries(values: Tensor) -> Tensor:
+    return values.reshape(-1, values.shape[-1]).cpu().double()
