@@ -40,7 +40,7 @@ class Settings:
     clear_lead: float = 0.1  # What a later rule must gain in the objective: 5% of the error.
     light_odds: float = 20.0
     slowing: float = 15  # Steps after which the learning rate falls as their inverse.
-    rough_error: float = 0.3  # Below this error, steps shrink with it.
+    rough_error: float = 0.15  # Below this error, steps shrink with it.
     fold_steps: int = 40  # The most steps of a fit that cross-validates another.
 
     # Learned capacities.
