@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterable
-from typing import Any, Literal, Never
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -186,29 +186,14 @@ class TrafficLayer(nn.Module):
         start = measured(plan, given | {"destinations": destinations}, usual, jam, like)
         return State(0.0, 0, "", start, plan.outline)
 
+    @_inputs.listed
     def forward(
         self,
         *,
-        demand: Tensor | None = None,
-        free_flow_speed: Tensor | None = None,
-        capacity: Tensor | None = None,
-        jam_density: Tensor | None = None,
-        wave_speed: Tensor | None = None,
-        merge_priority: Tensor | None = None,
-        toll: Tensor | None = None,
-        outflow_capacity: Tensor | None = None,
-        inflow_capacity: Tensor | None = None,
-        node_capacity: Tensor | None = None,
-        turning_fraction: Tensor | None = None,
-        logit_scale: Tensor | float | None = None,
-        route_bias: Tensor | None = None,
-        spillback: Tensor | float | None = None,
-        cost_factor: Tensor | None = None,
-        route_demand: Tensor | None = None,
         diagram: Diagram | None = None,
         state: State | None = None,
         until: float | None = None,
-        **unknown: Never,
+        **inputs: Tensor | float | None,
     ) -> Result:
         """Simulate. What is not passed is learned, or comes from the scenario.
 
@@ -216,50 +201,14 @@ class TrafficLayer(nn.Module):
         periods split the duration, and K = 1 means constant.
 
         Args:
-            demand: (OD pairs, periods), veh/s, with edges `scenario.demand_times`. Under
-                `GivenRoutes`, a pair's routes share it as they do in the scenario.
-            route_demand: (routes, periods), veh/s, for `scenario.routes` under `GivenRoutes`. It
-                replaces `demand`.
-            free_flow_speed: (links,), m/s.
-            capacity: (links,), veh/s.
-            jam_density: (links,), veh/m.
-            wave_speed: (links,), m/s. Replaces jam density, or capacity if that is passed too.
-            diagram: Concave diagrams, in place of the four values above.
-            merge_priority: (links,).
-            toll: (links, K), s.
-            cost_factor: (links, K). Multiplies the time in a link's route cost, before the toll.
-            outflow_capacity: (links, K), veh/s. `inf` is no limit, here and in the next two.
-            inflow_capacity: (links, K), veh/s.
-            node_capacity: (nodes, K), veh/s.
-            turning_fraction: (turns, K), with `FixedTurns`. Each inlink's sum to 1.
-            logit_scale: (), 1/s.
-            route_bias: (links, destinations), added to the logit.
-            spillback: (), from 0 to 1.
+            diagram: Concave diagrams, in place of speeds, capacities and jam densities.
             state: Traffic to start from, made by `state_from` or `State.as_start`. Or
                 `Result.state` of an earlier run, to go on from: inputs then still span the whole
                 duration, and the traffic before `state.time` stays as it was.
             until: Stop at this time (s), on a step, and keep `Result.state`.
         """
-        inputs = {
-            "demand": demand,
-            "route_demand": route_demand,
-            "free_flow_speed": free_flow_speed,
-            "capacity": capacity,
-            "jam_density": jam_density,
-            "wave_speed": wave_speed,
-            "merge_priority": merge_priority,
-            "toll": toll,
-            "cost_factor": cost_factor,
-            "outflow_capacity": outflow_capacity,
-            "inflow_capacity": inflow_capacity,
-            "node_capacity": node_capacity,
-            "turning_fraction": turning_fraction,
-            "logit_scale": logit_scale,
-            "route_bias": route_bias,
-            "spillback": spillback,
-        }
         plan = self._plan
-        given = self._given(inputs | unknown, diagram)
+        given = self._given(inputs, diagram)
         window = self._window(state, until)
         apex = 0 if diagram is None else diagram.apex
         if state is None and until is None:

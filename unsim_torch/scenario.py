@@ -30,12 +30,14 @@ class Scenario:
         detector_links: The link of each detector, for counts that name only their detector.
     """
 
+    crs: str | None
+
     def __init__(self, duration: float, dt: float | None = None) -> None:
         self._duration = number("duration", duration, positive=True)
         self._dt = None if dt is None else number("dt", dt, positive=True)
         if self._dt is not None and self._dt > self._duration:
             raise ValueError(f"dt ({dt} s) is longer than the duration ({duration} s). Lower dt.")
-        self.crs: str | None = None
+        self.crs = None
         self.street_names: dict[str, str] = {}
         self.detector_links: dict[str, str] = {}
         self._nodes: dict[str, Node] = {}
@@ -179,7 +181,7 @@ class Scenario:
         if self._fractions.get(turn):
             raise ValueError(f"{turn} has a turning fraction. Set it to 0 before banning the turn.")
         routes = () if except_routes else set(self._routes.values())
-        for route in (x for x in routes if turn[1:] in itertools.pairwise(x.links)):
+        for route in (x for x in routes if turn[1:] in [*itertools.pairwise(x.links)]):
             raise ValueError(
                 f"{turn} is on a route from {route.origin!r} to {route.destination!r}. Pass "
                 "except_routes=True, or give those trips another route."

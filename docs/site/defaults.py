@@ -1,4 +1,7 @@
-"""Show defaults as values, where the source names a constant or calls a rule's `setting`."""
+"""Show defaults as values, where the source names a constant or calls a rule's `setting`.
+
+The docstring of the layer's `forward` gets its inputs from a table, so it is read at run time.
+"""
 
 import griffe
 
@@ -10,6 +13,8 @@ class DefaultValues(griffe.Extension):
             attr.value = repr(griffe.dynamic_import(attr.path))
 
     def on_function(self, *, func: griffe.Function, **_: object) -> None:
+        if func.path.endswith(".TrafficLayer.forward") and func.docstring:
+            func.docstring.value = griffe.dynamic_import(func.path).__doc__
         for parameter in func.parameters:
             name = parameter.default
             if isinstance(name, griffe.ExprName) and name.canonical_path.startswith("unsim_torch."):

@@ -1,4 +1,4 @@
-// The network and the clock, as `native/junctions.py` and `layout/` lay them out.
+// The network and the clock, as `layout/by_node.py` and `layout/clock.py` lay them out.
 #pragma once
 
 #include <algorithm>

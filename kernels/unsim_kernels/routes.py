@@ -13,7 +13,8 @@ from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import paths, routing
 from unsim_kernels.model.choice import Choice
 from unsim_kernels.model.links import Curves
-from unsim_kernels.model.parameters import build_parameters, build_schedules
+from unsim_kernels.model.parameters import build_parameters
+from unsim_kernels.model.schedules import build_schedules
 from unsim_kernels.model.traffic import Ends
 from unsim_kernels.numerics import take
 
@@ -32,7 +33,7 @@ def replay_routes(
     also gives "shares" towards those, (updates, `share_rows`, G). `route_bias` is then by goal.
     """
     settings = settings._replace(feedback=1.0)
-    params = build_parameters(settings, network, inputs)
+    params = build_parameters(network, inputs, settings.apex, settings.dt, settings.rule.steady())
     curves = [inputs[name] for name in ("cum_in", "cum_out", "cum_demand", "departed")]
     starts = jnp.arange(sum(map(len, curves)), dtype=jnp.int32) * (settings.steps + 1)
     ends = Ends(*(Curves(x, jnp.ones_like(x)) for x in lax.split(starts, list(map(len, curves)))))

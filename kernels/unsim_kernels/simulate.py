@@ -12,12 +12,8 @@ from unsim_kernels.layout.clock import Clock, Settings
 from unsim_kernels.layout.history import Tables
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import given, links, routing
-from unsim_kernels.model.parameters import (
-    accumulate,
-    build_parameters,
-    build_schedules,
-    last_limits,
-)
+from unsim_kernels.model.parameters import accumulate, build_parameters
+from unsim_kernels.model.schedules import build_schedules, last_limits
 from unsim_kernels.model.step import Frame
 from unsim_kernels.native import run as native
 from unsim_kernels.numerics import EMPTY, divide, not_negative, take, take_or
@@ -45,7 +41,7 @@ def simulate(
     frame = Frame(
         network, clock, history.build_layout(settings, network), window[0], window[1], window
     )
-    params = build_parameters(settings, network, inputs)
+    params = build_parameters(network, inputs, settings.apex, settings.dt, settings.rule.steady())
     demand = take_or(inputs["route_demand" if network.routes else "demand"].T, clock.period, 0)
     if "past_demand" in inputs:
         past = _padded(inputs["past_demand"], len(demand))

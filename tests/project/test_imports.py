@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import graphlib
 import re
 from pathlib import Path
 
@@ -66,6 +67,17 @@ def test_the_core_and_the_scenario_import_only_each_other():
     used = {name for m, tree in SOURCES.items() if within(m, core) for _, name in imports(tree)}
     project = ["unsim_torch", "unsim_kernels", "torch"]
     assert [name for name in used if within(name, project) and not within(name, core)] == []
+
+
+def test_no_imports_go_in_a_circle():
+    """Those inside functions and those for type checkers count too."""
+    modules = {name.removesuffix(".__init__"): tree for name, tree in SOURCES.items()}
+    graph = {
+        module: {name if name in modules else name.rpartition(".")[0] for _, name in imports(tree)}
+        for module, tree in modules.items()
+    }
+    assert "unsim_kernels.rules" in graph["unsim_kernels.layout.clock"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 @functools.cache

@@ -1,8 +1,8 @@
 """The only part of the PyTorch side that imports JAX.
 
 `autograd` tells torch how to differentiate and batch a `Call`, `engine` evaluates one, `programs`
-holds what JAX compiles, and `exchange` passes tensors by DLPack. `compiled` serves `torch.compile`,
-and `private` guards every use of a private name of torch.
+holds what JAX compiles, and `exchange` passes tensors by DLPack. `compiled` and `operator` serve
+`torch.compile`, and `private` guards every use of a private name of torch.
 """
 
 from collections.abc import Callable

@@ -35,9 +35,9 @@ class _Simulate(torch.autograd.Function):
     @staticmethod
     def forward(call: Call, tape: Tensor | None, *tensors: Tensor) -> tuple[Tensor, ...]:
         if torch.compiler.is_compiling() or any(map(_has_no_data, tensors)):
-            from unsim_torch._bridge import compiled
+            from unsim_torch._bridge import operator
 
-            return compiled.evaluate(call, tape, tensors)
+            return operator.evaluate(call, tape, tensors)
         private.refuse_unseen_batches(tensors)
         return Engine.find(call.engine).evaluate(call, tape, tensors)
 
@@ -53,9 +53,7 @@ class _Simulate(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         if torch.compiler.is_dynamo_compiling():  # an eager backward inside a compiled function
-            from unsim_torch._bridge import compiled
-
-            return compiled.backward(ctx, *grads)
+            return torch.compiler.disable(_Simulate.backward)(ctx, *grads)
         call, (tape, *tensors) = ctx.call, ctx.saved_tensors
         inputs, weights, *directions = call.split(tensors)
         needs = [tuple(name for name in g if g[name]) for g in call.split(_needed(ctx))]

@@ -1,19 +1,15 @@
-"""The bridge as one operator in a traced graph. Imported on demand, since it loads the compiler."""
+"""The bridge as Dynamo sees it. Imported on demand, since it loads the compiler."""
 
-import ast
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from unsim_torch._bridge import autograd
-from unsim_torch._bridge.call import Call
-from unsim_torch._bridge.engine import Engine, blank_results
+from unsim_torch._bridge.engine import Engine
 
-# Dynamo cannot trace a Function that has a jvp. The stage after it can, down to `evaluate`.
+# Dynamo cannot trace a Function that has a jvp. The stage after it can, down to `operator`.
 simulate = torch.compiler.allow_in_graph(autograd.simulate)
-backward = torch.compiler.disable(autograd._Simulate.backward)
 
 
 @torch.compiler.assume_constant_result
@@ -29,27 +25,3 @@ def with_lead(engine: str, lead: int, steps: int) -> str:
 @torch.compiler.assume_constant_result
 def of_plan(function: Callable[..., tuple[Tensor, ...]], engine: str) -> tuple[Tensor, ...]:
     return tuple(function(Engine.find(engine).plan))
-
-
-@torch.compiler.disable
-def evaluate(call: Call, tape: Tensor | None, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    # The shapes are in the text because torch's cache on disk knows a graph by its text.
-    shapes = Engine.find(call.engine).output_shapes(call.resumable)
-    return tuple(_operator(repr((tuple(call), shapes)), tape, list(tensors)))
-
-
-@torch.library.custom_op("unsim_torch::simulate", mutates_args=())
-def _operator(text: str, tape: Tensor | None, tensors: list[Tensor]) -> list[Tensor]:
-    call, _ = _parse(text)
-    return list(Engine.find(call.engine).evaluate(call, tape, tensors))
-
-
-@_operator.register_fake
-def _(text: str, tape: Tensor | None, tensors: list[Tensor]) -> list[Tensor]:
-    return list(blank_results(*_parse(text), tensors))
-
-
-@functools.lru_cache(maxsize=256)
-def _parse(text: str) -> tuple[Call, dict[str, tuple[int, ...]]]:
-    fields, shapes = ast.literal_eval(text)
-    return Call(*fields), shapes

@@ -5,23 +5,13 @@ from torch import Tensor
 
 from unsim_torch._core.errors import some, warn
 from unsim_torch._layer import inputs
+from unsim_torch._layer.input_table import INPUTS
 from unsim_torch._layer.plan import Plan
 from unsim_torch.diagram import Diagram
 from unsim_torch.routing import SmoothDUO
 
-# wave_speed comes first: a bad one spoils the capacity or jam density that is derived from it.
-_POSITIVE = ("free_flow_speed", "wave_speed", "capacity", "jam_density", "merge_priority")
-_LIMITS = ("outflow_capacity", "inflow_capacity", "node_capacity")
-_SCALARS = tuple(name for name, axes in inputs.AXES.items() if not axes)
-_NOT_NEGATIVE = (
-    "demand",
-    "route_demand",
-    "turning_fraction",
-    "cost_factor",
-    *_SCALARS,
-    "diagram_density",
-    "diagram_flow",
-)
+_RANGES = {name: row.values for name, row in INPUTS.items()}
+_RANGES |= dict.fromkeys(["diagram_density", "diagram_flow"], "not negative")
 _LINKED = (*inputs.TRIANGLE, "diagram_flow", "toll")
 _ROUNDING = 1e-6
 _FRACTION_SLACK = 1e-3
@@ -35,7 +25,7 @@ def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
     What is left out is the scenario's, which was checked when the layer was built.
     """
     values = {name: value.detach() for name, value in values.items() if value.numel()}
-    for name in (*_POSITIVE, *_LIMITS, *_NOT_NEGATIVE, "toll", "route_bias"):
+    for name in _RANGES:
         if name in values:
             check_range(plan, name, values[name])
     for name in (name for name in ("demand", "route_demand") if name in values):
@@ -118,16 +108,17 @@ def _check_links(plan: Plan, values: dict[str, Tensor], apex: int) -> None:
 
 
 def check_range(plan: Plan, name: str, value: Tensor) -> None:
+    kind = _RANGES.get(name, "not negative")  # so are the arguments of `state_from`
     low, high = (float(bound) for bound in torch.aminmax(value))
-    if not (low > -torch.inf and (high < torch.inf or name in _LIMITS)):
-        bad = value.isnan() | (value.isneginf() if name in _LIMITS else value.isinf())
+    if not (low > -torch.inf and (high < torch.inf or kind == "limit")):
+        bad = value.isnan() | (value.isneginf() if kind == "limit" else value.isinf())
         refuse(plan, name, value, bad, "but must be a finite number. Check where it comes from")
-    if name in _POSITIVE and low <= 0:
+    if kind == "positive" and low <= 0:
         refuse(plan, name, value, value <= 0, "but must be positive. learn=[...] keeps it so")
-    if name in (*_LIMITS, *_NOT_NEGATIVE, *inputs.TRAFFIC_AXES) and low < 0:
+    if kind != "finite" and low < 0:
         cure = "but must not be negative. Clamp it, or pass it through softplus"
         refuse(plan, name, value, value < 0, cure)
-    if name == "spillback" and high > 1:
+    if kind == "share" and high > 1:
         refuse(plan, name, value, value > 1, "but must be from 0 (point queues) to 1")
 
 

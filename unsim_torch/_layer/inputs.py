@@ -1,31 +1,21 @@
 """The inputs of `forward`: their shapes, their dtype and their batch axes."""
 
+import inspect
 from collections.abc import Callable, Container
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unsim_kernels.rules import INPUT_AXES, rules_that
+from unsim_kernels.rules import rules_that
 from unsim_torch._core.errors import some, unknown
+from unsim_torch._layer.input_table import INPUTS, documentation
 from unsim_torch._layer.plan import Plan
 from unsim_torch.diagram import Diagram
 
 # The trailing axes of each input. K and vertices may have any length.
-AXES = {
-    "demand": ("OD pairs", "periods"),
-    "free_flow_speed": ("links",),
-    "capacity": ("links",),
-    "jam_density": ("links",),
-    "wave_speed": ("links",),
-    "merge_priority": ("links",),
-    "outflow_capacity": ("links", "K"),
-    "inflow_capacity": ("links", "K"),
-    "node_capacity": ("nodes", "K"),
-    "spillback": (),
-    **INPUT_AXES,
-}
+AXES = {name: row.axes for name, row in INPUTS.items()}
 # And of the arguments of `state_from`.
 TRAFFIC_AXES = {
     **dict.fromkeys(["density", "flow", "speed"], ("links",)),
@@ -36,6 +26,19 @@ TRAFFIC_AXES = {
 _ALL_AXES = AXES | dict.fromkeys(["diagram_density", "diagram_flow"], ("links", "vertices"))
 _ALL_AXES |= TRAFFIC_AXES
 TRIANGLE = ("free_flow_speed", "capacity", "jam_density", "wave_speed")
+
+Forward = TypeVar("Forward", bound=Callable[..., Any])
+
+
+def listed(forward: Forward) -> Forward:
+    """Name each of the method's `**inputs` in its signature and in its docstring."""
+    signature = inspect.signature(forward)
+    *own, rest = signature.parameters.values()
+    named = [inspect.Parameter(name, own[-1].KEYWORD_ONLY, default=None) for name in INPUTS]
+    vars(forward)["__signature__"] = signature.replace(parameters=[*own, *named, rest])
+    text = inspect.cleandoc(forward.__doc__ or "")
+    forward.__doc__ = f"{text}\n\nKeyword Args:\n{documentation(' ' * 4)}"
+    return forward
 
 
 def axes(name: str) -> tuple[str, ...]:

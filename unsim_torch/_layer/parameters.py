@@ -4,13 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from unsim_torch._layer import inputs
+from unsim_torch._layer.input_table import INPUTS
 from unsim_torch._layer.plan import Plan
 
 _LOG_RANGE = 10.0  # a positive value stays within e to this power of where it started
 _LEAST_SLACK = 1e-4  # of speed times jam density over capacity; float32 can still tell it from 0
 _FARTHEST = 1e9  # keeps every count far from float32's overflow
 _DEMANDS = ("demand", "route_demand")
-_FROM_ZERO = (*_DEMANDS, "toll", "outflow_capacity", "inflow_capacity", "node_capacity")
 
 
 def new_parameters(plan: Plan, names: list[str]) -> nn.ParameterDict:
@@ -59,17 +59,17 @@ def factor(raw: Tensor) -> Tensor:
 
 
 def _value(plan: Plan, name: str, raw: Tensor, start: Tensor) -> Tensor:
-    raw = raw.clamp(-_FARTHEST, _FARTHEST)
-    if name == "route_bias":
+    raw, kind = raw.clamp(-_FARTHEST, _FARTHEST), INPUTS[name].learned
+    if kind == "added":
         return start + raw
-    if name == "spillback":  # mirrored at both ends, so that it never loses its gradient
+    if kind == "folded":  # mirrored at both ends, so that it never loses its gradient
         folded = (start + raw) % 2
         return torch.where(folded <= 1, folded, 2 - folded)
-    if name == "turning_fraction":
+    if kind == "shares":
         row = plan.turn_row.to(raw.device)
         weight = start * factor(raw)
         return weight / torch.zeros_like(weight).index_add(0, row, weight)[row]
-    if name not in _FROM_ZERO:
+    if kind == "factor":
         return start * factor(raw)
     # These may start at zero, where a factor would be stuck. Mirrored at their floor, they never
     # lose their gradient. A toll's parameter is in seconds, the others' is relative.

@@ -1,13 +1,13 @@
 """Everything about a layer that is fixed when it is built."""
 
 import functools
+import hashlib
 import math
 import warnings
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from unsim_kernels.layout.clock import Clock, Settings, build_clock
 from unsim_kernels.layout.slots import build_network
@@ -15,8 +15,9 @@ from unsim_kernels.rules import RULES, rules_that
 from unsim_torch._core.errors import TrafficWarning, number, some, unknown, warn
 from unsim_torch._layer import memory, topology
 from unsim_torch._layer.backend import Backend
+from unsim_torch._layer.input_table import Sources, defaults
 from unsim_torch._layer.routes import RouteTable, knot_steps, warn_of_ignored
-from unsim_torch._start.outline import outline_of
+from unsim_torch._start.outline import Outline
 from unsim_torch.routing import Routing
 from unsim_torch.scenario import Scenario
 
@@ -80,21 +81,17 @@ class Plan:
                 [o in starts if d is None else paths().exists(o, d) for o, d in self.od_pairs]
             )
         self.length = torch.from_numpy(self.network.length)
-        self.defaults, self.always = _defaults(scenario, routing, len(self.destinations))
-        self.defaults["spillback"] = torch.tensor(self.spillback, dtype=torch.float64)
-        self.always += ["spillback"] * (self.spillback != 1)
+        sources = Sources(scenario, routing, self.turns, self.destinations, paths, self.spillback)
+        values, self.always = defaults(sources)
+        self.defaults = {name: torch.from_numpy(value) for name, value in values.items()}
         rows: dict[tuple[str, str | None], int] = {}
         self.turn_row = torch.tensor([rows.setdefault(turn[:2], len(rows)) for turn in self.turns])
-        if fixed:
-            fractions = topology.default_fractions(scenario, self.turns, paths())
-            self.defaults["turning_fraction"] = torch.from_numpy(fractions)
-            self.always.append("turning_fraction")
-        if routes:
-            self.defaults["route_demand"] = routes.flow
-            self.always.append("route_demand")
-        elif scenario._routes:
+        if "toll" not in routing.inputs and sources.of_links("toll").any():
+            others = rules_that(lambda rule: "toll" in rule.inputs)
+            warn(f"The scenario's tolls have no effect with {routing}. Use {others}.")
+        if scenario._routes and not routes:
             warn_of_ignored(scenario, routing, paths())
-        self.outline = outline_of(self)
+        self.outline = _outline(self)
         _announce(scenario, self.settings)
 
     def clock(self, resumable: bool) -> Clock:
@@ -188,53 +185,6 @@ def _settings(
     )
 
 
-def _defaults(
-    scenario: Scenario, routing: Routing, destinations: int
-) -> tuple[dict[str, Tensor], list[str]]:
-    """The scenario's value of each input that has an effect, and those that every run needs."""
-    links = [scenario.link(name) for name in scenario.links]
-    values = {"demand": scenario.demand_matrix()}
-    for name in ("free_flow_speed", "capacity", "jam_density", "merge_priority"):
-        values[name] = np.array([getattr(link, name) for link in links])
-    always = list(values)
-    capacity = values["capacity"]
-    values["wave_speed"] = capacity / (values["jam_density"] - capacity / values["free_flow_speed"])
-
-    # Where the scenario sets no limit, the default is the lowest that holds nobody back.
-    width = np.zeros(len(scenario.nodes))
-    np.add.at(width, [scenario.node_index(link.to_node) for link in links], capacity)
-    origins = set(scenario.origins)
-    starting = capacity * [link.from_node in origins for link in links]
-    np.add.at(width, [scenario.node_index(link.from_node) for link in links], starting)
-    for name, limits, unlimited in (
-        ("outflow_capacity", [link.outflow_capacity for link in links], capacity),
-        ("inflow_capacity", [link.inflow_capacity for link in links], capacity),
-        ("node_capacity", [scenario.node(node).capacity for node in scenario.nodes], width),
-    ):
-        given = np.array(limits, dtype=float)
-        values[name] = np.where(np.isnan(given), unlimited, given)[:, None]
-        if not np.isnan(given).all():
-            always.append(name)
-            values[f"given_{name}"] = np.nan_to_num(given, nan=np.inf)[:, None]
-
-    toll = np.array([[link.toll] for link in links])
-    if "toll" in routing.inputs:
-        values["toll"] = toll
-        always += ["toll"] * bool(toll.any())
-    elif toll.any():
-        others = rules_that(lambda rule: "toll" in rule.inputs)
-        warn(f"The scenario's tolls have no effect with {routing}. Use {others}.")
-    if "cost_factor" in routing.inputs:
-        values["cost_factor"] = np.ones_like(toll, dtype=float)
-    if "route_bias" in routing.inputs:
-        values["route_bias"] = np.zeros((len(links), destinations))
-    for field, about in routing.options().items():
-        if about.is_input:
-            values[about.option] = np.array(float(getattr(routing, field)))
-            always.append(about.option)
-    return {name: torch.from_numpy(value) for name, value in values.items()}, always
-
-
 def _announce(scenario: Scenario, settings: Settings) -> None:
     if scenario._dt is None:
         warn(
@@ -252,3 +202,26 @@ def _announce(scenario: Scenario, settings: Settings) -> None:
             f"{late:,.6g} vehicles depart after the run ends at {end:g} s, and are not simulated. "
             "Raise the duration to include them."
         )
+
+
+def _outline(plan: Plan) -> Outline:
+    scenario, network, dt = plan.scenario, plan.network, plan.settings.dt
+    links = [scenario.link(name)[:4] for name in plan.links]
+    moves = sorted(turn[1:] for turn in plan.turns if None not in turn)
+    slowest = np.minimum(*(plan.defaults[x].numpy() for x in ("free_flow_speed", "wave_speed")))
+    origins, routed = tuple(scenario.origins), plan.routing.has_destinations
+    return Outline(
+        network=hashlib.sha256(repr((links, moves, dt)).encode()).hexdigest(),
+        dt=dt,
+        rule=plan.routing.name,
+        reach=max(float((network.length / slowest).max()) / dt, 1),
+        demand_times=tuple(plan.demand_times),
+        origins=origins,
+        destinations=tuple(plan.destinations) * routed,
+        pairs=tuple(plan.od_pairs) if routed else tuple((origin, None) for origin in origins),
+        pair_origin=tuple(network.od_origin.tolist() if routed else range(len(origins))),
+        pair_destination=tuple(network.od_destination.tolist()) * routed,
+        receiver_of=tuple(network.receiver_of.tolist()),
+        sender_of=tuple(network.sender_of.tolist()),
+        receivers=len(network.receiver),
+    )

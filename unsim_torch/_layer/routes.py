@@ -50,7 +50,7 @@ class RouteTable:
         return demand[..., self.pair.to(demand.device), :] * self.share.to(demand)
 
     def share_out(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """By route: the trips `free`, which are by pair and keep no timetable, and those that do."""
+        """By route: the trips `free`, which are by pair and keep no timetable, and the others."""
         scheduled = torch.tensor([route.scheduled for route in self.routes])
         return free[self.pair] * self._shares(~scheduled), self.flow * scheduled[:, None]
 

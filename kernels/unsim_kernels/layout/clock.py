@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unsim_kernels.layout.slots import Table
+from unsim_kernels.layout.classes import Table
 from unsim_kernels.rules import Rule
 
 _ON_STEP = 1e-6  # a time this close to a step, in steps, falls on it

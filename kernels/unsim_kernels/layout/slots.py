@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unsim_kernels.native.junctions import Junctions, build_junctions
-
-Table = Any  # a NumPy array when built, a JAX array when used
+from unsim_kernels.layout.by_node import ByNode, list_by_node
+from unsim_kernels.layout.classes import NodeClass, Table
 
 # What one more class costs in operations and compile time, in array elements per step.
 _CLASS_COST = 50_000
@@ -45,18 +44,6 @@ class Topology(NamedTuple):
     passages: Passages | None = None  # with these, `od_origin` is by route
 
 
-class NodeClass(NamedTuple):
-    """`n` nodes with `I` sender and `O` receiver slots each. An origin queue is sender 0."""
-
-    node: Table  # (n,)
-    inlink: Table  # (n, I)
-    outlink: Table  # (n, O)
-    allowed: Table  # (n, I, O), or (n, 1, O) where no turn is banned
-    origin: Table | None  # (n,) position in the origins, or their number; None if there are none
-    destination: Table  # (n,) position in the destinations, or -1
-    turn: Table  # (I, O + 1, n) position in the turns, or their number; the last column exits
-
-
 class Graph(NamedTuple):
     """What shortest paths run on: nodes, and a copy of the node for each inlink with a ban."""
 
@@ -79,7 +66,7 @@ class Routes(NamedTuple):
 class Network(NamedTuple):
     classes: tuple[NodeClass, ...]
     graph: Graph
-    junctions: Junctions
+    by_node: ByNode
     length: Table  # (links,)
     sender_of: Table  # (links + origins,) slot of each link, then of each origin queue
     receiver_of: Table  # (links,)
@@ -153,7 +140,7 @@ def build_network(topology: Topology) -> Network:
         classes=tuple(classes),
         graph=_graph(topology, outlinks, destination_at),
         length=np.asarray(topology.length, dtype=float),
-        junctions=build_junctions(classes, sender_of, receiver_of),
+        by_node=list_by_node(classes, sender_of, receiver_of),
         sender_of=sender_of,
         receiver_of=receiver_of,
         sender=sender,

@@ -15,9 +15,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from unsim_kernels.layout.classes import NodeClass
 from unsim_kernels.layout.clock import Settings
 from unsim_kernels.layout.history import Layout, State, Tally, keeps_destinations
-from unsim_kernels.layout.slots import Network, NodeClass
+from unsim_kernels.layout.slots import Network
 from unsim_kernels.model.links import Curves, between
 from unsim_kernels.model.parameters import by_class
 from unsim_kernels.numerics import EMPTY, divide, known, recalled, rounding_of, take, take_or

@@ -34,7 +34,8 @@ def link_costs(
     memory: Array,
 ) -> Costs:
     """The costs that set the routes of `block`."""
-    traffic = Traffic(settings, network, params, ends, read, clock.route_step[block])
+    step = clock.route_step[block]
+    traffic = Traffic(settings.dt, settings.feedback, network, params, ends, read, step)
     memory = settings.rule.remember(traffic, memory)
     time = settings.rule.link_times(traffic, memory) - params.stretch
     toll, factor = read("toll", block), read("cost_factor", block)
@@ -51,7 +52,8 @@ def first_memory(
     settings: Settings, network: Network, params: Parameters, ends: Ends, read: Reader, given: Array
 ) -> Array:
     """The rule's memory at time 0 of a run with a lead. What is not `given` is NaN there."""
-    traffic = Traffic(settings, network, params, ends, read, jnp.int32(settings.lead))
+    step = jnp.int32(settings.lead)
+    traffic = Traffic(settings.dt, settings.feedback, network, params, ends, read, step)
     return jnp.where(jnp.isnan(given), settings.rule.settled(traffic), given)
 
 

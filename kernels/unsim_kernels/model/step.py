@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from unsim_kernels.layout.classes import NodeClass
 from unsim_kernels.layout.clock import Clock, Settings
 from unsim_kernels.layout.history import (
     Addresses,
@@ -17,7 +18,7 @@ from unsim_kernels.layout.history import (
     read_tally,
     unpack,
 )
-from unsim_kernels.layout.slots import Network, NodeClass
+from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import composition, flows, given, links, nodes
 from unsim_kernels.model.parameters import Parameters, by_class
 from unsim_kernels.model.routing import Shares

@@ -1,7 +1,7 @@
 """The traffic at a route update, as a routing rule sees it."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,11 +9,8 @@ from jax import Array, lax
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import links
 from unsim_kernels.model.links import Curves, Waves
+from unsim_kernels.model.parameters import Parameters
 from unsim_kernels.numerics import known, not_negative, take, take_or
-
-if TYPE_CHECKING:
-    from unsim_kernels.layout.clock import Settings
-    from unsim_kernels.model.parameters import Parameters
 
 _SEGMENTS = 5
 _CYCLE = 120.0  # s. Over this long, a signal averages to its green share and a closure to zero.
@@ -41,17 +38,18 @@ class Traffic:
 
     def __init__(
         self,
-        settings: "Settings",
+        dt: float,
+        feedback: float,
         network: Network,
-        params: "Parameters",
+        params: Parameters,
         ends: Ends,
         read: Reader,
         step: Array,
     ) -> None:
-        self._settings, self._network, self._params = settings, network, params
+        self._dt, self._feedback, self._network, self._params = dt, feedback, network, params
         self._ends, self._read, self._step = ends, read, step
-        self.free_time = params.forward.lag[0] * settings.dt
-        self.capacity = params.forward.flow[-1] / settings.dt
+        self.free_time = params.forward.lag[0] * dt
+        self.capacity = params.forward.flow[-1] / dt
 
     def vehicles(self) -> Array:
         """On the link."""
@@ -61,7 +59,7 @@ class Traffic:
         """At the diagram's speed for the "average" density, or for that of five "segments"."""
         forward, backward = self._params.forward, self._params.backward
         if method == "average":
-            return links.travel_time(forward, backward, self.vehicles()) * self._settings.dt
+            return links.travel_time(forward, backward, self.vehicles()) * self._dt
 
         free = self._newell(self._ends.link_in, forward)
         jammed = self._newell(self._ends.link_out, backward)[::-1]
@@ -70,7 +68,7 @@ class Traffic:
             passed = jnp.concatenate([free[:1], passed[1:]])
         held = self._fed_back((passed[:-1] - passed[1:]) * _SEGMENTS)
         total = sum(links.travel_time(forward, backward, vehicles) for vehicles in held)
-        return total / jnp.asarray(_SEGMENTS, passed.dtype) * self._settings.dt
+        return total / jnp.asarray(_SEGMENTS, passed.dtype) * self._dt
 
     def exit_queue(self) -> Array:
         """Vehicles that would have left in free flow, and have not."""
@@ -97,7 +95,7 @@ class Traffic:
         return self._headway(inflow=self._network.receiver_of)
 
     def _headway(self, **slots: Array) -> Array:
-        dt, rate = self._settings.dt, self.capacity
+        dt, rate = self._dt, self.capacity
         steps = jnp.maximum(self._step - jnp.arange(recent_steps(dt), dtype=jnp.int32), 0)
         for name, slot in slots.items():
             if (limits := self._read(name, steps)) is not None:
@@ -125,7 +123,7 @@ class Traffic:
         return counts
 
     def _fed_back(self, vehicles: Array) -> Array:
-        feedback = self._settings.feedback
+        feedback = self._feedback
         if feedback == 0:
             return lax.stop_gradient(vehicles)
         return vehicles if feedback == 1 else known(vehicles, feedback * vehicles)

@@ -50,11 +50,11 @@ def record_shapes(
     shapes: dict[str, tuple[int, ...]] = {"passages": (steps if gradient else 2, senders, 5)}
     if not width:
         return shapes
-    fifo, junctions = settings.composition == "fifo", network.junctions
-    rows = len(network.receiver if keeps_links(settings) else junctions.row_node)
+    fifo, by_node = settings.composition == "fifo", network.by_node
+    rows = len(network.receiver if keeps_links(settings) else by_node.row_node)
     return shapes | {
         "inflows": (steps if fifo else 2, rows, width),
-        "shares": (count if fifo or gradient else 1, len(junctions.share_links), width),
+        "shares": (count if fifo or gradient else 1, len(by_node.share_links), width),
         "distances": (count if gradient else 1, len(network.graph.options), width),
         "stocks": (count + 1 if gradient else 2, senders, width),
     }
@@ -83,12 +83,12 @@ class Operations:
     """The library's operations for one run."""
 
     def __init__(self, settings: Settings, frame: Frame, dtype: Any) -> None:
-        network, clock, junctions = frame.network, frame.clock, frame.network.junctions
+        network, clock, by_node = frame.network, frame.clock, frame.network.by_node
         edges = blocks(settings)[0]
         self._everywhere = {
-            "nodes": junctions.nodes,
-            "entrances": junctions.own_entrances if keeps_links(settings) else junctions.entrances,
-            "receiver_of": junctions.receiver_of,
+            "nodes": by_node.nodes,
+            "entrances": by_node.own_entrances if keeps_links(settings) else by_node.entrances,
+            "receiver_of": by_node.receiver_of,
             "window": frame.window,
         }
         self._loading = {
@@ -100,7 +100,7 @@ class Operations:
             "edge_lag": clock.edge_lag.astype(dtype),
         }
         self._routing = {
-            "share_links": junctions.share_links,
+            "share_links": by_node.share_links,
             "place_options": network.graph.options,
             "place_destination": network.graph.destination,
             "link_head": network.graph.head,

@@ -1,6 +1,6 @@
 """The routing rules, each one class. Importing a module here registers its rules in `RULES`."""
 
-from unsim_kernels.rules.base import INPUT_AXES, RULES, Rule, register, rules_that, setting
+from unsim_kernels.rules.base import RULES, Rule, register, rules_that, setting
 from unsim_kernels.rules.fixed import FixedTurns
 from unsim_kernels.rules.given import GivenRoutes
 from unsim_kernels.rules.logit import LogitDUO
@@ -9,7 +9,6 @@ from unsim_kernels.rules.smooth import SmoothDUO
 
 __all__ = [
     "DUO",
-    "INPUT_AXES",
     "RULES",
     "FixedTurns",
     "FreeFlowRoutes",

@@ -3,24 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-if TYPE_CHECKING:
-    from unsim_kernels.model.choice import Choice
-    from unsim_kernels.model.traffic import Traffic
+from unsim_kernels.model.choice import Choice
+from unsim_kernels.model.traffic import Traffic
 
 RULES: dict[str, type["Rule"]] = {}  # by their names on the command line
-# The trailing axes of the inputs that only some rules take.
-INPUT_AXES: dict[str, tuple[str, ...]] = {
-    "toll": ("links", "K"),
-    "cost_factor": ("links", "K"),
-    "turning_fraction": ("turns", "K"),
-    "route_bias": ("links", "destinations"),
-    "route_demand": ("routes", "periods"),
-}
 
 Kind = TypeVar("Kind", bound=type["Rule"])
 
@@ -59,7 +50,6 @@ def register(name: str) -> Callable[[Kind], Kind]:
         rule.name = name
         scalars = [about.option for about in rule.options().values() if about.is_input]
         rule.inputs = tuple(dict.fromkeys([*rule.inputs, *scalars]))
-        INPUT_AXES.update(dict.fromkeys(scalars, ()))
         RULES[name] = rule
         return rule
 
@@ -79,7 +69,7 @@ class Rule:
     """
 
     name: ClassVar[str]
-    inputs: ClassVar[tuple[str, ...]] = ("toll", "cost_factor")  # of `INPUT_AXES`, with an effect
+    inputs: ClassVar[tuple[str, ...]] = ("toll", "cost_factor")  # of those that need a rule
     memory_rows: ClassVar[int] = 0  # values for each link that one update leaves to the next
     has_destinations: ClassVar[bool] = True
     has_routes: ClassVar[bool] = False  # trips keep to routes that are known in advance
@@ -89,19 +79,19 @@ class Rule:
     interval: Any = math.inf
     feedback: float = 1.0
 
-    def remember(self, traffic: "Traffic", memory: Array) -> Array:
+    def remember(self, traffic: Traffic, memory: Array) -> Array:
         """The memory after this update: (memory_rows, links). It starts as zeros."""
         return memory
 
-    def settled(self, traffic: "Traffic") -> Array:
+    def settled(self, traffic: Traffic) -> Array:
         """The memory that a run from measured traffic starts with, as if that had long stood."""
         return jnp.zeros((self.memory_rows, len(traffic.free_time)), traffic.free_time.dtype)
 
-    def link_times(self, traffic: "Traffic", memory: Array) -> Array:
+    def link_times(self, traffic: Traffic, memory: Array) -> Array:
         """Each link's cost before its toll: (links,), s, and at least the free-flow time."""
         return traffic.free_time
 
-    def shares(self, choice: "Choice") -> Array:
+    def shares(self, choice: Choice) -> Array:
         """Each outlink's share, shaped like `choice.usable`."""
         return choice.shortest()
 
@@ -114,6 +104,12 @@ class Rule:
         """By the names of the fields."""
         found = {field.name: field.metadata["setting"] for field in _fields(cls)}
         return {name: x._replace(option=x.option or name) for name, x in found.items()}
+
+    @classmethod
+    def steady(cls) -> list[str]:
+        """The inputs that `shares` finds in `Choice.inputs`."""
+        scalars = [about.option for about in cls.options().values() if about.is_input]
+        return [name for name in cls.inputs if name == "route_bias" or name in scalars]
 
     def static(self) -> Self:
         """A key for compiled code: plain values, and none that arrives as an input."""

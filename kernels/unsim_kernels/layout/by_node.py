@@ -1,15 +1,14 @@
 """The slots of `layout.slots` node by node, as the structs of `network.h` expect them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from unsim_kernels.layout.slots import NodeClass
+from unsim_kernels.layout.classes import NodeClass
 
 
-class Junctions(NamedTuple):
+class ByNode(NamedTuple):
     nodes: Any  # (nodes, 11) `Node`
     entrances: Any  # (receivers, 3) `Entrance`; nodes without bans keep one row for all outlinks
     own_entrances: Any  # the same where each link keeps a row of its own
@@ -18,9 +17,9 @@ class Junctions(NamedTuple):
     row_node: Any  # (rows of inflow,) under `entrances`
 
 
-def build_junctions(
-    classes: Sequence["NodeClass"], sender_of: np.ndarray, receiver_of: np.ndarray
-) -> Junctions:
+def list_by_node(
+    classes: Sequence[NodeClass], sender_of: np.ndarray, receiver_of: np.ndarray
+) -> ByNode:
     links, origins = len(receiver_of), len(sender_of) - len(receiver_of)
     receivers = sum(group.outlink.size for group in classes)
     entrances = np.tile(np.array([-1, 0, -1], np.int32), (receivers, 1))
@@ -55,6 +54,4 @@ def build_junctions(
             sender += group.inlink.shape[1]
             receiver += group.outlink.shape[1]
         turn += group.turn.size
-    return Junctions(
-        *(np.asarray(x, np.int32) for x in (nodes, entrances, own, back, shares, rows))
-    )
+    return ByNode(*(np.asarray(x, np.int32) for x in (nodes, entrances, own, back, shares, rows)))
