@@ -2,6 +2,7 @@
 
 from unsim_torch import _loading, _moved, datasets, fit, io, losses, nn, plot, synthetic
 from unsim_torch._core.errors import TrafficWarning
+from unsim_torch._core.records import Phase
 from unsim_torch.diagram import Diagram
 from unsim_torch.fit import calibrate_fd, estimate_od, optimize_tolls
 from unsim_torch.io import (
@@ -29,6 +30,7 @@ __all__ = [
     "GivenRoutes",
     "LogitDUO",
     "Observations",
+    "Phase",
     "Result",
     "Scenario",
     "Site",

@@ -6,12 +6,15 @@ They hold plain values and tensors, and building one runs none of its code.
 import torch
 
 from unsim_kernels.rules import RULES
-from unsim_torch._core.records import Demand, DemandLayout, Link, Node, Route, Turn
+from unsim_torch._core import records
 from unsim_torch._start.outline import Outline
 from unsim_torch.scenario import Scenario
 from unsim_torch.state import State
 
 
 def allow() -> None:
-    scenario = [Scenario, Node, Link, Demand, Route, Turn, DemandLayout]
+    scenario = [
+        Scenario,
+        *(x for x in vars(records).values() if isinstance(x, type) and issubclass(x, tuple)),
+    ]
     torch.serialization.add_safe_globals([*scenario, *RULES.values(), State, Outline])

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from unsim_torch import _bridge
 from unsim_torch._core.errors import number
-from unsim_torch._core.records import Route, Turn
+from unsim_torch._core.records import LaneGroup, Route, Turn
 from unsim_torch._layer import checkpoint, memory, parameters
 from unsim_torch._layer import inputs as _inputs
 from unsim_torch._layer.checks import check_values
@@ -85,6 +85,7 @@ class TrafficLayer(nn.Module):
         shape = [plan.scenario.link(name)[:4] for name in plan.links], plan.turns, plan.od_pairs
         clock = plan.settings.dt, plan.settings.steps, plan.demand_times, composition, record_turns
         shape += (plan.routes.routes,) if plan.routes else ()  # type: ignore[assignment]
+        shape += (plan.lanes.groups,) if plan.lanes.split else ()  # type: ignore[assignment]
         self._owner = hashlib.sha256(
             repr((shape, clock, not routing.has_destinations)).encode()
         ).hexdigest()
@@ -106,6 +107,11 @@ class TrafficLayer(nn.Module):
         `inlink` is `None` for trips that start at the node, `outlink` for trips that end there.
         """
         return list(self._plan.turns)
+
+    @property
+    def lane_groups(self) -> list[LaneGroup]:
+        """Those of every link in turn, each with its outlinks. A link without any is one."""
+        return list(self._plan.lanes.groups)
 
     @property
     def routes(self) -> list[Route]:
@@ -218,6 +224,7 @@ class TrafficLayer(nn.Module):
             values, outputs, end = resume.run(
                 self._engine, given, self._like, apex, state, window, self._owner
             )
+        outputs = plan.lanes.whole_links(outputs)
         return Result(plan, outputs, _inputs.complete(plan, values), apex, window[1], end)
 
     def get_extra_state(self) -> Tensor:

@@ -8,9 +8,11 @@ from torch import Tensor
 from unsim_torch._bridge.private import register_container
 from unsim_torch._core.errors import some
 from unsim_torch._layer.inputs import axes, sample
+from unsim_torch._layer.lanes import GROUP_CURVES
 from unsim_torch._layer.plan import Plan
 from unsim_torch.measures.detectors import DetectorMeasures
 from unsim_torch.measures.gridlock import GridlockMeasure
+from unsim_torch.measures.junctions import JunctionMeasures
 from unsim_torch.measures.routes import RouteMeasures
 from unsim_torch.measures.sites import SiteMeasures
 from unsim_torch.measures.totals import Totals
@@ -20,7 +22,15 @@ from unsim_torch.state import State
 _CURVES = ("cum_in", "cum_out", "origin_queue", "departed", "arrived")
 
 
-class Result(Totals, SiteMeasures, DetectorMeasures, TripMeasures, RouteMeasures, GridlockMeasure):
+class Result(
+    Totals,
+    SiteMeasures,
+    DetectorMeasures,
+    TripMeasures,
+    RouteMeasures,
+    JunctionMeasures,
+    GridlockMeasure,
+):
     """What a `TrafficLayer` returns. Every tensor has the inputs' batch axes in front.
 
     The measures are differentiable. They take links and nodes by name (str) or index (int).
@@ -46,6 +56,8 @@ class Result(Totals, SiteMeasures, DetectorMeasures, TripMeasures, RouteMeasures
         self._plan, self._inputs, self._apex, self._state = plan, inputs, apex, state
         self._remaining = outputs.pop("remaining", None)
         self._lead_in, self._lead_out = outputs.pop("lead_in", None), outputs.pop("lead_out", None)
+        leads = {name: outputs.pop(name, None) for name in ("group_lead_in", "group_lead_out")}
+        self._group_lead_in, self._group_lead_out = leads.values()
         if steps < plan.settings.steps:
             outputs = {name: curve[..., : steps + 1] for name, curve in outputs.items()}
         self.dt = plan.settings.dt
@@ -53,6 +65,10 @@ class Result(Totals, SiteMeasures, DetectorMeasures, TripMeasures, RouteMeasures
         self.origin_queue, self.departed = outputs["origin_queue"], outputs["departed"]
         self.arrived = outputs["arrived"]
         self._cum_turn = outputs.get("cum_turn")
+        self._green = outputs.get("green")
+        self._group_cum_in, self._group_cum_out = map(
+            outputs.get, ("group_cum_in", "group_cum_out")
+        )
 
     @property
     def state(self) -> State:
@@ -123,7 +139,16 @@ def _flatten(result: Result) -> tuple[dict[str, Any], Any]:
         batch, own = result.cum_in.shape[:-2], value.dim() - len(axes(name))
         return value if own >= len(batch) or own < 0 else value.expand(batch + value.shape[own:])
 
-    names = (*_CURVES, "_cum_turn", "_remaining", "_lead_in", "_lead_out", "_state")
+    names: tuple[str, ...] = (
+        *_CURVES,
+        "_cum_turn",
+        "_remaining",
+        "_lead_in",
+        "_lead_out",
+        "_state",
+        "_green",
+    )
+    names += tuple(f"_group_{name}" for name in GROUP_CURVES)
     parts = {name: getattr(result, name) for name in names if getattr(result, name) is not None}
     parts["_inputs"] = {name: batched(name, value) for name, value in result._inputs.items()}
     return parts, (result._plan, result._apex, tuple(parts))

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from unsim_torch._core.errors import number, unknown
+from unsim_torch._core.junctions import JunctionData, Name
 from unsim_torch._core.records import Demand, DemandLayout, Link, Node, Route, Turn
 from unsim_torch._core.timestep import count_steps, pick_step
 
-Name = str | int
 
-
-class Scenario:
+class Scenario(JunctionData):
     """A road network with time-dependent demand. SI units: m, s, veh.
 
     Names are stored as text, so `1` and `"1"` name the same thing. Links, nodes, OD pairs,
@@ -33,6 +32,7 @@ class Scenario:
     crs: str | None
 
     def __init__(self, duration: float, dt: float | None = None) -> None:
+        super().__init__()
         self._duration = number("duration", duration, positive=True)
         self._dt = None if dt is None else number("dt", dt, positive=True)
         if self._dt is not None and self._dt > self._duration:
@@ -96,7 +96,7 @@ class Scenario:
             capacity: veh/s, all lanes together.
             jam_density: veh/m, all lanes together.
             merge_priority: Weight of the link's claim on scarce space downstream.
-            lanes: A label for files and link features. It scales nothing.
+            lanes: What the lanes of a movement are counted against. It scales nothing.
             toll: Seconds of travel time that route choice adds.
             outflow_capacity: A further limit at the link's exit (veh/s).
             inflow_capacity: A further limit at its entrance (veh/s).
@@ -217,7 +217,7 @@ class Scenario:
         """The time step (s): as given, or picked from the links added so far."""
         if self._dt is not None:
             return self._dt
-        times = [link.length / link.free_flow_speed for link in self._links.values()]
+        times = [self._least_time(link) for link in self._links.values()]
         return pick_step(self._duration, times)
 
     @property
@@ -351,6 +351,11 @@ class Scenario:
             f"{len(self._index['OD pair']):,} OD pairs, duration={self._duration:g}, "
             f"dt={self.dt:g})"
         )
+
+    def _least_time(self, link: Link) -> float:
+        """To cover a link and the junction at its end, s."""
+        crossings = (group.crossing_time for group in self._lane_groups.get(link.name, ()))
+        return link.length / link.free_flow_speed + min(crossings, default=0.0)
 
     def _matrix(self, rows: dict[Any, int], keys: Sequence[Any]) -> np.ndarray:
         """Each demand's mean flow in each period, added to the row of its key."""

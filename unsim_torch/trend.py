@@ -43,8 +43,9 @@ def gradient_trend(
     """Compare the gradient of `loss` with central differences along random directions.
 
     A direction moves each origin's demand, or each link's or node's value, up or down by the share
-    `change`. A toll moves by that share of its link's free-flow time, and a route bias by `change`.
-    The test takes one gradient and two runs for each direction, and leaves `.grad` alone.
+    `change`. A toll moves by that share of its link's free-flow time, an offset by that share of
+    its cycle, and a route bias by `change`. The test takes one gradient and two runs for each
+    direction, and leaves `.grad` alone.
 
     Args:
         loss: From a `Result` to a scalar, or to a few losses that then share the runs.
@@ -101,12 +102,16 @@ def _signs(layer: TrafficLayer, by: str, value: Tensor, directions: int, seed: i
     rows = list(range(len(value))) if value.dim() else [0]
     if by == "demand":
         rows = [plan.scenario.origin_index(origin) for origin, _ in plan.od_pairs]
+    if by == "route_demand":
+        rows = [plan.scenario.origin_index(route.origin) for route in layer.routes]
     signs = 2 * torch.randint(2, (directions, max(rows) + 1), generator=generator)[:, rows] - 1
     return signs.reshape(directions, *value.shape[:1], *[1] * (value.dim() - 1)).to(value)
 
 
 def _unit(layer: TrafficLayer, by: str, value: Tensor) -> Tensor:
     """What `change` is a share of."""
+    if by == "signal_offset":
+        return value.new_tensor([signal.cycle for signal in layer._plan.scenario.signals])
     if by == "route_bias":
         return torch.ones_like(value)
     if by == "toll":

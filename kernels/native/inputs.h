@@ -54,6 +54,7 @@ struct Inputs {
   Real* spillback;                       // by receiver, or null
   Timeline<Real> outflow, inflow, node;  // limits by step and slot, if given
   Timeline<Real> turns;                  // fixed fractions by step and turn slot, if given
+  Timeline<Real> green;  // protected and then permitted shares by step and head, if given
   Real* routed;  // the table of given routes, or null. With it, `turns` is one row of even shares.
   Real* counts;
 
@@ -66,6 +67,7 @@ struct Inputs {
         inflow(in.timeline<Real>("inflow")),
         node(in.timeline<Real>("node")),
         turns(in.timeline<Real>("turns")),
+        green(in.timeline<Real>("green")),
         routed(in.get<Real>("routed")),
         counts(in.get<Real>("counts")) {}
 };

@@ -103,6 +103,7 @@ class ReverseLoading {
     for (Index i = 0; i < node.senders; ++i) {
       step_.passages[i] = run_.composition.passages[step][node.sender + i];
       held_up |= step_.passages[i].admitted != 1 || step_.sending[i].limited;
+      held_up |= run_.movements.holds(node.sender + i) && !step_.passages[i].is_free;
     }
     const bool by_turn = held_up || records_turns || !by_destination;
 
@@ -185,11 +186,29 @@ class ReverseLoading {
       const Real flow = step_.sending[i].flow;
       add(d_.priority, slot, d_claims_.priority[i]);
       if (run_.in.node) d_claims_.sending[i] += d_claims_.turn(i, node.receivers);
+      if (step_.controlled[i]) {
+        undo_control(node, i, step);
+        continue;
+      }
       if (!step_.sending[i].limited || !(flow > kEmpty<Real>)) continue;
       const Real d_limit = d_claims_.most[i] / flow;
       add(d_.outflow, step, slot, d_limit);
       d_claims_.sending[i] -= d_limit * run_.in.outflow[step][slot] / flow;
     }
+  }
+
+  void undo_control(const Node& node, Index i, Index step) {
+    Control<Real>& control = step_.control;
+    if (d_claims_.most[i] == 0) return;
+    step_.weigh(node, i, step);
+    if (control.is_red) return;
+    const Index apex = run_.in.sending.apex(node.sender + i);
+    const Real d_capacity = d_claims_.most[i] / control.needed;
+    add(d_.sending.flow, apex, d_capacity);
+    const Real d_needed = -d_capacity * run_.in.sending.flow[apex] / control.needed;
+    control.reverse(node, step, d_needed, d_, d_tally_, [&](Index o, Real change) {
+      (o < node.receivers ? d_claims_.turn(i, o) : d_ending_[i]) += change;
+    });
   }
 
   void undo_fractions(const Node& node, Index i, Index step) {

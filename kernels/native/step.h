@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "composition.h"
+#include "control.h"
 #include "given.h"
 #include "links.h"
 #include "nodes.h"
@@ -23,6 +24,7 @@ struct Run {
   const Curves curves;
   const Knots knots;
   const Inputs<Real> in;
+  const Movements<Real> movements;
   Composition<Real> composition;
 
   explicit Run(const Operands& operands)
@@ -31,6 +33,7 @@ struct Run {
         curves(operands, network),
         knots(operands, curves),
         in(operands),
+        movements(operands),
         composition(operands, network, block) {}
   Run(const Run&) = delete;
 
@@ -65,6 +68,8 @@ class Step {
   std::vector<Real> ending;  // vehicles on offer whose destination is here
   Claims<Real> claims;
   NodeModel<Real> model;
+  Control<Real> control;
+  std::vector<char> controlled;  // the junction, and no outflow limit, sets the sender's `most`
 
   Step(const Run<Real>& run, Index degree)
       : sending(degree),
@@ -73,6 +78,8 @@ class Step {
         ending(degree),
         claims(degree),
         model(degree),
+        control(run.movements, run.in, run.curves, degree),
+        controlled(degree),
         run_(run),
         rows_((degree + 1) * run.composition.vectors) {}
 
@@ -143,8 +150,15 @@ class Step {
       } else {
         claims.most[i] = shut || !(limit > 0) ? 0 : 1;
       }
+      controlled[i] = run_.movements.holds(node.sender + i) && hold(node, i, step);
     }
     model.admit(claims);
+  }
+
+  // Leaves in `control` what the sender's vehicles ask of the junction.
+  void weigh(const Node& node, Index i, Index step) {
+    control.weigh(node, node.sender + i, step,
+                  [&](Index o) { return o < node.receivers ? claims.turn(i, o) : ending[i]; });
   }
 
   // Whether given routes take several turns from the sender. If not, its fractions are fixed.
@@ -166,6 +180,20 @@ class Step {
   }
 
  private:
+  // Lowers the sender's `most` to what the junction lets through, and says whether that binds.
+  bool hold(const Node& node, Index i, Index step) {
+    Real& most = claims.most[i];
+    if (!(sending[i].flow > kEmpty<Real>)) {
+      if (control.is_dark(node.sender + i, step)) most = 0;
+      return false;
+    }
+    weigh(node, i, step);
+    const Real capacity = run_.in.sending.capacity(node.sender + i);
+    if (!control.is_red && !control.binds(capacity, most, sending[i].limited)) return false;
+    most = control.is_red ? 0 : std::min(capacity / control.needed, most);
+    return true;
+  }
+
   // The first time at which the inflow reached the packet's last vehicle.
   Front<Real> find_front(const Sender& sender, const Sending<Real>& offer, Index step) const {
     Front<Real> free = run_.composition.present(sender, step + 1);

@@ -29,6 +29,8 @@ def replay_routes(
 ) -> dict[str, Array]:
     """Called like `simulate`, with the curves at both ends of links and origins among the inputs.
 
+    Inputs and outputs by link have a row for each lane group.
+
     Gives "cost", (links, updates). With the input "goals", (1, G), which holds node numbers, it
     also gives "shares" towards those, (updates, `share_rows`, G). `route_bias` is then by goal.
     """
@@ -66,6 +68,14 @@ def share_rows(network: Network, inlink: np.ndarray, outlink: np.ndarray) -> np.
     return np.where(inlink < 0, options.size + network.receiver_of[outlink], turning)
 
 
+def group_rows(network: Network) -> np.ndarray:
+    """The row of "shares" for each lane group, as a choice among the groups of its link."""
+    assert network.junctions.split is not None
+    members, groups = network.junctions.split.members, len(network.length)
+    before = network.graph.options.size + len(network.receiver)
+    return before + np.flatnonzero(members.ravel() < groups)
+
+
 def _shares(
     settings: Settings, network: Network, inputs: dict[str, Array], goals: Array, cost: Array
 ) -> Array:
@@ -82,4 +92,6 @@ def _shares(
         return lax.collapse(settings.rule.shares(choice), 0, 2)
 
     starts = [among(group.node, group.outlink) for group in network.classes]
+    if split := network.junctions.split:
+        starts.append(among(jnp.full(len(split.members), -2), split.members))
     return jnp.concatenate([among(node, graph.options), *starts])

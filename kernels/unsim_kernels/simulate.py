@@ -11,7 +11,7 @@ from unsim_kernels.layout import history
 from unsim_kernels.layout.clock import Clock, Settings
 from unsim_kernels.layout.history import Tables
 from unsim_kernels.layout.slots import Network
-from unsim_kernels.model import given, links, routing
+from unsim_kernels.model import given, lanes, links, routing
 from unsim_kernels.model.parameters import accumulate, build_parameters
 from unsim_kernels.model.schedules import build_schedules, last_limits
 from unsim_kernels.model.step import Frame
@@ -30,6 +30,8 @@ def simulate(
 ) -> dict[str, Array]:
     """Simulate the steps `window[0]` to `window[1]` for one set of inputs, in SI units.
 
+    Outputs by link have a row for each lane group.
+
     `derivative` is "sweep" for reverse mode, "forward" for forward mode, or "plain" for a scan
     that either mode passes through at a great cost in memory. "native" is for reverse mode of the
     first order on a CPU, with at most `window[2]` threads.
@@ -41,6 +43,8 @@ def simulate(
     frame = Frame(
         network, clock, history.build_layout(settings, network), window[0], window[1], window
     )
+    if split := network.junctions.split:
+        inputs = lanes.split_inputs(split, inputs)
     params = build_parameters(network, inputs, settings.apex, settings.dt, settings.rule.steady())
     demand = take_or(inputs["route_demand" if network.routes else "demand"].T, clock.period, 0)
     if "past_demand" in inputs:
@@ -81,7 +85,11 @@ def simulate(
         "arrived": take(tally.arrived, network.exit_of),
     }
     if settings.record_turns:
-        outputs["cum_turn"] = take(tally.turned, network.turn_of)
+        turned = take(tally.turned, network.turn_of)
+        outputs["cum_turn"] = lanes.join_turns(split, turned) if split else turned
+    if "green" in tables:  # by head, and with a column to spare, so that it is cut like a curve
+        shown = tables["green"].reshape(settings.steps, 2, -1).sum(1).T
+        outputs["green"] = jnp.pad(shown, [(0, 0), (0, 1)])
     if present is not None:
         outputs["remaining"] = _remaining(settings, network, counts[frame.stop], present)
     if settings.resumable:

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from unsim_torch._bridge.autograd import simulate
-from unsim_torch._bridge.engine import Engine, RouteReplay
+from unsim_torch._bridge.engine import Engine, Replay
+from unsim_torch._bridge.programs import Task
 from unsim_torch._layer.plan import Plan
 
-__all__ = ["Engine", "of_plan", "replay_routes", "run"]
+__all__ = ["Engine", "of_plan", "replay", "run"]
 
 
 def run(
@@ -52,9 +53,11 @@ def of_plan(function: Callable[[Plan], tuple[Tensor, ...]], engine: Engine) -> t
     return function(engine.plan)
 
 
-def replay_routes(plan: Plan, inputs: dict[str, Tensor], rank: int, apex: int) -> dict[str, Tensor]:
-    """The outputs of the kernel of that name, differentiable like those of `run`."""
+def replay(
+    task: Task, plan: Plan, inputs: dict[str, Tensor], rank: int, apex: int
+) -> dict[str, Tensor]:
+    """The outputs of a kernel that reads a finished run, differentiable like those of `run`."""
     if torch.compiler.is_dynamo_compiling():  # an engine cannot be made inside a traced graph
-        return torch.compiler.disable(replay_routes)(plan, inputs, rank, apex)
-    engine = RouteReplay(plan, {name: tuple(x.shape[rank:]) for name, x in inputs.items()})
+        return torch.compiler.disable(replay)(task, plan, inputs, rank, apex)
+    engine = Replay(task, plan, {name: tuple(x.shape[rank:]) for name, x in inputs.items()})
     return run(engine, inputs, rank, apex, False, (0, plan.settings.steps))

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unsim_kernels.routes import replay_routes
 from unsim_kernels.simulate import simulate
 from unsim_kernels.updates import GROWTH
 from unsim_torch._bridge import cores, exchange, programs
@@ -45,10 +44,8 @@ _tapes: dict[int, _Tape] = {}
 class Engine:
     """A plan, with its tables as JAX holds them. A traced graph refers to it by `key`."""
 
-    task = staticmethod(simulate)
-
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.key = plan, f"layer {next(_numbers)}"
+    def __init__(self, plan: Plan, task: programs.Task = simulate) -> None:
+        self.plan, self.task, self.key = plan, task, f"layer {next(_numbers)}"
         self._placed: dict[Any, Any] = {}
         self._small: set[tuple[Any, ...]] = set()  # calls that need no check of the memory
         self._shapes: dict[bool, Shapes] = {}
@@ -264,13 +261,11 @@ class _Started(Engine):
         self._own._warn(found, curves)
 
 
-class RouteReplay(Engine):
-    """The route updates of a finished run, for inputs of `shapes` after their batch axes."""
+class Replay(Engine):
+    """A kernel that reads a finished run, for inputs of `shapes` after their batch axes."""
 
-    task = staticmethod(replay_routes)
-
-    def __init__(self, plan: Plan, shapes: Shapes) -> None:
-        super().__init__(plan)
+    def __init__(self, task: programs.Task, plan: Plan, shapes: Shapes) -> None:
+        super().__init__(plan, task)
         self._given = shapes
 
     def _input_shapes(self) -> Shapes:

@@ -1,6 +1,7 @@
 """The records that a scenario is made of. SI units: m, s, veh."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 Period = tuple[float, float, float]  # start, end, and the share of a table's trips
 
@@ -35,7 +36,7 @@ class Link(NamedTuple):
         capacity: veh/s.
         jam_density: veh/m.
         merge_priority: Its weight where links compete for space.
-        lanes: A label, which changes no traffic.
+        lanes: Their number, which matters only to the lanes of its movements.
         toll: Seconds of travel time.
         outflow_capacity: The limit at its exit (veh/s), or `None`.
         inflow_capacity: The limit at its entrance (veh/s), or `None`.
@@ -101,6 +102,103 @@ class Turn(NamedTuple):
     node: str
     inlink: str | None
     outlink: str | None
+
+
+class LaneGroup(NamedTuple):
+    """Lanes of a link that share a queue, from one end of the link to the other.
+
+    Attributes:
+        link: The link.
+        outlinks: Where its turns lead. `None` among them stands for the trips that end.
+        lanes: Their number. The groups share the link's capacity and storage in this proportion.
+        crossing_time: The seconds that its vehicles take to get through the junction.
+    """
+
+    link: str
+    outlinks: tuple[str | None, ...]
+    lanes: float
+    crossing_time: float
+
+
+class Movement(NamedTuple):
+    """How fast a turn can be made.
+
+    Attributes:
+        inlink: Where it starts.
+        outlink: Where it leads.
+        lanes: Those that it may use, or `None` for all of its lane group.
+        saturation_flow: Out of a queue, veh/s a lane, or `None` for a lane's capacity.
+        yields_to: (inlink, outlink, weight of its flow) of each turn that it gives way to.
+        critical_gap: The shortest gap in those that a driver takes, s.
+        follow_up: The headway of drivers who take one gap (s), or `None` for that of saturation.
+    """
+
+    inlink: str
+    outlink: str
+    lanes: float | None = None
+    saturation_flow: float | None = None
+    yields_to: tuple[tuple[str, str, float], ...] = ()
+    critical_gap: float = 5.0
+    follow_up: float | None = None
+
+
+class Phase(NamedTuple):
+    """A stretch of a signal's cycle in which no light changes. Turns that it omits have red.
+
+    A turn is (inlink, outlink). `Scenario.add_signal` also takes an inlink, for all of its turns.
+
+    Attributes:
+        duration: s.
+        green: The turns that go with right of way.
+        permitted: Those that go through gaps in the turns that they yield to.
+        yellow: Those whose green is ending.
+        min_duration: The least that retiming may leave (s). `add_signal` fills it in: 5 s for a
+            green phase that is longer, and else the duration.
+        label: Any text. For a signal from SUMO it is the phase's state.
+    """
+
+    duration: float
+    green: Sequence[str | tuple[str, str]] = ()
+    permitted: Sequence[str | tuple[str, str]] = ()
+    yellow: Sequence[str | tuple[str, str]] = ()
+    min_duration: float | None = None
+    label: str = ""
+
+    @property
+    def kind(self) -> Literal["green", "yellow", "red"]:
+        """It is "yellow" if any turn has that, and "red" if all have."""
+        return "yellow" if self.yellow else "green" if self.green or self.permitted else "red"
+
+
+class Signal(NamedTuple):
+    """A fixed-time plan, for the turns of one junction or of several.
+
+    Attributes:
+        name: Its id.
+        phases: In their order. Together they last one cycle.
+        offset: A time at which the first phase starts, s.
+        start_loss: The seconds at the start of a green in which nobody goes.
+        end_gain: The seconds at the start of a yellow in which traffic still flows.
+        sneakers: Vehicles a lane and cycle that make a permitted turn without a gap.
+    """
+
+    name: str
+    phases: tuple[Phase, ...]
+    offset: float
+    start_loss: float
+    end_gain: float
+    sneakers: float
+
+    @property
+    def cycle(self) -> float:
+        """The sum of the durations, s."""
+        return sum(phase.duration for phase in self.phases)
+
+    @property
+    def turns(self) -> list[tuple[str, str]]:
+        """(inlink, outlink) of each turn that it controls."""
+        named = (turn for phase in self.phases for turns in phase[1:4] for turn in turns)
+        return [*dict.fromkeys((turn[0], turn[1]) for turn in named)]
 
 
 class DemandLayout(NamedTuple):

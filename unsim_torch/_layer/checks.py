@@ -45,7 +45,7 @@ def warn_of_rounding(plan: Plan, cum_in: Tensor) -> bool:
     most = _MOST_IN_FLOAT32 * min(plan.settings.dt / 5, 1)  # shorter steps round more often
     if cum_in.dtype != torch.float32 or not float(totals.max()) > most:
         return False
-    link = plan.links[int(totals.argmax()) % len(plan.links)]
+    link = plan.lanes.groups[int(totals.argmax()) % len(plan.lanes.groups)].link
     warn(
         f"{float(totals.max()):,.0f} vehicles enter link {link!r}, and float32 cannot hold counts "
         "this large to 0.1 vehicle. Use layer.double()."
@@ -147,11 +147,12 @@ def _check_concave(plan: Plan, diagram: Diagram) -> None:
 def _check_short_links(plan: Plan, time: Tensor) -> None:
     """Warn of the scenario's short links, and once more if other speeds make more of them."""
     dt = plan.settings.dt
-    time = time.reshape(-1, time.shape[-1]).amin(0)
+    crossing = plan.lanes.least_crossing(plan.defaults)
+    time = time.reshape(-1, time.shape[-1]).amin(0) + crossing.to(time)
     short = time < dt * (1 - _ROUNDING)
     if not short.any():
         return
-    own = plan.length / plan.defaults["free_flow_speed"] < dt * (1 - _ROUNDING / 2)
+    own = plan.length / plan.defaults["free_flow_speed"] + crossing < dt * (1 - _ROUNDING / 2)
     level = 2 if (short.cpu() & ~own).any() else 1
     if plan.short_links == "warn" and level <= plan.short_link_warnings:
         return

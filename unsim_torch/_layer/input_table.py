@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from unsim_kernels.rules import RULES
-from unsim_torch._core.records import Turn
+from unsim_torch._core.records import LaneGroup, Turn
 from unsim_torch._layer import topology
 from unsim_torch.routing import Routing
 from unsim_torch.scenario import Scenario
@@ -25,6 +25,7 @@ class Sources(NamedTuple):
     destinations: list[str]
     paths: Callable[[], topology.FreeFlowPaths]
     spillback: float
+    lane_groups: list[LaneGroup]
 
     def of_links(self, field: str) -> np.ndarray:
         """A field of each link's record, with NaN for `None`."""
@@ -43,6 +44,7 @@ class Input(NamedTuple):
         default: The scenario's value. A limit is NaN where the scenario sets none.
         idle: The value that has no effect. A default that is all this stays out of the kernels.
         unlimited: For a limit, the lowest that holds nobody back.
+        needs: What a scenario must have for it to exist.
     """
 
     axes: tuple[str, ...]
@@ -52,6 +54,7 @@ class Input(NamedTuple):
     default: Callable[[Sources], Any]
     idle: float | None = None
     unlimited: Callable[[Sources], np.ndarray] | None = None
+    needs: Literal["junctions", "signals"] | None = None
 
 
 def _of_links(field: str, doc: str) -> Input:
@@ -160,6 +163,31 @@ INPUTS = {
         "mirrored",
         lambda x: x.scenario.route_matrix(),
     ),
+    "phase_duration": Input(
+        ("phases",),
+        "s, for the phases of `scenario.signals`, end to end. A cycle is their sum.",
+        "positive",
+        "factor",
+        lambda x: [phase.duration for signal in x.scenario.signals for phase in signal.phases],
+        needs="signals",
+    ),
+    "signal_offset": Input(
+        ("signals",),
+        "s, a time at which each signal's first phase starts.",
+        "finite",
+        "added",
+        lambda x: [signal.offset for signal in x.scenario.signals],
+        needs="signals",
+    ),
+    "crossing_time": Input(
+        ("lane groups",),
+        "s, to get through the junction from each of `layer.lane_groups`.",
+        "not negative",
+        "mirrored",
+        lambda x: [group.crossing_time for group in x.lane_groups],
+        idle=0,
+        needs="junctions",
+    ),
     **{
         about.option: _of_rule(about.option, f"{about.help}, {about.unit}.")
         for rule in RULES.values()
@@ -174,6 +202,12 @@ def has_effect(name: str, routing: Routing) -> bool:
     return name in routing.inputs or not any(name in rule.inputs for rule in RULES.values())
 
 
+def lacking(name: str, scenario: Scenario) -> str | None:
+    """What the input needs and the scenario does not have."""
+    has = {None: True, "junctions": scenario.has_junctions, "signals": bool(scenario.signals)}
+    return None if has[INPUTS[name].needs] else INPUTS[name].needs
+
+
 def defaults(sources: Sources) -> tuple[dict[str, np.ndarray], list[str]]:
     """The scenario's value of each input that has an effect, and those that every run needs.
 
@@ -181,7 +215,7 @@ def defaults(sources: Sources) -> tuple[dict[str, np.ndarray], list[str]]:
     """
     values, always = {}, []
     for name, row in INPUTS.items():
-        if not has_effect(name, sources.routing):
+        if not has_effect(name, sources.routing) or lacking(name, sources.scenario):
             continue
         value = values[name] = np.array(row.default(sources), dtype=float)
         is_needed = name != "wave_speed" and (row.idle is None or (value != row.idle).any())

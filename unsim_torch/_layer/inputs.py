@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unsim_kernels.rules import rules_that
 from unsim_torch._core.errors import some, unknown
-from unsim_torch._layer.input_table import INPUTS, documentation
+from unsim_torch._layer.input_table import INPUTS, documentation, lacking
 from unsim_torch._layer.plan import Plan
 from unsim_torch.diagram import Diagram
 
@@ -63,6 +63,14 @@ def label(plan: Plan, axis: str, position: int) -> str:
         return f"node {plan.scenario.nodes[position]!r}"
     if axis == "links":
         return f"link {plan.links[position]!r}"
+    if axis == "lane groups":
+        link, outlinks, *_ = plan.lanes.groups[position]
+        return f"the lane group from link {link!r} to {some(outlinks)}"
+    if axis == "signals":
+        return f"signal {plan.scenario.signals[position].name!r}"
+    if axis == "phases":
+        phases = [(k, x.name) for x in plan.scenario.signals for k in range(len(x.phases))]
+        return "phase {} of signal {!r}".format(*phases[position])
     if axis == "origins":
         return f"origin {plan.outline.origins[position]!r}"
     if axis == "destinations":
@@ -78,6 +86,11 @@ def has_path(plan: Plan, name: str) -> Tensor:
 def check_name(plan: Plan, name: str) -> None:
     if name not in AXES:
         raise unknown("input", name, AXES)
+    if name not in plan.defaults and (what := lacking(name, plan.scenario)):
+        raise ValueError(
+            f"{name} has no effect, since the scenario has no {what}. Add some, or read the "
+            "network with junctions=True."
+        )
     if name not in plan.defaults:
         others = rules_that(lambda rule: name in rule.inputs)
         raise ValueError(f"{name} has no effect with {plan.routing}. Use routing={others}.")
@@ -147,6 +160,9 @@ def check_shape(plan: Plan, name: str, value: Tensor) -> None:
         "links": len(plan.links),
         "nodes": len(plan.defaults["node_capacity"]),
         "turns": len(plan.turns),
+        "lane groups": len(plan.lanes.groups),
+        "signals": len(plan.defaults.get("signal_offset", ())),
+        "phases": len(plan.defaults.get("phase_duration", ())),
         "origins": len(plan.outline.origins),
         "destinations": len(plan.destinations),
     }

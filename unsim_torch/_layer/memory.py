@@ -39,6 +39,10 @@ def estimate(work: Work) -> int:
     curves = senders + len(network.receiver) + len(network.sender_of)
     scalars = 4 * (curves + turns * counts_turns(settings)) * (1 + work.gradient)
     scalars += (5 * senders + turns * (not work.native)) * work.gradient
+    if signals := network.junctions.signals:
+        scalars += (len(signals.head) + 4 * len(signals.sneaking)) * (1 + 2 * work.gradient)
+    if split := network.junctions.split:  # the links' curves, beside those of their lane groups
+        scalars += 2 * len(split.members) * (1 + work.gradient)
     if work.native:
         columns, rows = operations.columns(settings, network, work.itemsize), _native_rows(work)
     else:

@@ -16,6 +16,8 @@ from unsim_torch._core.errors import TrafficWarning, number, some, unknown, warn
 from unsim_torch._layer import memory, topology
 from unsim_torch._layer.backend import Backend
 from unsim_torch._layer.input_table import Sources, defaults
+from unsim_torch._layer.junctions import gap_steps, number_junctions
+from unsim_torch._layer.lanes import LaneNetwork
 from unsim_torch._layer.routes import RouteTable, knot_steps, warn_of_ignored
 from unsim_torch._start.outline import Outline
 from unsim_torch.routing import Routing
@@ -55,15 +57,21 @@ class Plan:
         self.destinations = topology.exits(scenario, fixed)
         self.turns = topology.list_turns(scenario, self.destinations, routing.has_routes)
         self.routes = routes = RouteTable(scenario) if routing.has_routes else None
-        numbered = topology.number_topology(scenario, self.destinations, self.turns)
+        self.lanes = lanes = LaneNetwork(
+            scenario, self.turns, self.destinations, routing.has_routes
+        )
+        numbered = topology.number_topology(lanes.scenario, self.destinations, lanes.turns)
+        numbered = numbered._replace(junctions=number_junctions(scenario, self.turns, lanes))
         if routes:
             origins = [numbered.od_origin[pair] for pair in routes.pair.tolist()]
-            numbered = numbered._replace(od_origin=origins, passages=routes.passages(self.turns))
+            numbered = numbered._replace(od_origin=origins, passages=routes.passages(lanes))
         self.network = build_network(numbered)
         # On demand, since a network that is too large is to be refused before any search.
         paths = functools.cache(lambda: topology.FreeFlowPaths(scenario, self.destinations))
         self.routing = routing = routing.for_trips(lambda: _trip_time(scenario), scenario.dt)
-        self.settings = _settings(scenario, routing, composition, record_turns)
+        self.settings = _settings(scenario, routing, composition, record_turns)._replace(
+            gap_steps=gap_steps(numbered.junctions, scenario.dt)
+        )
         if given := self.network.routes:
             steps = knot_steps(scenario, len(given.route) + len(given.sender))
             self.settings = self.settings._replace(knot_steps=steps)
@@ -80,8 +88,13 @@ class Plan:
             self.has_path = torch.tensor(
                 [o in starts if d is None else paths().exists(o, d) for o, d in self.od_pairs]
             )
-        self.length = torch.from_numpy(self.network.length)
-        sources = Sources(scenario, routing, self.turns, self.destinations, paths, self.spillback)
+        self.length = torch.tensor(
+            [scenario.link(x).length for x in self.links], dtype=torch.float64
+        )
+        self.group_length = torch.from_numpy(self.network.length)
+        sources = Sources(
+            scenario, routing, self.turns, self.destinations, paths, self.spillback, lanes.groups
+        )
         values, self.always = defaults(sources)
         self.defaults = {name: torch.from_numpy(value) for name, value in values.items()}
         rows: dict[tuple[str, str | None], int] = {}
@@ -105,6 +118,14 @@ class Plan:
         plan = object.__new__(Plan)
         settings = self.settings._replace(steps=lead + steps, lead=lead)
         vars(plan).update(vars(self), settings=settings, _clocks={})
+        return plan
+
+    @functools.cached_property
+    def by_group(self) -> "Plan":
+        """For the measures: the plan of a run whose links are the lane groups."""
+        plan, lanes = object.__new__(Plan), self.lanes
+        vars(plan).update(vars(self), scenario=lanes.scenario, turns=lanes.turns)
+        plan.links, plan.length = lanes.scenario.links, self.group_length
         return plan
 
     @functools.cached_property
@@ -209,12 +230,16 @@ def _outline(plan: Plan) -> Outline:
     links = [scenario.link(name)[:4] for name in plan.links]
     moves = sorted(turn[1:] for turn in plan.turns if None not in turn)
     slowest = np.minimum(*(plan.defaults[x].numpy() for x in ("free_flow_speed", "wave_speed")))
+    slowest = slowest[plan.lanes.link]
+    crossing = plan.defaults["crossing_time"].numpy() if scenario.has_junctions else 0
+    if plan.lanes.split:  # a trip that ends changes no queue that a state holds
+        moves += [(x.link, str(sorted(filter(None, x.outlinks)))) for x in plan.lanes.groups]
     origins, routed = tuple(scenario.origins), plan.routing.has_destinations
     return Outline(
         network=hashlib.sha256(repr((links, moves, dt)).encode()).hexdigest(),
         dt=dt,
         rule=plan.routing.name,
-        reach=max(float((network.length / slowest).max()) / dt, 1),
+        reach=max(float((network.length / slowest + crossing).max()) / dt, 1),
         demand_times=tuple(plan.demand_times),
         origins=origins,
         destinations=tuple(plan.destinations) * routed,

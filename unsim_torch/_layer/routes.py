@@ -9,7 +9,8 @@ from torch import Tensor
 
 from unsim_kernels.layout.slots import Passages
 from unsim_torch._core.errors import warn
-from unsim_torch._core.records import Route, Turn
+from unsim_torch._core.records import Route
+from unsim_torch._layer.lanes import LaneNetwork
 from unsim_torch._layer.topology import FreeFlowPaths, choice_times
 from unsim_torch.routing import Routing
 from unsim_torch.scenario import Scenario
@@ -54,17 +55,22 @@ class RouteTable:
         scheduled = torch.tensor([route.scheduled for route in self.routes])
         return free[self.pair] * self._shares(~scheduled), self.flow * scheduled[:, None]
 
-    def passages(self, turns: list[Turn]) -> Passages:
-        """Each turn of each route, as a position in `turns`."""
-        scenario, position = self._scenario, {turn[1:]: k for k, turn in enumerate(turns)}
-        dt, links = scenario.dt, map(scenario.link, scenario.links)
-        steps = {link.name: max(link.length / link.free_flow_speed / dt, 1) for link in links}
-        number, turn, lag = [], [], []
+    def passages(self, lanes: LaneNetwork) -> Passages:
+        """Each turn of each route, as a position in the turns between lane groups."""
+        names, dt = lanes.scenario.links, self._scenario.dt
+        position = {turn[1:]: k for k, turn in enumerate(lanes.turns)}
+        steps = [
+            max((link.length / link.free_flow_speed + group.crossing_time) / dt, 1)
+            for link, group in zip(map(lanes.scenario.link, names), lanes.groups, strict=True)
+        ]
+        number, turn = [], []
+        lag: list[float] = []
         for row, route in enumerate(self.routes):
-            if route.links:
-                number += [row] * (len(route.links) + 1)
-                turn += [position[x] for x in itertools.pairwise([None, *route.links, None])]
-                lag += itertools.accumulate(map(steps.__getitem__, route.links), initial=0.0)
+            if groups := lanes.path(route.links):
+                taken = [None, *map(names.__getitem__, groups), None]
+                number += [row] * (len(groups) + 1)
+                turn += [position[x] for x in itertools.pairwise(taken)]
+                lag += itertools.accumulate(map(steps.__getitem__, groups), initial=0.0)
         return Passages(np.array(number, np.int32), np.array(turn, np.int32), np.array(lag))
 
     def _shares(self, among: Tensor) -> Tensor:

@@ -99,9 +99,13 @@ class FreeFlowPaths:
             )
         return count
 
+    def beyond(self) -> np.ndarray:
+        """The time from the end of each link to each destination: (links, destinations), s."""
+        return self._time[:, : len(self._links)].T
+
     def reachable(self) -> np.ndarray:
         """Whether a vehicle on each link can get to each destination: (links, destinations)."""
-        return np.isfinite(self._time[:, : len(self._links)]).T
+        return np.isfinite(self.beyond())
 
     def leading(self) -> np.ndarray:
         """Whether each link is on a fastest path from somewhere: (links, destinations)."""

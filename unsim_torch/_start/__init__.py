@@ -2,7 +2,8 @@
 
 `measured` makes such a start from densities, `rebase` cuts one from the end of a run, and `lead`
 turns either into that history. A start is a dict of tensors with two axes after the batch axes.
-Counts are relative to what has left by time 0, and columns run up to time 0.
+Counts are relative to what has left by time 0, and columns run up to time 0. A link here is
+a lane group.
 
 | name | shape | holds |
 | --- | --- | --- |

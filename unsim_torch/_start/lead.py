@@ -76,15 +76,16 @@ def history(
                 order[..., :-1, :, :].flatten(-3, -2), (0, 0, len(receiver), 0)
             )
         else:
-            stock = start["order"].unflatten(-2, (len(plan.links), -1))[..., -1, :]
+            stock = start["order"].unflatten(-2, (len(plan.lanes.groups), -1))[..., -1, :]
         past["past_stock"] = _in_slots([stock, queues.unflatten(-1, (origins, -1))], sender)
 
     if rows := plan.routing.memory_rows:
-        unknown = like.new_full((rows, len(plan.links)), math.nan)
+        unknown = like.new_full((rows, len(plan.lanes.groups)), math.nan)
         past[f"lead_{plan.routing.name}"] = start.get(plan.routing.name, unknown)
         for name in LIMITS:
             if name in start or name in values or name in plan.always:
-                shape = len(plan.defaults[name]), recent_steps(plan.settings.dt)
+                count = len(plan.defaults[name] if name == "node_capacity" else plan.lanes.groups)
+                shape = count, recent_steps(plan.settings.dt)
                 limit = start.get(name, like.new_full(shape, math.inf))
                 past[f"lead_{name}"] = torch.where(start["known"] > 0, limit, math.nan)
     return past
@@ -138,7 +139,7 @@ def _translated(plan: Plan, theirs: Outline, start: Start) -> Start:
     start["waiting"] = _moved(start["waiting"], -2, now, pairs, keys, "that wait for OD pair")
     if ours.destinations:
         names = theirs.destinations, ours.destinations, "bound for"
-        now = start["order"].unflatten(-2, (len(plan.links), -1))[..., -1, :].sum(-2)
+        now = start["order"].unflatten(-2, (len(plan.lanes.groups), -1))[..., -1, :].sum(-2)
         start |= {name: _moved(start[name], -1, now, *names) for name in ("order", "mix")}
     return start
 

@@ -25,6 +25,7 @@ class Usual(NamedTuple):
     at_origins: Tensor  # (origins, destinations)
     from_links: Tensor  # (links, destinations) those that can be reached
     from_origins: Tensor  # (origins, destinations) those of its OD pairs that can
+    in_groups: Tensor  # (lane groups, destinations) 1 for the link's group on the fastest way
 
 
 _usual: "weakref.WeakKeyDictionary[Plan, Usual]" = weakref.WeakKeyDictionary()
@@ -48,7 +49,17 @@ def _find_usual(plan: Plan) -> tuple[np.ndarray, ...]:
     on_links = _first_with_any(
         paths.load(wanted), paths.load(pairs), paths.leading() * popular, reachable * popular
     )
-    return on_links, _first_with_any(wanted, pairs), reachable, pairs > 0
+    return on_links, _first_with_any(wanted, pairs), reachable, pairs > 0, _in_groups(plan)
+
+
+def _in_groups(plan: Plan) -> np.ndarray:
+    lanes = plan.lanes
+    if lanes.split is None:
+        return np.ones((len(lanes.groups), 1))
+    time = FreeFlowPaths(lanes.scenario, plan.destinations).beyond()
+    options = np.vstack([time, np.full(time.shape[1], np.inf)])[lanes.split.members]
+    best = lanes.split.members[:, :1] + options.argmin(1)
+    return (best[lanes.link] == np.arange(len(time))[:, None]).astype(float)
 
 
 def _first_with_any(*weights: np.ndarray) -> np.ndarray:
@@ -107,7 +118,24 @@ def measured(
         shut = ~torch.from_numpy(np.bincount(plan.network.od_origin, plan.has_path.numpy()) > 0)
         cure = "but no path leads from there. Set it to 0"
         refuse(plan, "origin_queue", queue.detach(), (queue > 0) & shut.to(queue.device), cure)
+    if plan.lanes.split:
+        start |= _by_group(plan, start, usual)
     return {name: value.expand(*batch, -1, -1) for name, value in start.items()}
+
+
+def _by_group(plan: Plan, start: Start, usual: Usual | None) -> Start:
+    """Vehicles are in the lane group for their destination, or else spread over the lanes."""
+    like = start["entered"]
+    link = torch.from_numpy(plan.lanes.link).to(like.device)
+    share, found = torch.from_numpy(plan.lanes.share).to(like)[:, None], {}
+    if usual is not None:
+        chosen = usual.in_groups.to(like)
+        mix, found["order"] = (start[name][..., link, :] * chosen for name in ("mix", "order"))
+        share = mix.sum(-1, keepdim=True)
+        found["mix"] = divide(mix, share, share > 0)
+    entered, flow = like[..., link, :] * share, start["flow"][..., link, :]
+    flow = torch.where(flow.isinf(), flow, flow.nan_to_num(posinf=0) * share)
+    return found | {"entered": entered, "left": torch.zeros_like(entered), "flow": flow}
 
 
 def _density_and_flow(

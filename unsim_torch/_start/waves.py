@@ -19,12 +19,15 @@ Sides = tuple[list[diagrams.Piece], list[diagrams.Piece]]
 def waves_of(plan: Plan, values: dict[str, Tensor], apex: int) -> Sides:
     like = values["demand"]
     triangle = {name: plan.defaults[name].to(like) for name in _inputs.TRIANGLE[:3]}
-    return diagrams.waves(OPS, plan.length.to(like), triangle | values, apex, plan.settings.dt)
+    if "crossing_time" in plan.always:
+        triangle["crossing_time"] = plan.defaults["crossing_time"].to(like)
+    values, length = plan.lanes.by_group(triangle | values), plan.group_length.to(like)
+    return diagrams.waves(OPS, length, values, apex, plan.settings.dt)
 
 
 def reach_of(plan: Plan, values: dict[str, Tensor], apex: int) -> float:
     """Steps that the slowest wave takes along its link."""
-    if not any(name in values for name in (*_inputs.TRIANGLE, "diagram_flow")):
+    if not any(name in values for name in (*_inputs.TRIANGLE, "diagram_flow", "crossing_time")):
         return plan.outline.reach
     forward, backward = waves_of(plan, values, apex)
     reach = largest(torch.maximum(forward[-1].lag, backward[-1].lag))

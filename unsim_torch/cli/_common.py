@@ -48,7 +48,7 @@ _GMNS = (
 _TNTP = ("time_unit", "capacity_scale", "net")
 _SUMO = (
     *("duration", "dt", "demand", "additional", "zones", "demand_scale", "capacity_scale"),
-    "start_time",
+    *("start_time", "junctions"),
 )
 _FOR_TRIPS = (
     *("demand", "zones", "demand_scale", "profile", "zone_ids", "through_zones"),
@@ -139,6 +139,13 @@ def add_scenario_arguments(parser: argparse.ArgumentParser, *, demand: bool = Tr
     add("--wave-speed", type=positive, metavar="MPS", help="m/s; sets missing jam densities")
     add("--value-of-time", type=positive, metavar="X", help="currency per hour, to read tolls")
     off: dict[str, Any] = {"action": "store_false", "default": None}
+    add(
+        "--no-junctions",
+        dest="junctions",
+        help="leave out lane groups, signal plans and right of way (SUMO's signals then act as "
+        "their green shares)",
+        **off,
+    )
     add("--no-check", dest="check", help="accept values that suggest a wrong unit", **off)
 
     add = parser.add_argument_group("GMNS only (units default to config.csv's)").add_argument
@@ -173,6 +180,7 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
     every = (*_SHARED, *_GMNS, *_TNTP, *_SUMO)
     if is_xml(path):
         options = _reader_options(args, every, _SUMO, "a SUMO network")
+        options.setdefault("junctions", True)
         return read_sumo(path, **(options if demand else options | {"demand": None}))
     if not path.is_dir():
         if path.suffix.lower() in (".csv", ".tntp"):

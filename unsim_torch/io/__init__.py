@@ -8,7 +8,13 @@ from unsim_torch.io.measurements import read_counts, read_detectors, read_speeds
 from unsim_torch.io.omx import read_omx, write_omx
 from unsim_torch.io.probes import read_probes
 from unsim_torch.io.scenario_file import load_scenario, save_scenario
-from unsim_torch.io.sumo import read_sumo, write_sumo_config, write_sumo_demand, write_sumo_od
+from unsim_torch.io.sumo import (
+    read_sumo,
+    write_sumo_config,
+    write_sumo_demand,
+    write_sumo_od,
+    write_sumo_signals,
+)
 from unsim_torch.io.tntp import read_tntp
 from unsim_torch.io.worlds import from_world
 from unsim_torch.observations import Detectors, Observations, ProbeTrips
@@ -38,4 +44,5 @@ __all__ = [
     "write_sumo_config",
     "write_sumo_demand",
     "write_sumo_od",
+    "write_sumo_signals",
 ]

@@ -52,6 +52,14 @@ class Omissions:
         for name in names:
             self._names[what, True][name] = None
 
+    def withdraw(self, what: str, names: Iterable[object] | None = None) -> None:
+        """Take back some entries, or all of one kind, that turned out to be used."""
+        for key in [key for key in self._names if key[0] == what]:
+            gone = set(self._names[key] if names is None else names)
+            self._names[key] = {name: None for name in self._names[key] if name not in gone}
+            if not self._names[key]:
+                del self._names[key]
+
     def add_fields(
         self, what: str, unread: Mapping[str, Iterable[object]], harmless: str = ""
     ) -> None:

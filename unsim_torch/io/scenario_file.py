@@ -8,7 +8,7 @@ from typing import Any
 
 from unsim_torch._core.errors import number
 from unsim_torch._core.files import FilePath, atomic
-from unsim_torch._core.records import Demand, DemandLayout, Link, Node
+from unsim_torch._core.records import Demand, DemandLayout, LaneGroup, Link, Movement, Node, Phase
 from unsim_torch.io._parse.text import read_text
 from unsim_torch.io._trips import layout_of, remember
 from unsim_torch.scenario import Scenario
@@ -93,6 +93,12 @@ def _version_2(scenario: Scenario) -> dict[str, Any]:
         "open_to_routes": [turn[1:] for turn, exempt in scenario._banned.items() if exempt],
         "street_names": scenario.street_names,
         "detector_links": scenario.detector_links,
+        "lane_groups": scenario.lane_groups and _table(LaneGroup._fields, scenario.lane_groups),
+        "movements": scenario.movements and _table(Movement._fields, scenario.movements),
+        "signals": [
+            signal._asdict() | {"phases": _table(Phase._fields, signal.phases)}
+            for signal in scenario.signals
+        ],
     }
     return {name: part for name, part in parts.items() if part}
 
@@ -122,6 +128,14 @@ def _restore(state: Mapping[str, Any]) -> Scenario:
     for table, add in adders.items():
         for row in _rows(state[table]):
             add(**row)
+    for table, add in (
+        ("lane_groups", scenario.add_lane_group),
+        ("movements", scenario.set_movement),
+    ):
+        for row in _rows(state.get(table) or _table((), [])):
+            add(**row)
+    for signal in state.get("signals", ()):
+        scenario.add_signal(**signal | {"phases": [Phase(**x) for x in _rows(signal["phases"])]})
     if routes:
         raise ValueError(
             f"a route names row {next(iter(routes))!r} of the demand, which is missing."

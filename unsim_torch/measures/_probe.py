@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from unsim_torch.measures._curves import divide, known, pick, residue, split, value_at, wide
-from unsim_torch.measures._graph import graph_of
+from unsim_torch.measures._graph import Graph, graph_of
 from unsim_torch.measures._limits import entry_limit, exit_limit
 from unsim_torch.measures._run import Run
+from unsim_torch.measures.junctions import green_by_head, turn_heads
 
 _ON_STEP = 1e-9
+_SLIVER = 1e-4  # of a step. Less green than this is rounding.
 
 
 class Moment(NamedTuple):
@@ -71,9 +73,10 @@ class Queues(NamedTuple):
 
 
 class Probes:
-    """The links and origins of a run, as a virtual vehicle meets them."""
+    """The lane groups and origins of a run, as a virtual vehicle meets them."""
 
     def __init__(self, run: Run) -> None:
+        self.run = run = run._by_group()
         self.road = road = run._road()
         self.graph = graph = graph_of(run._plan, run.cum_in.device)
         self.batch, self.steps = run.cum_in.shape[:-2], run._steps
@@ -106,6 +109,7 @@ class Probes:
             takes = torch.cat([takes, takes.new_ones(*self.batch, nodes, self.steps)], -2)
             self._next_entry = _next_open(takes)
             self._next_exit = _next_open(exit_limit(run, graph, capacity) > 0)
+        self._lights = None if run._green is None else Lights(run, graph)
 
     def cross(self, slot: Tensor, link: Tensor, front: Moment) -> Moment:
         """When a vehicle at the `front` of `slot` gets into `link`, or out of the network (-1)."""
@@ -116,10 +120,17 @@ class Probes:
         while len(shut):
             leaves = self._next_exit[slot[shut], step[shut]].long()
             enters = self._next_entry[target[shut], leaves].long()
+            if self._lights is not None:
+                enters = self._lights.next_green(slot[shut], link[shut], enters)
             step[shut] = enters
             shut = shut[enters > leaves]
         held = step > front.step
-        return Moment(torch.where(held, step, front.time), step, torch.where(held, 0, front.slope))
+        time = torch.where(held, step, front.time)
+        if self._lights is not None:
+            start = self._lights.start_of_green(slot, link, step)
+            held = held | (start > time)
+            time = torch.where(start >= time, start, time)
+        return Moment(time, step, torch.where(held, 0, front.slope))
 
     def leave(self, slot: Tensor, link: Tensor, time: Tensor) -> Moment:
         return self.cross(slot, link, self.queues.front(slot, time))
@@ -152,6 +163,42 @@ class Probes:
         )
         chain = (carried[:, 0] * depart).index_add(0, trip, carried[trip, hop + 1] * leaves.time)
         return known(times[:, -1], chain)
+
+
+class Lights:
+    """The signals at the turns between lane groups."""
+
+    def __init__(self, run: Run, graph: Graph) -> None:
+        plan, device, self._rows = run._plan, graph.head.device, graph.rows
+        green = green_by_head(run)
+        self._heads, self._steps = green.shape[-2:]
+        index = plan.scenario.link_index
+        keys = {
+            index(turn.inlink) * graph.rows + index(turn.outlink): head
+            for turn, head in zip(plan.turns, turn_heads(plan, True).tolist(), strict=True)
+            if turn.inlink is not None and turn.outlink is not None
+        }
+        keys[graph.rows**2] = self._heads - 1
+        self._key, self._head = torch.tensor(sorted(keys.items()), device=device).T.contiguous()
+        self._green = green.flatten(0, -2)
+        self._next = _next_open(green.detach() > _SLIVER)
+
+    def next_green(self, slot: Tensor, link: Tensor, step: Tensor) -> Tensor:
+        """The first step from `step` on in which the turn from `slot` to `link` has some green."""
+        return self._next[self._row(slot, link), step].long()
+
+    def start_of_green(self, slot: Tensor, link: Tensor, step: Tensor) -> Tensor:
+        """When the green of such a step begins, if the step before had none. Else minus 1."""
+        row = self._row(slot, link)
+        before, now = (pick(self._green, row, step - back) for back in (1, 0))
+        begins = (before <= _SLIVER) & (step < self._steps)
+        return torch.where(begins, step + known((1 - now).clamp(min=0), -now), -1)
+
+    def _row(self, slot: Tensor, link: Tensor) -> Tensor:
+        key = slot % self._rows * self._rows + link % self._rows
+        place = torch.searchsorted(self._key, key)
+        head = torch.where(self._key[place] == key, self._head[place], self._heads - 1)
+        return slot // self._rows * self._heads + head
 
 
 def _ahead(paths: Tensor) -> Tensor:

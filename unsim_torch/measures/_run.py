@@ -1,11 +1,12 @@
 """What every measure starts from: a run's curves, and names and times turned into numbers."""
 
+import copy
 import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -42,6 +43,12 @@ class Run:
     # In a run that starts from traffic, the links' curves over the steps before time 0.
     _lead_in: Tensor | None = None
     _lead_out: Tensor | None = None
+    # The same four by lane group, if some link has several.
+    _group_cum_in: Tensor | None = None
+    _group_cum_out: Tensor | None = None
+    _group_lead_in: Tensor | None = None
+    _group_lead_out: Tensor | None = None
+    _green: Tensor | None = None  # (..., heads, steps + 1) the green share of each step
 
     @property
     def scenario(self) -> Scenario:
@@ -88,8 +95,21 @@ class Run:
         return entered, torch.cat([self._lead_out, self.cum_out], -1)
 
     def _road(self) -> Road:
-        curves = self.cum_in, self.cum_out, *self._history()
-        return build_road(curves, self._length, self._inputs, self._apex, self.dt)
+        curves, inputs = (self.cum_in, self.cum_out, *self._history()), self._inputs
+        if self._group_cum_in is not None and "crossing_time" in inputs:
+            inputs = inputs | {"crossing_time": self._plan.lanes.least_crossing(inputs)}
+        return build_road(curves, self._length, inputs, self._apex, self.dt)
+
+    def _by_group(self) -> Self:
+        """The run whose links are the lane groups, each of which is first in, first out."""
+        if self._group_cum_in is None or self._group_cum_out is None:
+            return self
+        run = copy.copy(self)
+        run.cum_in, run.cum_out = self._group_cum_in, self._group_cum_out
+        run._lead_in, run._lead_out = self._group_lead_in, self._group_lead_out
+        run._plan, run._inputs = self._plan.by_group, self._plan.lanes.by_group(self._inputs)
+        run._group_cum_in = run._group_cum_out = None
+        return run
 
     def _narrow(self, measure: Tensor) -> Tensor:
         return measure.to(self.cum_in.dtype)

@@ -41,6 +41,8 @@ class GridlockMeasure(Run):
 
     @torch.no_grad()
     def _gridlocks(self) -> list[Gridlock | None]:
+        if (run := self._by_group()) is not self:
+            return run._gridlocks()
         road, members = self._road(), self.cum_in.shape[:-2].numel()
         jammed = self.cum_in - self.cum_out >= _JAMMED * road.storage[..., None]
         trickle = _STOPPED * road.capacity
@@ -83,7 +85,8 @@ class GridlockMeasure(Run):
             for moment in np.unique(since[locked])
             if _has_ring(waits, np.flatnonzero(stuck & (since <= moment)))
         )
-        return Gridlock([self._plan.links[link] for link in locked], float(time * self.dt))
+        names = dict.fromkeys(self._plan.lanes.groups[row].link for row in locked)
+        return Gridlock(list(names), float(time * self.dt))
 
 
 def _has_ring(waits: csr_array, links: np.ndarray) -> bool:

@@ -78,6 +78,9 @@ class LinkMeasures(Run):
                 "This run kept no turning counts. Build the layer with "
                 "TrafficLayer(..., record_turns=True)."
             )
+        return self._cum_turn, self._turn_finder()
+
+    def _turn_finder(self) -> Callable[[Any], int]:
         rows = {(turn.inlink, turn.outlink): row for row, turn in enumerate(self._plan.turns)}
 
         def find(pair: tuple[str | int | None, ...]) -> int:
@@ -91,7 +94,7 @@ class LinkMeasures(Run):
                 raise unknown("turn", (inlink, outlink), rows, "layer.turns lists them all.")
             return rows[inlink, outlink]
 
-        return self._cum_turn, find
+        return find
 
     def _link_name(self, index: int) -> str:
         return self._plan.links[int(self._links(index))]

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unsim_kernels.routes import share_rows
+from unsim_kernels.routes import group_rows, replay_routes, share_rows
 from unsim_torch import _bridge
 from unsim_torch._layer import inputs as _inputs
 from unsim_torch._layer import memory
@@ -23,8 +23,13 @@ class RouteMeasures(Run):
         return self.times[route_steps(self)]
 
     def link_costs(self, links: Names | None = None) -> Tensor:
-        """The rule's cost of each link at `route_times`, with tolls: (..., links, updates), s."""
-        return _replay(self, {})["cost"][..., self._links(links), : len(route_steps(self))]
+        """The rule's cost of each link at `route_times`: (..., links, updates), s.
+
+        It includes tolls and the wait at red. Over a link's lane groups it is the mean by lanes.
+        """
+        lanes, cost = self._plan.lanes, _replay(self._by_group(), {})["cost"]
+        cost = lanes.by_link(cost * torch.from_numpy(lanes.share).to(cost)[:, None])
+        return cost[..., self._links(links), : len(route_steps(self))]
 
     def route_shares(self, destinations: Names | None = None) -> Tensor:
         """Each turn's share of its inlink's vehicles: (..., turns, destinations, updates).
@@ -37,12 +42,24 @@ class RouteMeasures(Run):
         scenario, names = plan.scenario, plan.destinations if destinations is None else destinations
         nodes = self._positions("node", names, len(scenario.nodes), scenario.node_index)
         goals, column = nodes.unique(return_inverse=True)
+        groups, split = plan.lanes.scenario, plan.lanes.split
         inlink, outlink = np.array(
-            [[-1 if x is None else scenario.link_index(x) for x in turn[1:]] for turn in plan.turns]
+            [[-1 if x is None else groups.link_index(x) for x in t[1:]] for t in plan.lanes.turns]
         ).T
-        shares = turn_shares(self, inlink, outlink, goals).transpose(-1, -2)
+        rows = share_rows(plan.network, inlink, outlink)
+        if split is None:
+            shares = turn_shares(self, rows, goals)
+        else:  # a vehicle takes a lane group, and then one of its turns
+            chosen = group_rows(plan.network)[inlink]
+            both = turn_shares(self._by_group(), np.r_[rows, chosen], goals)
+            shares, taken = both.chunk(2, -3)
+            starts = torch.as_tensor(inlink < 0, device=device)[:, None, None]
+            blank = shares.new_zeros(*shares.shape[:-3], len(plan.turns), *shares.shape[-2:])
+            turn = torch.as_tensor(split.turn, device=device).long()
+            shares = blank.index_add(-3, turn, torch.where(starts, shares, shares * taken))
+        shares = shares.transpose(-1, -2)
         at = torch.tensor([scenario.node_index(turn.node) for turn in plan.turns], device=device)
-        ends = torch.as_tensor(outlink < 0, device=device)[:, None, None]
+        ends = torch.tensor([x.outlink is None for x in plan.turns], device=device)[:, None, None]
         return torch.where(ends, (at[:, None] == goals)[..., None], shares)[..., column, :]
 
 
@@ -52,11 +69,11 @@ def route_steps(run: Run) -> Tensor:
     return torch.tensor(steps[steps < run._steps].tolist(), device=run.cum_in.device)
 
 
-def turn_shares(run: Run, inlink: np.ndarray, outlink: np.ndarray, goals: Tensor) -> Tensor:
-    """Towards the distinct nodes `goals`: (..., turns, updates, goals). Inlink -1 is a start."""
+def turn_shares(run: Run, rows: np.ndarray, goals: Tensor) -> Tensor:
+    """The kernels' `rows` of shares towards the distinct `goals`: (..., rows, updates, goals)."""
     plan, count = run._plan, len(goals)
     updates = len(np.unique(plan.clock(False).route_step))
-    size = run.cum_in.shape[:-2].numel() * len(inlink) * updates * count
+    size = run.cum_in.shape[:-2].numel() * len(rows) * updates * count
     memory.require_bytes(
         _COPIES * size * run.cum_in.element_size(),
         f"Route shares towards {count:,} destinations",
@@ -70,9 +87,9 @@ def turn_shares(run: Run, inlink: np.ndarray, outlink: np.ndarray, goals: Tensor
         columns = {plan.scenario.node_index(name): k for k, name in enumerate(plan.destinations)}
         bias = pad(run._inputs["route_bias"], (0, 1))
         extra["route_bias"] = bias[..., [columns.get(node, -1) for node in goals.tolist()]]
-    rows = torch.as_tensor(share_rows(plan.network, inlink, outlink), device=goals.device).long()
+    row = torch.as_tensor(rows, device=goals.device).long()
     shares = _replay(run, extra)["shares"]
-    return shares[..., : len(route_steps(run)), rows, :count].transpose(-2, -3)
+    return shares[..., : len(route_steps(run)), row, :count].transpose(-2, -3)
 
 
 def _replay(run: Run, extra: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -90,4 +107,4 @@ def _replay(run: Run, extra: dict[str, Tensor]) -> dict[str, Tensor]:
     }
     values = run._inputs | {"demand": run._inputs["demand"].detach()} | curves | extra
     plan = plan.with_lead(lead, plan.settings.steps) if lead else plan
-    return _bridge.replay_routes(plan, *_inputs.aligned(values), run._apex)
+    return _bridge.replay(replay_routes, plan, *_inputs.aligned(values), run._apex)

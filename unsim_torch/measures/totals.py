@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from unsim_torch.measures._curves import divide, known
+from unsim_torch.measures._curves import divide
 from unsim_torch.measures._edie import on_links
 from unsim_torch.measures._run import Names, Numbers, Run
+from unsim_torch.measures.junctions import group_delay
 
 
 class MacroscopicDiagram(NamedTuple):
@@ -46,9 +47,7 @@ class Totals(Run):
 
     def link_delay(self) -> Tensor:
         """Time on each link beyond the free-flow time of the distance: (..., links), veh s."""
-        use = on_links(self._road(), self._links(None)[:, None], self._edges(None))
-        delay = (use.time - use.distance)[..., 0] * self.dt
-        return self._narrow(known(delay.clamp(min=0), delay))
+        return self._narrow(self._plan.lanes.by_link(group_delay(self, None))[..., 0])
 
     def total_delay(self) -> Tensor:
         """Delay on links plus the time in origin queues: (...), veh s."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unsim_torch._core.errors import unknown
 from unsim_torch.measures._expected import expected_arrival
+from unsim_torch.measures._graph import graph_of
 from unsim_torch.measures._probe import Probes, Queues
 from unsim_torch.measures._run import Names, Numbers, Run, broadcast, first_where
 from unsim_torch.measures._search import Goals, Trips, fastest_paths, find_goals
@@ -71,7 +72,8 @@ class TripMeasures(Run):
         """Time by the path that arrives first, with the wait at the origin: (..., *S), s.
 
         `origin`, `destination` and `depart` (s) broadcast to a shape S. Any two nodes may be
-        joined, and an int is a position in `scenario.nodes`. Tolls play no part.
+        joined, and an int is a position in `scenario.nodes`. Tolls and given routes play no part:
+        for the time along a route, use `path_travel_time`.
         """
         probes, goals, trips, start = self._trips(origin, destination, depart)
         arrival = probes.arrival(trips.base, fastest_paths(probes, goals, trips), trips.depart)
@@ -93,7 +95,7 @@ class TripMeasures(Run):
         probes, goals, trips, start = self._trips(origin, destination, depart)
         arrival, late = trips.depart, trips.depart
         if len(arrival):
-            arrival, late = expected_arrival(self, probes, goals, trips)
+            arrival, late = expected_arrival(probes.run, probes, goals, trips)
         return self._duration(arrival, start, late <= _STRAGGLERS, unfinished)
 
     def fastest_path(self, origin: Names, destination: Names, depart: Numbers) -> list[Any]:
@@ -101,7 +103,7 @@ class TripMeasures(Run):
         probes, goals, trips, start = self._trips(origin, destination, depart)
         paths = np.empty(len(trips.start), object)
         for trip, rows in enumerate(fastest_paths(probes, goals, trips).tolist()):
-            paths[trip] = [self._plan.links[link] for link in rows[1:] if link >= 0]
+            paths[trip] = [self._plan.lanes.groups[row].link for row in rows[1:] if row >= 0]
         return paths.reshape(probes.batch + start.shape).tolist()
 
     def trajectory(
@@ -147,7 +149,7 @@ class TripMeasures(Run):
 
         times = torch.cat([ends[:, :1], passes], -1).cummax(-1).values
         times = torch.where(self._in_time(times), times * self.dt, torch.inf)
-        distance = torch.nn.functional.pad((self._length[link] / points).cumsum(0), (1, 0))
+        distance = torch.nn.functional.pad((probes.run._length[link] / points).cumsum(0), (1, 0))
         shape = probes.batch + start.shape + distance.shape
         return Trajectory(self._narrow(times).reshape(shape), self._narrow(distance))
 
@@ -172,7 +174,7 @@ class TripMeasures(Run):
         if any(path.dim() != 1 or len(path) == 0 for path in found):
             raise ValueError("A path is a list of one or more links, and links is one or a list.")
         paths = torch.nn.utils.rnn.pad_sequence(found, batch_first=True, padding_value=-1)
-        graph, before, after = probes.graph, paths[:, :-1], paths[:, 1:]
+        graph, before, after = graph_of(self._plan, paths.device), paths[:, :-1], paths[:, 1:]
         wrong = (after >= 0) & ~graph.permits(before, after)
         if wrong.any():
             first, second = (self._plan.links[first_where(wrong, x)] for x in (before, after))
@@ -180,7 +182,12 @@ class TripMeasures(Run):
                 f"No vehicle can go from link {first!r} to link {second!r}: they do not meet, the "
                 "turn is banned, or the node has through=False. List the path's links in order."
             )
+        if self._plan.lanes.split:
+            names = ([self._plan.links[link] for link in path.tolist()] for path in found)
+            found = [paths.new_tensor(self._plan.lanes.path(path)) for path in names]
+            paths = torch.nn.utils.rnn.pad_sequence(found, batch_first=True, padding_value=-1)
         if origin_wait:
+            graph = probes.graph
             starts = graph.before >= graph.links
             tail = graph.before[starts][graph.after[starts].argsort()]
             paths = torch.cat([tail[paths[:, :1]], paths], 1)

@@ -46,10 +46,11 @@ class StateEncoder(nn.Module):
         usable = layer.usual_mix().any(-1).cpu() if routed else torch.ones(len(plan.links))
         starts = torch.zeros(len(plan.outline.origins) + 1)
         starts[plan.network.od_origin[plan.has_path.numpy()]] = 1
+        first_groups = [groups[0] for groups in plan.lanes.members.values()]
         for name, value in {
             "_usable": usable.to(mean),
             "_starts": starts.to(mean),
-            "_tail": torch.from_numpy(plan.network.tail_origin).long(),
+            "_tail": torch.from_numpy(plan.network.tail_origin[first_groups]).long(),
         }.items():
             self.register_buffer(name, value, persistent=False)
 

@@ -30,6 +30,7 @@ class Settings(NamedTuple):
     resumable: bool = False
     lead: int = 0  # of the `steps`, those before time 0: a history that is given, and never run
     knot_steps: int = 1  # under given routes, the steps between the rows of their table
+    gap_steps: int = 0  # the last steps, whose flows a turn yields to. 0 if none yields.
 
 
 class Clock(NamedTuple):

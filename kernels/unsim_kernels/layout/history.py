@@ -59,11 +59,18 @@ def tally_sizes(settings: Settings, network: Network) -> list[int]:
 
 
 def counts_turns(settings: Settings) -> bool:
-    return settings.record_turns or settings.rule.has_routes
+    return settings.record_turns or settings.rule.has_routes or settings.gap_steps > 0
 
 
 def unpack(settings: Settings, network: Network, tally: Array) -> Tally:
     return Tally(*lax.split(tally, tally_sizes(settings, network)))
+
+
+def turned_at(settings: Settings, network: Network, step: Array) -> Array:
+    """Where the count of each turn slot at `step` lies in `counts`."""
+    *others, turns = tally_sizes(settings, network)
+    column = sum(others) + jnp.arange(turns, dtype=jnp.int32)
+    return Curves(column, jnp.int32(sum(others) + turns)).at(step)
 
 
 def keeps_destinations(settings: Settings) -> bool:

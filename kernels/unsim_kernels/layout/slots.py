@@ -13,6 +13,7 @@ import numpy as np
 
 from unsim_kernels.layout.by_node import ByNode, list_by_node
 from unsim_kernels.layout.classes import NodeClass, Table
+from unsim_kernels.layout.junctions import Junctions, MovementSlots, place_movements
 
 # What one more class costs in operations and compile time, in array elements per step.
 _CLASS_COST = 50_000
@@ -42,6 +43,7 @@ class Topology(NamedTuple):
     od_destination: Sequence[int]  # positions in `destinations`
     turns: Sequence[tuple[int, int, int]]  # (node, inlink, outlink)
     passages: Passages | None = None  # with these, `od_origin` is by route
+    junctions: Junctions = Junctions()
 
 
 class Graph(NamedTuple):
@@ -81,6 +83,8 @@ class Network(NamedTuple):
     od_origin: Table
     od_destination: Table
     routes: Routes | None
+    junctions: Junctions
+    movement_slots: MovementSlots | None
 
 
 def build_network(topology: Topology) -> Network:
@@ -136,6 +140,7 @@ def build_network(topology: Topology) -> Network:
     node_of = _positions(_flat(group.node for group in classes), topology.nodes)
     sender_of, receiver_of = _positions(sender, links + origins), _positions(receiver, links)
     turn_of = _positions(_flat(group.turn for group in classes), len(turn_number))
+    movements = topology.junctions.movements
     return Network(
         classes=tuple(classes),
         graph=_graph(topology, outlinks, destination_at),
@@ -154,6 +159,8 @@ def build_network(topology: Topology) -> Network:
         od_origin=_ints(topology.od_origin),
         od_destination=_ints(topology.od_destination),
         routes=topology.passages and _routes(topology.passages, classes, turn_of),
+        junctions=topology.junctions,
+        movement_slots=movements and place_movements(movements, classes, sender_of, turn_of),
     )
 
 

@@ -40,6 +40,8 @@ def waves(
         speed, capacity = inputs["free_flow_speed"], inputs["capacity"]
         backward_pace = inputs["jam_density"] / capacity - 1 / speed
         sides = [(length / speed, capacity)], [(length * backward_pace, capacity)]
+    if "crossing_time" in inputs:
+        sides = [(time + inputs["crossing_time"], flow) for time, flow in sides[0]], sides[1]
     forward, backward = (_side(ops, side, dt) for side in sides)
     # Storage follows from the lags, so a link stretched to one step keeps its capacity.
     storage = sum(last.flow * last.lag - last.offset for last in (forward[-1], backward[-1]))
@@ -55,6 +57,8 @@ def stretch(ops: Ops, length: Values, inputs: Mapping[str, Values], dt: float) -
         time = length * inputs["diagram_density"][..., 0] / inputs["diagram_flow"][..., 0]
     else:
         time = length / inputs["free_flow_speed"]
+    if "crossing_time" in inputs:
+        time = time + inputs["crossing_time"]
     time = ops.where(time > _LEAST_TIME * dt, time, _LEAST_TIME * dt)
     return ops.where((length > 0) & (time < dt * (1 - 1e-6)), dt - time, 0)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from unsim_kernels.layout.slots import Network
-from unsim_kernels.model import diagrams, links
+from unsim_kernels.model import diagrams, links, signals
 from unsim_kernels.model.links import Waves
 from unsim_kernels.numerics import divide, take_or
 
@@ -25,6 +25,8 @@ class Parameters(NamedTuple):
     spillback: Array | None
     stretch: Array  # (links,) s that a step adds to a short link, which route choice leaves out
     routing: dict[str, Array]  # the rule's inputs that do not vary in time
+    green_share: Array | None  # (links,) of the cycle, if there are signals
+    red_wait: Array | None  # (links,) s, the mean for a driver who is alone
 
 
 def build_parameters(
@@ -64,7 +66,21 @@ def build_parameters(
         inputs.get("spillback"),
         diagrams.stretch(links.OPS, network.length, inputs, dt),
         {name: inputs[name] for name in steady if name in inputs},
+        *_signal_means(network, inputs),
     )
+
+
+def _signal_means(network: Network, inputs: dict[str, Array]) -> tuple[Array | None, Array | None]:
+    """Each link's green share and wait at red, as means over its signalled movements."""
+    _, plans, moves = network.junctions
+    if plans is None or moves is None:
+        return None, None
+    green, wait = signals.in_the_mean(plans, inputs["phase_duration"])
+    head, zeros = jnp.minimum(moves.head, len(green)), jnp.zeros(len(network.length), green.dtype)
+    red, wait = (
+        zeros.at[moves.group].add(moves.weight * take_or(x, head, 0)) for x in (1 - green, wait)
+    )
+    return 1 - red, wait
 
 
 def by_class(network: Network, values: Array, field: str) -> list[Array]:

@@ -38,6 +38,7 @@ def link_costs(
     traffic = Traffic(settings.dt, settings.feedback, network, params, ends, read, step)
     memory = settings.rule.remember(traffic, memory)
     time = settings.rule.link_times(traffic, memory) - params.stretch
+    time = time if params.red_wait is None else time + params.red_wait
     toll, factor = read("toll", block), read("cost_factor", block)
     cost = time if factor is None else time * factor
     cost = cost if toll is None else cost + toll

@@ -5,6 +5,7 @@ from jax import Array
 
 from unsim_kernels.layout.clock import Clock, Settings, period_weights
 from unsim_kernels.layout.slots import Network
+from unsim_kernels.model import signals
 from unsim_kernels.model.parameters import Parameters, by_class
 from unsim_kernels.model.traffic import recent_steps
 from unsim_kernels.numerics import divide, take, take_or
@@ -48,6 +49,9 @@ def build_schedules(
         nodes = jnp.concatenate([group.node for group in network.classes])
         widths = jnp.concatenate([part.sum(1) for part in by_class(network, capacity, "inlink")])
         schedules["node"] = limit("node_capacity", nodes, widths)
+    if plans := network.junctions.signals:
+        steps = jnp.arange(settings.steps + 1, dtype=capacity.dtype) - settings.lead
+        schedules["green"] = signals.green_by_step(plans, inputs, steps * settings.dt, settings.dt)
     if "toll" in inputs:
         schedules["toll"] = by_step(inputs["toll"], clock.route_step)
     if "cost_factor" in inputs:

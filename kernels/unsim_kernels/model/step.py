@@ -16,10 +16,11 @@ from unsim_kernels.layout.history import (
     Tally,
     counts_turns,
     read_tally,
+    turned_at,
     unpack,
 )
 from unsim_kernels.layout.slots import Network
-from unsim_kernels.model import composition, flows, given, links, nodes
+from unsim_kernels.model import composition, control, flows, given, links, nodes
 from unsim_kernels.model.parameters import Parameters, by_class
 from unsim_kernels.model.routing import Shares
 from unsim_kernels.numerics import (
@@ -33,7 +34,7 @@ from unsim_kernels.numerics import (
     take,
 )
 
-SCHEDULES = ("outflow", "inflow", "node", "turns")
+SCHEDULES = ("outflow", "inflow", "node", "turns", "green")
 
 
 class Frame(NamedTuple):
@@ -135,6 +136,8 @@ def addresses(
     if marks.front is not None:
         found["counts"] += (layout.fifo_total.around(marks.front),)
         found["entered"] = composition.front_rows(settings, frame.network, layout, marks.front)
+    if settings.gap_steps:
+        found["counts"] += (turned_at(settings, frame.network, step - settings.gap_steps),)
     if marks.knot is not None:
         del found["turns"]  # only the native kernels read its one row
         found["routed"] = given.addresses(frame.network, marks.knot)
@@ -189,21 +192,26 @@ def advance(
             settings, network, layout, state, rows["entered"], front_lag, weight, recall.held
         )
 
-    outcomes, passed, stock, inflow = [], [], [], []
-    for number, (group, claim) in enumerate(zip(network.classes, claims, strict=True)):
+    wishes = []
+    for number, group in enumerate(network.classes):
         if not settings.rule.has_destinations:
             split, fraction = splits[number]
             turn, ending = split[:, :-1], split[:, -1]
-            claim = nodes.hold_at_closed_turns(claim, fraction[:, :-1])
+            claims[number] = nodes.hold_at_closed_turns(claims[number], fraction[:, :-1])
         else:
             turn, ending = composition.turn_demand(
-                packets[number], shares[number], group, claim.sending
+                packets[number], shares[number], group, claims[number].sending
             )
-        verdict = None
         if recall.outcomes is not None:
             saved = recall.outcomes[number]
             turn, ending = recalled(saved.turn, turn), recalled(saved.ending, ending)
-            verdict = saved.verdict
+        wishes.append((turn, ending))
+    if network.movement_slots:
+        claims = _controlled(settings, network, params, marks, rows, tally, claims, wishes)
+
+    outcomes, passed, stock, inflow = [], [], [], []
+    for number, (claim, (turn, ending)) in enumerate(zip(claims, wishes, strict=True)):
+        verdict = None if recall.outcomes is None else recall.outcomes[number].verdict
         admitted, verdict = nodes.node_model(_with_turns(claim, turn), verdict)
         outcomes.append(Outcome(turn, ending, verdict))
 
@@ -270,6 +278,37 @@ def _claims(
         return nodes.Claims(ask[:0], ask.T, most.T, weight.T, offer.T)
 
     return list(map(claim, network.classes, offers, limits, *senders))
+
+
+def _controlled(
+    settings: Settings,
+    network: Network,
+    params: Parameters,
+    marks: Marks,
+    rows: Rows,
+    tally: Tally,
+    claims: list[nodes.Claims],
+    wishes: list[tuple[Array, Array]],
+) -> list[nodes.Claims]:
+    """The claims under signals and right of way. `wishes` are each class's turns and endings."""
+    moves, slots, flow = network.junctions.movements, network.movement_slots, None
+    assert moves is not None and slots is not None
+    if settings.gap_steps:
+        passed = control.by_movement(slots, tally.turned - rows["counts"][-1])
+        flow = passed / (settings.gap_steps * settings.dt)
+    turns = (jnp.concatenate([turn, ending[:, None]], 1).ravel() for turn, ending in wishes)
+    most = control.exit_share(
+        moves,
+        slots,
+        control.rates(moves, rows["green"][0] if "green" in rows else None, flow),
+        control.by_movement(slots, jnp.concatenate(list(turns))),
+        jnp.concatenate([claim.sending.T.ravel() for claim in claims]),
+        params.sending.flow[-1],
+        jnp.concatenate([claim.most.T.ravel() for claim in claims]),
+        marks.limited,
+    )
+    parts = by_class(network, most, "inlink")
+    return [claim._replace(most=part.T) for claim, part in zip(claims, parts, strict=True)]
 
 
 def _with_turns(claims: nodes.Claims, turn: Array) -> nodes.Claims:

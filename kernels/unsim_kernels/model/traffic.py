@@ -86,16 +86,19 @@ class Traffic:
         return take(at_nodes, network.tail) + take_or(starting, network.tail_origin, 0)
 
     def exit_headway(self) -> Array:
-        """Time between vehicles that leave a queue, under the recent outflow and node limits."""
-        network = self._network
-        return self._headway(outflow=network.sender_of[: len(network.head)], node=network.head)
+        """Time between vehicles that leave a queue, under signals and recent limits."""
+        network, green, rate = self._network, self._params.green_share, self.capacity
+        if green is not None:
+            rate = jnp.where(rate * green > _CLOSED, rate * green, _CLOSED)
+        exits = network.sender_of[: len(network.head)]
+        return self._headway(rate, outflow=exits, node=network.head)
 
     def entry_headway(self) -> Array:
         """The same for vehicles that enter, under the recent inflow limit."""
-        return self._headway(inflow=self._network.receiver_of)
+        return self._headway(self.capacity, inflow=self._network.receiver_of)
 
-    def _headway(self, **slots: Array) -> Array:
-        dt, rate = self._dt, self.capacity
+    def _headway(self, rate: Array, **slots: Array) -> Array:
+        dt = self._dt
         steps = jnp.maximum(self._step - jnp.arange(recent_steps(dt), dtype=jnp.int32), 0)
         for name, slot in slots.items():
             if (limits := self._read(name, steps)) is not None:

@@ -99,6 +99,16 @@ class Operations:
             "edge": clock.edge,
             "edge_lag": clock.edge_lag.astype(dtype),
         }
+        if (moves := network.junctions.movements) and (slots := network.movement_slots):
+            rates = moves.lanes, moves.saturation, moves.gap_flow, moves.least_gap, moves.weight
+            self._loading |= {
+                "movements": slots.rows,
+                "movement_ranges": slots.ranges,
+                "movement_rates": jnp.stack(rates, 1).astype(dtype),
+            }
+            if settings.gap_steps:  # the library sums vehicles, so the weights turn them into veh/s
+                weight = moves.foe_weight / (settings.gap_steps * settings.dt)
+                self._loading |= {"foes": moves.foe, "foe_weights": weight.astype(dtype)}
         self._routing = {
             "share_links": by_node.share_links,
             "place_options": network.graph.options,
@@ -115,6 +125,7 @@ class Operations:
             "width": sum(history.tally_sizes(settings, network)),
             "origins": len(network.sender_of) - len(network.length),
             "knot_steps": settings.knot_steps,
+            "gap_steps": settings.gap_steps,
             "longest_block": longest_block(settings),
         }
         self._dtype = dtype

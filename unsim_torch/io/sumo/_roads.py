@@ -64,6 +64,7 @@ class Roads:
         self.edges: dict[str, Road] = {}
         self.turns: dict[str, dict[str, list[Connection]]] = defaultdict(dict)
         self.signals = signals
+        self.gives_way_to: dict[Element, list[Element]] = {}  # by connection
 
     def allows(self, before: str, after: str, vehicle_class: str) -> bool:
         """Does a connection take this class from one edge to the other?"""

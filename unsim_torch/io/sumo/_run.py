@@ -1,4 +1,4 @@
-"""A configuration that runs a user's scenario with new demand."""
+"""A configuration that runs a user's scenario with new demand or signal plans."""
 
 import os
 import re
@@ -33,11 +33,11 @@ def write_sumo_config(
     path: FilePath,
     like: FilePath,
     *,
-    routes: Files,
+    routes: Files = None,
     scenario: Scenario | None = None,
     additional: Files = None,
 ) -> list[Path]:
-    """Write a .sumocfg that runs a scenario with the demand of `write_sumo_demand`.
+    """Write a .sumocfg that runs the files of `write_sumo_demand` or `write_sumo_signals`.
 
     `sumo -c` runs it from any folder. It has the user's options but `scale`, which that demand
     includes. An additional file that has vehicles, scaled types or outputs is replaced by a copy
@@ -47,9 +47,10 @@ def write_sumo_config(
     Args:
         path: The file to write.
         like: The .sumocfg or the net.xml that the scenario was read from.
-        routes: The new route files, which replace all others.
+        routes: The new route files, which replace all others. Without them the demand stays as the
+            scenario was read: its files, their vehicles and `scale` are all kept.
         scenario: Its clock replaces that of `like`, and its additional files are loaded.
-        additional: Further additional files.
+        additional: Further additional files, which are loaded last.
 
     Returns:
         The files that were written, of which `path` is the first.
@@ -60,19 +61,25 @@ def write_sumo_config(
             [*map(Path, source_of(scenario).additional), *config.additional]
         )
     files = {"net-file": [config.net], "route-files": listed(routes, [folder.path.parent])}
+    if keeps_demand := routes is None:
+        read = [] if scenario is None else source_of(scenario).routes
+        files["route-files"] = [*map(Path, read)] or config.routes
     inputs = {file.resolve() for file in (Path(like), *config.additional, *config.routes)}
     inputs |= {file.resolve() for named in files.values() for file in named}
     if folder.path in inputs:
         raise ValueError(f"{path} is one of the scenario's own files. Write to another name.")
     folder.taken |= inputs
-    files["additional-files"] = [folder.additional(file) for file in config.additional]
+    files["additional-files"] = [
+        folder.additional(file, keeps_demand) for file in config.additional
+    ]
     options = {name: ("input", folder.names(named)) for name, named in files.items() if named}
     if scenario is not None:
         begin = start_of(scenario)
         options["begin"] = "time", time_text(begin)
         options["end"] = "time", time_text(begin + scenario.duration)
     for name in config.options:
-        if name not in options and name not in files and not _DROPPED.fullmatch(name):
+        is_dropped = _DROPPED.fullmatch(name) and not (keeps_demand and name == "scale")
+        if name not in options and name not in files and not is_dropped:
             options[name] = config.sections[name] or "processing", folder.option(config, name)
     sections = defaultdict(list)
     for name, (section, text) in options.items():
@@ -105,10 +112,11 @@ class _Folder:
             return self.names([self._beside(file) for file in config.files(name)])
         return config.text(name)
 
-    def additional(self, file: Path) -> Path:
+    def additional(self, file: Path, keeps_demand: bool) -> Path:
         """The file itself if it can stay as it is, or else a copy."""
         elements = list(with_includes(file))
         kept = [without_scale(element) for element in elements if element.tag not in TRAVELLERS]
+        kept = elements if keeps_demand else kept
         moved = [self._moved(element, inputs=False) for element in kept]
         if [*map(_content, moved)] == [*map(_content, elements)]:
             return file

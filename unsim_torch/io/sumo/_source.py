@@ -18,6 +18,8 @@ class Source(NamedTuple):
         has_zones: SUMO gets the zones with the additional files.
         journeys: For each kind of entry, its (route, share, type, number of the given route).
         classes: For each route that cars may not drive, a class that may.
+        programs: The programIDs that some signal has.
+        switched: The signals whose programs a timetable picks.
     """
 
     folders: list[str]
@@ -29,6 +31,8 @@ class Source(NamedTuple):
     has_zones: bool
     journeys: dict[Any, list[tuple[Any, float, str, int | None]]]
     classes: dict[tuple[str, ...], str]
+    programs: tuple[str, ...] = ()
+    switched: tuple[str, ...] = ()
 
 
 def remember_source(scenario: Scenario, source: Source) -> None:

@@ -15,11 +15,16 @@ Mix = dict[tuple[str, Vehicle], float]
 
 
 class Supply(NamedTuple):
-    """An edge's mean vehicle, the lanes that its traffic can fill, and their green shares' sum."""
+    """An edge's mean vehicle, the lanes that its traffic can fill, and their green shares' sum.
+
+    The speed (m/s) and the lane's capacity (veh/s) are `None` where the queue model's hold.
+    """
 
     vehicle: Vehicle
     lanes: float
     green_lanes: float | None
+    speed: float | None = None
+    lane_capacity: float | None = None
 
 
 def users_of(routes: Mapping[tuple[str, ...], Mix]) -> dict[str, Mix]:
@@ -76,10 +81,12 @@ def supply_of(
 def _mean(mix: Mix, limit: float, capacity_scale: float) -> Vehicle:
     weights = [(v, volume if any(mix.values()) else 1.0) for (_, v), volume in mix.items()]
     total = sum(weight for _, weight in weights)
-    spacing = sum(weight * v.spacing for v, weight in weights) / total
-    tau = sum(weight * v.tau for v, weight in weights) / total
+    means = {
+        field: sum(weight * getattr(v, field) for v, weight in weights) / total
+        for field in ("spacing", "tau", "accel", "decel", "sigma")
+    }
     speed = sum(weight * v.speed(limit) for v, weight in weights) / total
-    return Vehicle(spacing, tau, speed, math.inf, capacity_scale)
+    return Vehicle(max_speed=speed, speed_factor=math.inf, capacity_scale=capacity_scale, **means)
 
 
 def _shared_lanes(roads: Roads, name: str, mix: Mix, limit: float) -> tuple[float, float | None]:

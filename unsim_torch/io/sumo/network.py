@@ -1,6 +1,7 @@
 """A net.xml file: the roads that cars may use, and every lane and connection beside them."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -66,7 +67,7 @@ def read_network(
     """
     roads, left_out = Roads(Signals()), omissions or Omissions()
     network = Network({}, {}, {}, {}, set(), roads)
-    connections, inner = [], _Junctions()
+    connections, inner, junctions = [], _Junctions(), []
     for element in read_elements(path):
         if element.tag == "edge" and element.get("function", "normal") != "normal":
             inner.add_edge(element)
@@ -75,6 +76,7 @@ def read_network(
         elif element.tag == "junction" and element.get("type") != "internal":
             x, y = (element.number(axis, 0.0, least=-math.inf) for axis in "xy")
             network.junctions[element.text("id")] = (x, y)
+            junctions.append(element)
         elif element.tag == "tlLogic":
             roads.signals.add(element)
         elif element.tag == "type" and element.all("restriction"):
@@ -92,9 +94,10 @@ def read_network(
             raise ValueError(f"{path} lacks junction {junction!r} of edge {name!r}. Rebuild it.")
     if set_signals is not None:
         set_signals(roads.signals)
+    connections = [x for x in connections if x.get("to") not in inner.edges]
     for connection in connections:
-        if connection.get("to") not in inner.edges:
-            _connect(network, connection, inner, left_out)
+        _connect(network, connection, inner, left_out)
+    roads.gives_way_to = _right_of_way(junctions, connections)
     for name in network.edges:
         if (green := roads.green_lanes(name, frozenset([CAR]))) is not None:
             network.green_lanes[name] = green
@@ -102,6 +105,22 @@ def read_network(
         left_out.add("edges without a car lane", *sorted(network.closed))
         left_out.warn(path)
     return network
+
+
+def _right_of_way(
+    junctions: list[Element], connections: list[Element]
+) -> dict[Element, list[Element]]:
+    """A junction numbers its connections lane by lane, and a response has a bit for each."""
+    leaving = defaultdict(list)
+    for connection in connections:
+        leaving[f"{connection.get('from')}_{connection.get('fromLane')}"].append(connection)
+    found = {}
+    for junction in junctions:
+        ways = [way for lane in junction.get("incLanes").split() for way in leaving[lane]]
+        for way, request in zip(ways, junction.all("request"), strict=False):
+            bits = zip(ways, reversed(request.get("response")), strict=False)
+            found[way] = [foe for foe, bit in bits if bit == "1"]
+    return found
 
 
 def _edge(road: Road, indices: Collection[str]) -> Edge:

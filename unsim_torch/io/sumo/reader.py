@@ -14,7 +14,7 @@ from unsim_torch.io._omissions import Omissions
 from unsim_torch.io._parse.clock import ClockTime, clock_time
 from unsim_torch.io._parse.xml import is_xml
 from unsim_torch.io._trips import periods_of, remember
-from unsim_torch.io.sumo import _supply, _unused, terminals
+from unsim_torch.io.sumo import _driving, _supply, _unused, terminals
 from unsim_torch.io.sumo._additional import Additional
 from unsim_torch.io.sumo._config import Config, Files, distinct, read_config
 from unsim_torch.io.sumo._journeys import Planner, key_of
@@ -22,7 +22,8 @@ from unsim_torch.io.sumo._roads import CAR
 from unsim_torch.io.sumo._router import Costs, Edges, Router
 from unsim_torch.io.sumo._source import Source, remember_source
 from unsim_torch.io.sumo.demand import DemandFile, Entry, table_entries
-from unsim_torch.io.sumo.network import Network, read_network
+from unsim_torch.io.sumo.junctions import JunctionReader
+from unsim_torch.io.sumo.network import Edge, Network, read_network
 from unsim_torch.io.sumo.pairs import Span, _Stream, routed_demand
 from unsim_torch.io.sumo.signals import Signals
 from unsim_torch.io.sumo.terminals import Terminal
@@ -32,8 +33,10 @@ from unsim_torch.scenario import Scenario
 
 _ADDED_TIME = 0.05  # SUMO starts a new edge wherever a lane is added, so many edges are short
 _LONGEST_STEP = 10.0  # a connector takes one step
+_LONGEST_JUNCTION_STEP = 2.0  # about one headway, so that short greens and queues are resolved
 _TIME_TO_ARRIVE = 1800.0
 _QUARTER_HOUR = 900.0
+_DENSEST = 0.9  # the density at capacity, over that of a jam
 
 
 def read_sumo(
@@ -47,6 +50,7 @@ def read_sumo(
     capacity_scale: float = 1.0,
     start_time: ClockTime | None = None,
     additional: Files = None,
+    junctions: bool | None = None,
 ) -> Scenario:
     """Read a SUMO configuration, or a network and its demand. Any of the files may be gzipped.
 
@@ -65,12 +69,16 @@ def read_sumo(
             the configuration's route files.
         zones: The taz file, for demand between zones.
         demand_scale: Factor on every volume but that of scheduled vehicles.
-        capacity_scale: Factor on every capacity. 1 gives the most that SUMO's mesoscopic model
-            carries, and about 0.75 what its car-following model does.
+        capacity_scale: Factor on every capacity. A configuration has those of the model that it
+            names. A bare network has the most that SUMO's mesoscopic model carries, and about 0.75
+            gives what its car-following model does.
         start_time: The time on SUMO's clock at which the simulation starts, such as 25200 or
             "07:00". By default the configuration's begin, or 0.
         additional: Further additional files: signal programs, types, routes, vehicles, zones,
             stops and detectors.
+        junctions: Read lane groups, signal plans, right of way and the time to cross. Without
+            them a signal is its green share, and nobody yields. By default a configuration has
+            them and a bare network has not.
     """
     scale = number("demand_scale", demand_scale, least=0)
     capacity_scale = number("capacity_scale", capacity_scale, positive=True)
@@ -115,15 +123,25 @@ def read_sumo(
     vehicle, fleet = _fleet(file, mixes.values())
     supply = _supply.supply_of(wide, users, fleet, vehicle._replace(capacity_scale=capacity_scale))
     omissions.add("edges without a car lane", *(e for e in network.roads.edges if e in wide.closed))
-    omissions.warn(config.path or ", ".join(map(str, [net, *config.additional, *routes])))
+    junctions = config.path is not None if junctions is None else junctions
+    follows = None
+    if (junctions or config.path) and not config.flag("mesosim"):
+        # On a bare network the scale turns the queue model's capacities into these.
+        follows = capacity_scale if config.path else 1.0
+        supply = _car_following(wide, supply, capacity_scale if config.path else None)
+        omissions.withdraw("attributes of vehicle types", ["accel", "decel", "sigma"])
+    reader = JunctionReader(wide, mixes, supply, follows) if junctions else None
+    supply = supply if reader is None else reader.supply
 
     timed = users if config.path and users else wide.edges
-    times = [wide.edges[e].length / supply[e].vehicle.speed(wide.edges[e].speed) for e in timed]
-    step = min(pick_step(duration, times, _ADDED_TIME), _LONGEST_STEP)
+    step = _step(duration, {edge: wide.edges[edge] for edge in timed}, supply, reader)
     scenario = Scenario(duration, dt or duration / count_steps(duration, step))
     ends = dict.fromkeys(end for s in streams for journey in s.journeys for end in journey[:2])
     reserved = _reserved_turns(network, mixes, planner.router)
     nodes = terminals.build(scenario, wide, vehicle, ends, supply, reserved)
+    if reader is not None:
+        reader.add_to(scenario, begin, omissions)
+    omissions.warn(config.path or ", ".join(map(str, [net, *config.additional, *routes])))
     source = Source(
         folders=[str(path.resolve().parent) for path in (config.path, config.net) if path],
         config="" if config.path is None else str(config.path.resolve()),
@@ -134,6 +152,8 @@ def read_sumo(
         has_zones=bool(extras.zones),
         journeys={},
         classes={},
+        programs=tuple(sorted({x for ids in network.roads.signals.programs.values() for x in ids})),
+        switched=tuple(network.roads.signals.switched),
     )
     source.classes.update(
         (edges, next(iter(mix))[0])
@@ -179,6 +199,40 @@ def _duration_for(config: Config, entries: Sequence[Entry], begin: float) -> flo
         f"after the last departure, at {last:g} s. Pass a duration to change that."
     )
     return duration
+
+
+def _car_following(
+    network: Network, supply: dict[str, _supply.Supply], capacity_scale: float | None
+) -> dict[str, _supply.Supply]:
+    """With that model's speeds, and with its capacities if there is a scale for them."""
+    found = {}
+    for name, own in supply.items():
+        limit = network.edges[name].speed
+        speed, capacity = (
+            _driving.cruising_speed(own.vehicle, limit),
+            own.vehicle.lane_capacity(limit),
+        )
+        if capacity_scale is not None:
+            capacity = capacity_scale * _driving.saturation_flow(own.vehicle, limit)
+        else:  # at a walking pace, the lower speed would leave that capacity no triangle
+            capacity = min(capacity, _DENSEST * speed / own.vehicle.spacing)
+        found[name] = own._replace(speed=speed, lane_capacity=capacity)
+    return found
+
+
+def _step(
+    duration: float,
+    edges: dict[str, Edge],
+    supply: dict[str, _supply.Supply],
+    junctions: JunctionReader | None,
+) -> float:
+    times = [
+        edge.length / (supply[name].speed or supply[name].vehicle.speed(edge.speed))
+        + (junctions.crossing_time(name) if junctions else 0)
+        for name, edge in edges.items()
+    ]
+    longest = _LONGEST_JUNCTION_STEP if junctions else _LONGEST_STEP
+    return min(pick_step(duration, times, _ADDED_TIME), longest)
 
 
 def _costs(config: Config) -> Costs:

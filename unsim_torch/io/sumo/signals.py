@@ -1,4 +1,4 @@
-"""Fixed-time signal programs as green shares."""
+"""The signal programs that run, and the green shares of the fixed-time ones."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -10,6 +10,7 @@ from unsim_torch.io._parse.xml import Element
 _GO = "GgoO"  # green with and without priority, and the two states of a signal that is off
 _AFTER_STOP = "s"
 _OFF = "off"
+NOT_FIXED = "signals that are not fixed-time"
 
 
 class Signals:
@@ -18,11 +19,13 @@ class Signals:
     Attributes:
         programs: Each signal's tlLogic elements, by programID.
         running: The programID that each signal runs.
+        switched: The signals whose programs a timetable picks.
     """
 
     def __init__(self) -> None:
         self.programs: dict[str, dict[str, Element]] = defaultdict(dict)
         self.running: dict[str, str] = {}
+        self.switched: list[str] = []
 
     def add(self, program: Element) -> None:
         name, version = program.text("id"), program.get("programID")
@@ -54,23 +57,31 @@ class Signals:
             if version != _OFF and version not in self.programs[name]:
                 raise element.error(unknown("program", version, self.programs[name]))
             self.running[name] = version
+            self.switched.append(name)
 
     def switch_off(self) -> None:
         self.running = dict.fromkeys(self.running, _OFF)
+
+    def program_at(self, connection: Element) -> Element | None:
+        """The program that controls a connection, if one does."""
+        name = connection.get("tl")
+        if self.running.get(name, _OFF) == _OFF or connection.get("linkIndex") == "-1":
+            return None
+        return self.programs[name][self.running[name]]
 
     def green_share(self, connection: Element, omissions: Omissions) -> float | None:
         """The share of the cycle in which a connection has green; `None` without a fixed cycle."""
         name = connection.get("tl")
         if not name or connection.get("linkIndex") == "-1" or self.running.get(name) == _OFF:
             return None
-        program = self.programs[name][self.running[name]] if name in self.running else None
+        program = self.program_at(connection)
         if program is None or program.get("type", "static") != "static":
-            omissions.add("signals that are not fixed-time", name)
+            omissions.add(NOT_FIXED, name)
             return None
         index = int(connection.number("linkIndex"))
         time = dict.fromkeys((*_GO, _AFTER_STOP), 0.0)
         cycle = 0.0
-        for phase in _cycle(program):
+        for phase in repeating_phases(program):
             state, duration = phase.text("state"), phase.number("duration")
             if index >= len(state):
                 raise phase.error(f"state has no entry for link {index}. Rebuild the network.")
@@ -82,7 +93,7 @@ class Signals:
         return (sum(time[state] for state in _GO) or time[_AFTER_STOP]) / cycle
 
 
-def _cycle(program: Element) -> list[Element]:
+def repeating_phases(program: Element) -> list[Element]:
     """The phases that repeat, since a phase may name the next one and so skip others."""
     phases = program.all("phase")
     order: dict[int, None] = {}

@@ -52,14 +52,14 @@ def build(
             scenario.add_node(name, *network.junctions[junction[terminal.edge, terminal.side]])
     for name, edge in network.edges.items():
         usual = Supply(vehicle, len(edge.lanes), network.green_lanes.get(name))
-        mean, lanes, green = (supply or {}).get(name, usual)
-        lane = mean.lane_capacity(edge.speed)
+        mean, lanes, green, speed, lane = (supply or {}).get(name, usual)
+        lane = lane or mean.lane_capacity(edge.speed)
         scenario.add_link(
             name,
             ends[name, START],
             ends[name, END],
             edge.length,
-            mean.speed(edge.speed),
+            speed or mean.speed(edge.speed),
             lanes * lane,
             lanes / mean.spacing,
             merge_priority=lanes,

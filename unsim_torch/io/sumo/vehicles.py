@@ -25,6 +25,9 @@ _DEFAULTS = {
     **{"trailer": (16.5, 130), "bus": (12.0, 100), "coach": (14.0, 100)},
     **{"motorcycle": (2.2, 200), "moped": (2.1, 60)},
 }
+# Their acceleration and deceleration (m/s²), where those are not a car's.
+_RATES = {"truck": (1.3, 4.0), "trailer": (1.1, 4.0), "bus": (1.2, 4.0), "coach": (2.0, 4.0)}
+_RATES |= {"motorcycle": (6.0, 10.0), "moped": (1.1, 7.0)}
 ROAD_CLASSES = frozenset(_DEFAULTS)
 _OLD_CLASSES = {"public_transport": "bus", "transport": "truck"}
 _BUILT_IN = {"DEFAULT_BIKETYPE": "bicycle", "DEFAULT_RAILTYPE": "rail", "DEFAULT_TAXITYPE": "taxi"}
@@ -35,7 +38,8 @@ _UNDEFINED = Element("vType", {})
 class Vehicle(NamedTuple):
     """`spacing` is length plus minGap (m), and `tau` the desired time gap (s).
 
-    `capacity_scale` is the user's factor on the capacity that SUMO's queue model gives them.
+    `capacity_scale` is the user's factor on the capacity that SUMO's model gives them. `accel` and
+    `decel` are in m/s², and `sigma` is the driver's imperfection.
     """
 
     spacing: float = 7.5
@@ -43,12 +47,15 @@ class Vehicle(NamedTuple):
     max_speed: float = 200 / 3.6
     speed_factor: float = 1.0
     capacity_scale: float = 1.0
+    accel: float = 2.6
+    decel: float = 4.5
+    sigma: float = 0.5
 
     def speed(self, limit: float) -> float:
         return min(limit * self.speed_factor, self.max_speed)
 
     def lane_capacity(self, limit: float) -> float:
-        """veh/s."""
+        """In SUMO's queue model, veh/s."""
         return self.capacity_scale / (_TAU_FF * self.tau + self.spacing / self.speed(limit))
 
 
@@ -134,11 +141,15 @@ class Fleet:
         speed_factor = kind.with_text("speedFactor", factor).number("speedFactor", positive=True)
         length, top_speed = _DEFAULTS.get(self.vehicle_class(name), _CAR)
         desired = kind.number("desiredMaxSpeed", math.inf, positive=True)
+        accel, decel = _RATES.get(self.vehicle_class(name), (usual.accel, usual.decel))
         return Vehicle(
             kind.number("length", length, positive=True) + kind.number("minGap", 2.5),
             kind.number("tau", usual.tau, positive=True),
             min(kind.number("maxSpeed", top_speed / 3.6, positive=True), desired * speed_factor),
             speed_factor,
+            accel=kind.number("accel", accel, positive=True),
+            decel=kind.number("decel", decel, positive=True),
+            sigma=kind.number("sigma", usual.sigma),
         )
 
     def _define(self, element: Element) -> None:

@@ -1,0 +1,93 @@
+"""What a junction lets through from each lane group: signals, right of way and turning lanes.
+
+Each vehicle on offer takes some of the group's time, the more the slower its turn is. A rate here
+is a share of the capacity of the lanes that the turn may use.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from unsim_kernels.layout.junctions import Movements, MovementSlots
+from unsim_kernels.numerics import EMPTY, divide, known, not_negative, take
+
+# In a group that has green for some turns and red for others, a vehicle of the latter holds the
+# others up as long as ten would. Traffic is a fluid, so any trace of them would else stop all.
+_BLOCKED_RATE = 0.1
+_SAME_LIGHT = 1e-5  # greens that differ by less than this share are alike
+_DARK = 1e-9  # a smaller share of a step is no green
+_TIE = 64  # roundings
+
+
+def by_movement(slots: MovementSlots, values: Array) -> Array:
+    """From values by turn slot."""
+    return jax.ops.segment_sum(values, slots.of_slot, len(slots.sender) + 1)[:-1]
+
+
+def rates(moves: Movements, green: Array | None, flow: Array | None) -> tuple[Array, Array]:
+    """Each movement's share of green and its rate, from a step's `green` and the recent `flow`.
+
+    A turn that yields finds gaps as in Siegloch's formula (1973). `flow` is in veh/s.
+    """
+    protected, permitted = (
+        jnp.zeros((2, 0), moves.lanes.dtype) if green is None else green.reshape(2, -1)
+    )
+    always = jnp.array([1, 0], protected.dtype)
+    protected = take(jnp.concatenate([protected, always]), moves.head)
+    permitted = take(jnp.concatenate([permitted, 1 - always]), moves.head)
+    gaps = moves.gap_flow
+    if flow is not None:
+        crossed = take(flow, moves.foe) * moves.foe_weight
+        opposing = jax.ops.segment_sum(crossed, moves.yielder, len(gaps), indices_are_sorted=True)
+        gaps = gaps * jnp.exp(-moves.least_gap * opposing)
+    return protected + permitted, protected * moves.saturation + permitted * gaps
+
+
+def work(
+    moves: Movements, slots: MovementSlots, shown: Array, rate: Array, offered: Array
+) -> tuple[Array, Array]:
+    """By sender, the capacity that the vehicles on offer would use up, and whether all have red."""
+    senders, offered = len(slots.is_held), not_negative(offered)
+    total = _by_sender(slots, offered)
+    mean = divide(_by_sender(slots, offered * shown), total, total > EMPTY)
+    around = take(mean, slots.sender)
+    spare = around - shown
+    rate = rate + jnp.where(spare > _SAME_LIGHT * around, _BLOCKED_RATE * spare, 0)
+    time = offered / jnp.where(rate > EMPTY, rate, EMPTY)
+
+    # A turn that may use only some of the lanes can fill those first.
+    whole, own = _by_sender(slots, time), jnp.where(moves.lanes < 1, time / moves.lanes, 0)
+    fixed, tie = lax.stop_gradient(own), 1 + _TIE * jnp.finfo(time.dtype).eps
+    most = jax.ops.segment_max(fixed, slots.sender, senders)
+    number = jnp.arange(len(own), dtype=jnp.int32)
+    tied = jnp.where(fixed * tie >= take(most, slots.sender), number, len(own) - 1)
+    worst = jnp.minimum(jax.ops.segment_min(tied, slots.sender, senders), len(own) - 1)
+    return jnp.where(most > whole * tie, take(own, worst), whole), mean <= _DARK
+
+
+def exit_share(
+    moves: Movements,
+    slots: MovementSlots,
+    lights: tuple[Array, Array],
+    offered: Array,
+    sending: Array,
+    capacity: Array,
+    most: Array,
+    limited: Array | None,
+) -> Array:
+    """The lesser of `most` and the share of `sending` that the junction lets through."""
+    needed, is_red = work(moves, slots, *lights, offered)
+    # At a tie the outflow limit counts, if it binds, and else the junction.
+    tie = _TIE * jnp.finfo(most.dtype).eps
+    margin = 1 + (tie if limited is None else jnp.where(limited, -tie, tie))
+    binds = slots.is_held & (sending > EMPTY) & (capacity < needed * most * margin)
+    share = divide(capacity, needed, binds & ~is_red, most)
+    # A first vehicle waits at red like any other, which keeps the gradient right.
+    signalled = _by_sender(slots, moves.weight) > 0
+    is_dark = signalled & (_by_sender(slots, moves.weight * lights[0]) <= _DARK)
+    shut = slots.is_held & jnp.where(sending > EMPTY, is_red, is_dark)
+    return jnp.where(shut, 0, known(jnp.minimum(share, most), share))
+
+
+def _by_sender(slots: MovementSlots, values: Array) -> Array:
+    return jax.ops.segment_sum(values, slots.sender, len(slots.is_held))
