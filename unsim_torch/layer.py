@@ -3,14 +3,14 @@
 import hashlib
 import math
 from collections.abc import Iterable
-from typing import Any, Literal, Never
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from unsim_torch import _bridge
 from unsim_torch._core.errors import number
-from unsim_torch._core.records import Route, Turn
+from unsim_torch._core.records import LaneGroup, Route, Turn
 from unsim_torch._layer import checkpoint, memory, parameters
 from unsim_torch._layer import inputs as _inputs
 from unsim_torch._layer.checks import check_values
@@ -85,6 +85,7 @@ class TrafficLayer(nn.Module):
         shape = [plan.scenario.link(name)[:4] for name in plan.links], plan.turns, plan.od_pairs
         clock = plan.settings.dt, plan.settings.steps, plan.demand_times, composition, record_turns
         shape += (plan.routes.routes,) if plan.routes else ()  # type: ignore[assignment]
+        shape += (plan.lanes.groups,) if plan.lanes.split else ()  # type: ignore[assignment]
         self._owner = hashlib.sha256(
             repr((shape, clock, not routing.has_destinations)).encode()
         ).hexdigest()
@@ -106,6 +107,11 @@ class TrafficLayer(nn.Module):
         `inlink` is `None` for trips that start at the node, `outlink` for trips that end there.
         """
         return list(self._plan.turns)
+
+    @property
+    def lane_groups(self) -> list[LaneGroup]:
+        """Those of every link in turn, each with its outlinks. A link without any is one."""
+        return list(self._plan.lanes.groups)
 
     @property
     def routes(self) -> list[Route]:
@@ -186,29 +192,14 @@ class TrafficLayer(nn.Module):
         start = measured(plan, given | {"destinations": destinations}, usual, jam, like)
         return State(0.0, 0, "", start, plan.outline)
 
+    @_inputs.listed
     def forward(
         self,
         *,
-        demand: Tensor | None = None,
-        free_flow_speed: Tensor | None = None,
-        capacity: Tensor | None = None,
-        jam_density: Tensor | None = None,
-        wave_speed: Tensor | None = None,
-        merge_priority: Tensor | None = None,
-        toll: Tensor | None = None,
-        outflow_capacity: Tensor | None = None,
-        inflow_capacity: Tensor | None = None,
-        node_capacity: Tensor | None = None,
-        turning_fraction: Tensor | None = None,
-        logit_scale: Tensor | float | None = None,
-        route_bias: Tensor | None = None,
-        spillback: Tensor | float | None = None,
-        cost_factor: Tensor | None = None,
-        route_demand: Tensor | None = None,
         diagram: Diagram | None = None,
         state: State | None = None,
         until: float | None = None,
-        **unknown: Never,
+        **inputs: Tensor | float | None,
     ) -> Result:
         """Simulate. What is not passed is learned, or comes from the scenario.
 
@@ -216,50 +207,14 @@ class TrafficLayer(nn.Module):
         periods split the duration, and K = 1 means constant.
 
         Args:
-            demand: (OD pairs, periods), veh/s, with edges `scenario.demand_times`. Under
-                `GivenRoutes`, a pair's routes share it as they do in the scenario.
-            route_demand: (routes, periods), veh/s, for `scenario.routes` under `GivenRoutes`. It
-                replaces `demand`.
-            free_flow_speed: (links,), m/s.
-            capacity: (links,), veh/s.
-            jam_density: (links,), veh/m.
-            wave_speed: (links,), m/s. Replaces jam density, or capacity if that is passed too.
-            diagram: Concave diagrams, in place of the four values above.
-            merge_priority: (links,).
-            toll: (links, K), s.
-            cost_factor: (links, K). Multiplies the time in a link's route cost, before the toll.
-            outflow_capacity: (links, K), veh/s. `inf` is no limit, here and in the next two.
-            inflow_capacity: (links, K), veh/s.
-            node_capacity: (nodes, K), veh/s.
-            turning_fraction: (turns, K), with `FixedTurns`. Each inlink's sum to 1.
-            logit_scale: (), 1/s.
-            route_bias: (links, destinations), added to the logit.
-            spillback: (), from 0 to 1.
+            diagram: Concave diagrams, in place of speeds, capacities and jam densities.
             state: Traffic to start from, made by `state_from` or `State.as_start`. Or
                 `Result.state` of an earlier run, to go on from: inputs then still span the whole
                 duration, and the traffic before `state.time` stays as it was.
             until: Stop at this time (s), on a step, and keep `Result.state`.
         """
-        inputs = {
-            "demand": demand,
-            "route_demand": route_demand,
-            "free_flow_speed": free_flow_speed,
-            "capacity": capacity,
-            "jam_density": jam_density,
-            "wave_speed": wave_speed,
-            "merge_priority": merge_priority,
-            "toll": toll,
-            "cost_factor": cost_factor,
-            "outflow_capacity": outflow_capacity,
-            "inflow_capacity": inflow_capacity,
-            "node_capacity": node_capacity,
-            "turning_fraction": turning_fraction,
-            "logit_scale": logit_scale,
-            "route_bias": route_bias,
-            "spillback": spillback,
-        }
         plan = self._plan
-        given = self._given(inputs | unknown, diagram)
+        given = self._given(inputs, diagram)
         window = self._window(state, until)
         apex = 0 if diagram is None else diagram.apex
         if state is None and until is None:
@@ -269,6 +224,7 @@ class TrafficLayer(nn.Module):
             values, outputs, end = resume.run(
                 self._engine, given, self._like, apex, state, window, self._owner
             )
+        outputs = plan.lanes.whole_links(outputs)
         return Result(plan, outputs, _inputs.complete(plan, values), apex, window[1], end)
 
     def get_extra_state(self) -> Tensor:

@@ -13,7 +13,8 @@ from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import paths, routing
 from unsim_kernels.model.choice import Choice
 from unsim_kernels.model.links import Curves
-from unsim_kernels.model.parameters import build_parameters, build_schedules
+from unsim_kernels.model.parameters import build_parameters
+from unsim_kernels.model.schedules import build_schedules
 from unsim_kernels.model.traffic import Ends
 from unsim_kernels.numerics import take
 
@@ -28,11 +29,13 @@ def replay_routes(
 ) -> dict[str, Array]:
     """Called like `simulate`, with the curves at both ends of links and origins among the inputs.
 
+    Inputs and outputs by link have a row for each lane group.
+
     Gives "cost", (links, updates). With the input "goals", (1, G), which holds node numbers, it
     also gives "shares" towards those, (updates, `share_rows`, G). `route_bias` is then by goal.
     """
     settings = settings._replace(feedback=1.0)
-    params = build_parameters(settings, network, inputs)
+    params = build_parameters(network, inputs, settings.apex, settings.dt, settings.rule.steady())
     curves = [inputs[name] for name in ("cum_in", "cum_out", "cum_demand", "departed")]
     starts = jnp.arange(sum(map(len, curves)), dtype=jnp.int32) * (settings.steps + 1)
     ends = Ends(*(Curves(x, jnp.ones_like(x)) for x in lax.split(starts, list(map(len, curves)))))
@@ -65,6 +68,14 @@ def share_rows(network: Network, inlink: np.ndarray, outlink: np.ndarray) -> np.
     return np.where(inlink < 0, options.size + network.receiver_of[outlink], turning)
 
 
+def group_rows(network: Network) -> np.ndarray:
+    """The row of "shares" for each lane group, as a choice among the groups of its link."""
+    assert network.junctions.split is not None
+    members, groups = network.junctions.split.members, len(network.length)
+    before = network.graph.options.size + len(network.receiver)
+    return before + np.flatnonzero(members.ravel() < groups)
+
+
 def _shares(
     settings: Settings, network: Network, inputs: dict[str, Array], goals: Array, cost: Array
 ) -> Array:
@@ -81,4 +92,6 @@ def _shares(
         return lax.collapse(settings.rule.shares(choice), 0, 2)
 
     starts = [among(group.node, group.outlink) for group in network.classes]
+    if split := network.junctions.split:
+        starts.append(among(jnp.full(len(split.members), -2), split.members))
     return jnp.concatenate([among(node, graph.options), *starts])

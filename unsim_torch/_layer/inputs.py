@@ -1,31 +1,21 @@
 """The inputs of `forward`: their shapes, their dtype and their batch axes."""
 
+import inspect
 from collections.abc import Callable, Container
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unsim_kernels.rules import INPUT_AXES, rules_that
+from unsim_kernels.rules import rules_that
 from unsim_torch._core.errors import some, unknown
+from unsim_torch._layer.input_table import INPUTS, documentation, lacking
 from unsim_torch._layer.plan import Plan
 from unsim_torch.diagram import Diagram
 
 # The trailing axes of each input. K and vertices may have any length.
-AXES = {
-    "demand": ("OD pairs", "periods"),
-    "free_flow_speed": ("links",),
-    "capacity": ("links",),
-    "jam_density": ("links",),
-    "wave_speed": ("links",),
-    "merge_priority": ("links",),
-    "outflow_capacity": ("links", "K"),
-    "inflow_capacity": ("links", "K"),
-    "node_capacity": ("nodes", "K"),
-    "spillback": (),
-    **INPUT_AXES,
-}
+AXES = {name: row.axes for name, row in INPUTS.items()}
 # And of the arguments of `state_from`.
 TRAFFIC_AXES = {
     **dict.fromkeys(["density", "flow", "speed"], ("links",)),
@@ -36,6 +26,19 @@ TRAFFIC_AXES = {
 _ALL_AXES = AXES | dict.fromkeys(["diagram_density", "diagram_flow"], ("links", "vertices"))
 _ALL_AXES |= TRAFFIC_AXES
 TRIANGLE = ("free_flow_speed", "capacity", "jam_density", "wave_speed")
+
+Forward = TypeVar("Forward", bound=Callable[..., Any])
+
+
+def listed(forward: Forward) -> Forward:
+    """Name each of the method's `**inputs` in its signature and in its docstring."""
+    signature = inspect.signature(forward)
+    *own, rest = signature.parameters.values()
+    named = [inspect.Parameter(name, own[-1].KEYWORD_ONLY, default=None) for name in INPUTS]
+    vars(forward)["__signature__"] = signature.replace(parameters=[*own, *named, rest])
+    text = inspect.cleandoc(forward.__doc__ or "")
+    forward.__doc__ = f"{text}\n\nKeyword Args:\n{documentation(' ' * 4)}"
+    return forward
 
 
 def axes(name: str) -> tuple[str, ...]:
@@ -60,6 +63,14 @@ def label(plan: Plan, axis: str, position: int) -> str:
         return f"node {plan.scenario.nodes[position]!r}"
     if axis == "links":
         return f"link {plan.links[position]!r}"
+    if axis == "lane groups":
+        link, outlinks, *_ = plan.lanes.groups[position]
+        return f"the lane group from link {link!r} to {some(outlinks)}"
+    if axis == "signals":
+        return f"signal {plan.scenario.signals[position].name!r}"
+    if axis == "phases":
+        phases = [(k, x.name) for x in plan.scenario.signals for k in range(len(x.phases))]
+        return "phase {} of signal {!r}".format(*phases[position])
     if axis == "origins":
         return f"origin {plan.outline.origins[position]!r}"
     if axis == "destinations":
@@ -75,6 +86,11 @@ def has_path(plan: Plan, name: str) -> Tensor:
 def check_name(plan: Plan, name: str) -> None:
     if name not in AXES:
         raise unknown("input", name, AXES)
+    if name not in plan.defaults and (what := lacking(name, plan.scenario)):
+        raise ValueError(
+            f"{name} has no effect, since the scenario has no {what}. Add some, or read the "
+            "network with junctions=True."
+        )
     if name not in plan.defaults:
         others = rules_that(lambda rule: name in rule.inputs)
         raise ValueError(f"{name} has no effect with {plan.routing}. Use routing={others}.")
@@ -144,6 +160,9 @@ def check_shape(plan: Plan, name: str, value: Tensor) -> None:
         "links": len(plan.links),
         "nodes": len(plan.defaults["node_capacity"]),
         "turns": len(plan.turns),
+        "lane groups": len(plan.lanes.groups),
+        "signals": len(plan.defaults.get("signal_offset", ())),
+        "phases": len(plan.defaults.get("phase_duration", ())),
         "origins": len(plan.outline.origins),
         "destinations": len(plan.destinations),
     }

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unsim_kernels.native.junctions import Junctions, build_junctions
-
-Table = Any  # a NumPy array when built, a JAX array when used
+from unsim_kernels.layout.by_node import ByNode, list_by_node
+from unsim_kernels.layout.classes import NodeClass, Table
+from unsim_kernels.layout.junctions import Junctions, MovementSlots, place_movements
 
 # What one more class costs in operations and compile time, in array elements per step.
 _CLASS_COST = 50_000
@@ -43,18 +43,7 @@ class Topology(NamedTuple):
     od_destination: Sequence[int]  # positions in `destinations`
     turns: Sequence[tuple[int, int, int]]  # (node, inlink, outlink)
     passages: Passages | None = None  # with these, `od_origin` is by route
-
-
-class NodeClass(NamedTuple):
-    """`n` nodes with `I` sender and `O` receiver slots each. An origin queue is sender 0."""
-
-    node: Table  # (n,)
-    inlink: Table  # (n, I)
-    outlink: Table  # (n, O)
-    allowed: Table  # (n, I, O), or (n, 1, O) where no turn is banned
-    origin: Table | None  # (n,) position in the origins, or their number; None if there are none
-    destination: Table  # (n,) position in the destinations, or -1
-    turn: Table  # (I, O + 1, n) position in the turns, or their number; the last column exits
+    junctions: Junctions = Junctions()
 
 
 class Graph(NamedTuple):
@@ -79,7 +68,7 @@ class Routes(NamedTuple):
 class Network(NamedTuple):
     classes: tuple[NodeClass, ...]
     graph: Graph
-    junctions: Junctions
+    by_node: ByNode
     length: Table  # (links,)
     sender_of: Table  # (links + origins,) slot of each link, then of each origin queue
     receiver_of: Table  # (links,)
@@ -94,6 +83,8 @@ class Network(NamedTuple):
     od_origin: Table
     od_destination: Table
     routes: Routes | None
+    junctions: Junctions
+    movement_slots: MovementSlots | None
 
 
 def build_network(topology: Topology) -> Network:
@@ -149,11 +140,12 @@ def build_network(topology: Topology) -> Network:
     node_of = _positions(_flat(group.node for group in classes), topology.nodes)
     sender_of, receiver_of = _positions(sender, links + origins), _positions(receiver, links)
     turn_of = _positions(_flat(group.turn for group in classes), len(turn_number))
+    movements = topology.junctions.movements
     return Network(
         classes=tuple(classes),
         graph=_graph(topology, outlinks, destination_at),
         length=np.asarray(topology.length, dtype=float),
-        junctions=build_junctions(classes, sender_of, receiver_of),
+        by_node=list_by_node(classes, sender_of, receiver_of),
         sender_of=sender_of,
         receiver_of=receiver_of,
         sender=sender,
@@ -167,6 +159,8 @@ def build_network(topology: Topology) -> Network:
         od_origin=_ints(topology.od_origin),
         od_destination=_ints(topology.od_destination),
         routes=topology.passages and _routes(topology.passages, classes, turn_of),
+        junctions=topology.junctions,
+        movement_slots=movements and place_movements(movements, classes, sender_of, turn_of),
     )
 
 
