@@ -1,4 +1,4 @@
-"""Light traffic, in which counts are linear in demand: nobody is delayed or diverted."""
+"""Light traffic, in which counts are linear in demand: no queue builds up, and nobody is diverted."""
 
 import itertools
 from collections import defaultdict
@@ -11,9 +11,12 @@ from torch import Tensor
 
 from unsim_torch._core.records import Route
 from unsim_torch._layer.topology import FreeFlowPaths
+from unsim_torch.fit.od.settings import SETTINGS
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, _terms_of
+from unsim_torch.result import Result
 
+_CLOSED = 1e-3  # of a capacity
 # For each thing that a `Site` can list: the routes that pass it, and how long after leaving (s).
 Passages = dict[tuple[str, Any], list[tuple[int, float]]]
 
@@ -24,32 +27,34 @@ class LightTraffic:
     Under a rule other than `GivenRoutes`, each OD pair has one route, its free-flow path. One
     evaluation is a sparse product, hundreds of times cheaper than a simulation.
 
+    Args:
+        around: A run whose delays and capacities at junctions the model takes over.
+
     Attributes:
         assignment: Sparse, from the flattened demand to the counts.
-        use: Sparse, from each route's flow to each link's flow over its capacity.
+        use: Sparse, from each route's flow to each lane group's flow over its capacity.
     """
 
-    def __init__(self, layer: TrafficLayer, counts: Observations) -> None:
+    def __init__(
+        self, layer: TrafficLayer, counts: Observations, around: Result | None = None
+    ) -> None:
         plan = self._plan = layer._plan
         self._routes = _routes(layer)
         limits = [layer.value(f"{end}_capacity").mean(-1) for end in ("inflow", "outflow")]
         capacity = layer.value("capacity")
         # A closed link still has a finite load, which a fit can lower.
-        self._capacity = _plain(torch.minimum(*limits).clamp(1e-3 * capacity, capacity))
-        self._passages, routes = _passages(layer, self._routes), len(self._routes)
-        self.assignment = _assignment(self._passages, counts, routes, np.array(plan.demand_times))
-        users = [self._passages.get(("entering", link), []) for link in plan.links]
-        columns = [route for found in users for route, _ in found]
-        sizes = list(map(len, users))
-        entries = (1 / self._capacity.numpy()).repeat(sizes), columns, np.cumsum([0, *sizes])
-        self.use = sparse.csr_array(entries, shape=(len(users), routes))
+        self._capacity = _plain(torch.minimum(*limits).clamp(_CLOSED * capacity, capacity))
+        self._passages = _passages(layer, self._routes, _group_times(layer, around))
+        routes, edges = len(self._routes), np.array(plan.demand_times)
+        self.assignment = _assignment(self._passages, counts, routes, edges)
+        self.use = self._use(around)
 
     def counts(self, demand: Tensor) -> Tensor:
         """(..., rows), veh."""
         return _Product.apply(self.assignment, demand.flatten(-2))
 
     def loads(self, demand: Tensor) -> Tensor:
-        """What each period's trips ask of each link, over its capacity: (..., periods, links)."""
+        """What a period's trips ask of each lane group, over its capacity: (..., periods, groups)."""
         return _Product.apply(self.use, demand.mT)
 
     def even_use(self) -> Tensor:
@@ -73,6 +78,24 @@ class LightTraffic:
                     ahead[self._routes[route].origin, turn[0]] if turn[0] else 1
                 )
         return torch.from_numpy(flow)
+
+    def _use(self, around: Result | None) -> Any:
+        """A turn takes up its lane group for the share of the time that it would need alone."""
+        plan, lanes = self._plan, self._plan.lanes
+        widest = self._capacity.numpy()[lanes.link] * lanes.share
+        limit = {}
+        if around is not None and plan.settings.record_turns:
+            found = _plain(around.turn_capacity())[:, 0].tolist()
+            limit = dict(zip((turn[1:] for turn in plan.turns), found, strict=True))
+        rows, columns, loads = [], [], []
+        for (kind, turn), users in self._passages.items():
+            if kind == "turns" and turn[0] is not None:
+                group = lanes.owner[turn]
+                most = np.clip(limit.get(turn, np.inf), _CLOSED * widest[group], widest[group])
+                rows += [group] * len(users)
+                columns += [route for route, _ in users]
+                loads += [1 / most] * len(users)
+        return sparse.csr_array((loads, (rows, columns)), shape=(len(widest), len(self._routes)))
 
 
 class _Product(torch.autograd.Function):
@@ -101,19 +124,29 @@ def _routes(layer: TrafficLayer) -> list[Route]:
     return [Route(*pair, paths.links(*pair) if pair[1] else ()) for pair in plan.od_pairs]
 
 
-def _passages(layer: TrafficLayer, routes: list[Route]) -> Passages:
+def _group_times(layer: TrafficLayer, around: Result | None) -> list[float]:
+    """The time from the start of each lane group to that of the next link, s."""
     plan = layer._plan
-    times = (plan.length / _plain(layer.value("free_flow_speed"))).clamp(min=plan.settings.dt)
-    time_on = dict(zip(plan.links, times.tolist(), strict=True))
+    times = (plan.length / _plain(layer.value("free_flow_speed")))[plan.lanes.link]
+    if plan.scenario.has_junctions:
+        times = times + _plain(layer.value("crossing_time"))
+    times = times.clamp(min=plan.settings.dt)
+    if around is not None:
+        delay = around.lane_group_delay() / around.lane_group_counts().clamp(min=1)
+        times = times + _plain(delay[:, 0]).clamp(max=SETTINGS.longest_wait)
+    return times.tolist()
+
+
+def _passages(layer: TrafficLayer, routes: list[Route], group_times: list[float]) -> Passages:
     found: Passages = defaultdict(list)
     for route, (origin, destination, links, _) in enumerate(routes):
-        lag = 0.0
+        lag, groups = 0.0, iter(layer._plan.lanes.path(links))
         for inlink, outlink in itertools.pairwise([None, *links, None] if links else []):
             before = ("origins", origin) if inlink is None else ("leaving", inlink)
             after = ("destinations", destination) if outlink is None else ("entering", outlink)
             for place in (before, after, ("turns", (inlink, outlink))):
                 found[place].append((route, lag))
-            lag += 0 if outlink is None else time_on[outlink]
+            lag += 0 if outlink is None else group_times[next(groups)]
     return dict(found)
 
 

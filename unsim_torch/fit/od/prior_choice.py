@@ -21,36 +21,39 @@ class Choice(NamedTuple):
 
 
 def choose_prior(problem: Problem, fit: LinearFit, routes_known: bool) -> Choice:
-    """Among the priors that are not clearly worse than the best, the one that suits the routes.
+    """The tightest prior that is not clearly worse than another at sites that a fit did not see.
 
-    Where routes are uncertain, that is the tightest, since a loose prior explains errors in the
-    routes by wild demand. On given routes, it is the tightest that fits the counts well. A flat
-    prior on known routes has no say against the counts, so there it is the loosest.
+    A loose one would explain errors in the routes by wild demand. On given routes there are no
+    such errors, so the prior must not fit the counts clearly worse than a looser one either. And
+    a flat prior on known routes has no say against the counts, unless that does harm.
     """
     rungs, site = SETTINGS.loosenesses, problem.site_numbers().cpu()
     observed = problem.count.observed.reshape(-1, len(site)).nanmean(0).cpu().double()
     centres = [torch.zeros(fit.model.scores.shape[-1], dtype=torch.float64)]
     trips = _trips(problem, fit)
     flat = bool(trips[trips > 0].std(correction=0) <= SETTINGS.flat * trips[trips > 0].mean())
-    centre, fair = centres[0], list(rungs)
+    centre, unseen = centres[0], torch.zeros(len(rungs), dtype=torch.float64)
     if site.max() + 1 >= SETTINGS.folds:
         centres += [_even_use(fit, trips > 0)] if flat and SETTINGS.even_use else []
-        missed = torch.stack([_missed(fit, x, observed, site) for x in centres])
-        which = int(missed.amin(-1).argmin())
-        worse = (missed[which] > SETTINGS.clearly * missed.min()).tolist()
-        centre, fair = centres[which], [x for x, no in zip(rungs, worse, strict=True) if not no]
-        if DEBUG:
-            print("  ", flat, missed.sqrt().numpy().round(2).tolist())
-    if flat and routes_known:
-        return Choice(centre, fair[-1])
-    if problem.by_route:
-        fair = [x for x in fair if x < rungs[-1]] or fair
-        for looseness, scores in zip(rungs, fit.climb(centre, observed, fair[-1]), strict=False):
-            excess = fit.term(observed, looseness).excess(fit.counts(scores))
-            if looseness in fair and excess <= SETTINGS.good_error:
-                return Choice(centre, looseness)
-        return Choice(centre, fair[-1])
-    return Choice(centre, fair[0])
+        trials = [(x, _unseen_errors(fit, x, observed, site)) for x in centres]
+        centre, unseen = min(trials, key=lambda trial: trial[1].min())
+        if DEBUG: print("  ", flat, [x[1].sqrt().numpy().round(2).tolist() for x in trials])
+    if flat and routes_known and _ratios(unseen)[-1] <= SETTINGS.harmless:
+        return Choice(centre, rungs[-1])
+    fair = (_ratios(unseen) <= SETTINGS.clearly).nonzero()[:, 0].tolist()
+    if problem.by_route or (flat and routes_known):
+        fair = [k for k in fair if k < len(rungs) - 1] or fair
+        fits, term = fit.climb(centre, observed, rungs[fair[-1]]), fit.term(observed, 1)
+        left = torch.tensor([term.excess(fit.counts(fits[k])) ** 2 for k in fair])
+        if DEBUG: print("   left", fair, left.sqrt().numpy().round(3))
+        fair = [k for k, ratio in zip(fair, _ratios(left), strict=True) if ratio <= SETTINGS.clearly]
+    return Choice(centre, rungs[fair[0]])
+
+
+def _ratios(squares: Tensor) -> Tensor:
+    """Squared errors over the least one. That of a good fit is added, so small ones all tie."""
+    squares = squares + SETTINGS.good_error**2
+    return squares / squares.min()
 
 
 def _trips(problem: Problem, fit: LinearFit) -> Tensor:
@@ -72,17 +75,12 @@ def _even_use(fit: LinearFit, exists: Tensor) -> Tensor:
     return scores
 
 
-def _missed(fit: LinearFit, centre: Tensor, observed: Tensor, site: Tensor) -> Tensor:
-    """The squared error of the sites when they are left out, for each looseness.
-
-    That of a good fit is added, so that no ratio of two small errors decides anything.
-    """
+def _unseen_errors(fit: LinearFit, centre: Tensor, observed: Tensor, site: Tensor) -> Tensor:
+    """The squared error of the sites when they are left out, for each looseness."""
     unseen = observed.new_zeros(len(SETTINGS.loosenesses), len(observed))
     for fold in range(SETTINGS.folds):
         hidden = (site >= 0) & (site % SETTINGS.folds == fold)
         seen = observed.where(~hidden, torch.nan)
         scores = torch.stack(fit.climb(centre, seen, SETTINGS.loosenesses[-1]))
         unseen = fit.counts(scores).where(hidden, unseen)
-    return (
-        errors("squared", unseen, observed, fit.term(observed, 1).weights) + SETTINGS.good_error**2
-    )
+    return errors("squared", unseen, observed, fit.term(observed, 1).weights)

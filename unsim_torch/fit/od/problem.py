@@ -124,7 +124,8 @@ def candidates(
         return [scenario]
     if not isinstance(scenario, Scenario):
         raise TypeError(f"Expected a Scenario or a TrafficLayer, got {type(scenario).__name__}.")
-    options = {"record_turns": record_turns, **(options or {})}
+    # The linear model takes the capacities of junctions from a run, which needs its turns.
+    options = {"record_turns": record_turns or scenario.has_junctions, **(options or {})}
     if has_routes(scenario):
         return [TrafficLayer(scenario, GivenRoutes(), **options)]
     return choosing_layers(scenario, options)

@@ -19,6 +19,7 @@ class Settings:
     unshared: float = 4.0  # The weight on a pair's own factors, which soak up errors in routes.
     folds: int = 4
     clearly: float = 2.0  # A prior is clearly worse with this many times the squared error.
+    harmless: float = 1.4  # The same ratio, up to which a flat prior gives way to the counts.
     widest_draw: float = 3.0  # The largest looseness in an ensemble's draws from the prior.
     even_use: bool = True
 
@@ -27,6 +28,8 @@ class Settings:
     overload: float = 30.0  # The weight of the squared load beyond that.
     delay: float = 0.02  # The weight of the load to the power below, a cost for needless delay.
     delay_power: int = 8
+    longest_wait: float = 90.0  # The most delay that it takes over from a run, s a link.
+    junction_rounds: int = 2  # Runs from which it takes delays and capacities at junctions.
     linear_steps: int = 100
     linear_tolerance: float = 1e-5  # A relative gain below which the linear fit has converged.
     trial_steps: int = 25  # For the fits that only compare priors.

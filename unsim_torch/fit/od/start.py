@@ -48,6 +48,9 @@ class Start:
         prior = self._factors.free(self._zero)
         gap = self._linear.gap(prior, self._free_counts) if self._linear else 1
         self._routes_known = gap < SETTINGS.same_routes
+        if self._linear and problem.layer.scenario.has_junctions:
+            for _ in range(SETTINGS.junction_rounds):
+                self._linear = self._with_junctions(self._linear, model)
 
     @torch.no_grad()
     def choose_prior(self, problem: Problem) -> Choice:
@@ -88,6 +91,14 @@ class Start:
             return Opening(value, False, starts)
         value -= float((SETTINGS.light_odds / objective.evidence).mean())
         return Opening(value, len(problem.terms) == 1 and unknowns.roads is None, starts)
+
+    def _with_junctions(self, linear: LinearFit, model: FactorDemand) -> LinearFit:
+        """The linear model again, with the waits and capacities that a rough fit's traffic meets."""
+        problem = self._problem
+        observed = _entries(problem.count.observed).nanmean(0)
+        scores = linear.climb(self._zero.cpu().double(), observed, SETTINGS.loosenesses[0])[-1]
+        around = run(problem.layers[-1], linear.model(scores).to(self._zero))
+        return LinearFit(problem, model, LightTraffic(problem.layer, problem.counts, around))
 
     def _unhindered(self, scores: Tensor) -> Tensor:
         """The counts of the trips that keep no timetable, if nobody were delayed: (rows,), veh."""

@@ -44,6 +44,8 @@ def _parts(thing: Any) -> Iterator[bytes]:
         records = [*map(thing.node, thing.nodes), *map(thing.link, thing.links), *thing.demands]
         turns = thing.banned_turns, thing.turning_fractions
         yield repr((thing.duration, thing.dt, thing.demand_times, records, turns)).encode()
+        if thing.has_junctions:
+            yield repr((thing.lane_groups, thing.movements, thing.signals)).encode()
     elif isinstance(thing, TrafficLayer):
         if thing._plan.routes:  # other rules ignore the routes
             yield repr(thing.scenario.demand_routes).encode()
