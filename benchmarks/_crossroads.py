@@ -1,5 +1,6 @@
 """Single junctions side by side in one SUMO network, each with traffic of its own."""
 
+import re
 import subprocess
 import xml.etree.ElementTree as ET
 from collections import defaultdict
@@ -9,12 +10,13 @@ from typing import NamedTuple
 import sumo
 
 ARM = 300  # m
-WARM_UP, END = 360, 7560  # s, whole cycles of 90
+WARM_UP, END = 360, 3960  # s, whole cycles of 90
+PLENTY = 2400  # veh/h
 _ARMS = {"w": (-1, 0), "e": (1, 0), "s": (0, -1), "n": (0, 1)}
 
 
 class Site(NamedTuple):
-    """Four arms of one lane each way, with the major road from west to east.
+    """Four arms, with the major road from west to east.
 
     Attributes:
         control: SUMO's type of node, or "roundabout".
@@ -23,24 +25,25 @@ class Site(NamedTuple):
         others: (arms, veh/h) of the other streams, which arrive at random.
         green: For a signal, the major road's green in a cycle of 90 s.
         speed: The limit, m/s.
+        lanes: Of the major road, each way. The minor one has one.
         vehicle: Attributes of the vehicle type.
     """
 
     control: str
     watched: str
-    flow: float = 2600
+    flow: float = PLENTY
     others: tuple[tuple[str, float], ...] = ()
     green: float = 42
     speed: float = 13.89
+    lanes: int = 1
     vehicle: str = ""
 
 
 class Measured(NamedTuple):
-    """After the warm-up: the watched stream's veh/h and mean trip (s), and the others' veh/h."""
+    """After the warm-up: the watched stream's veh/h, and its mean trip (s)."""
 
     flow: float
     trip: float
-    others: float
 
 
 def run(folder: Path, program: str, *options: str) -> None:
@@ -59,6 +62,7 @@ def build(folder: Path, sites: list[Site]) -> Path:
             nodes[k] += f'<node id="{k}{arm}" x="{ARM * east}" y="{y + ARM * north}"/>'
             nodes[k] += f'<node id="{centre}" x="{18 * east}" y="{y + 18 * north}"/>' * ring
             road = f'speed="{site.speed}" priority="{1 + abs(east)}"'
+            road += f' numLanes="{site.lanes if east else 1}"'
             edges[k] += f'<edge id="{k}{arm}in" from="{k}{arm}" to="{centre}" {road}/>'
             edges[k] += f'<edge id="{k}{arm}out" from="{centre}" to="{k}{arm}" {road}/>'
         for a, b in ("ws", "se", "en", "nw") if ring else ():
@@ -66,7 +70,7 @@ def build(folder: Path, sites: list[Site]) -> Path:
         edges[k] += f'<roundabout edges="{k}ws {k}se {k}en {k}nw"/>' * ring
         routes[k] += f'<vType id="{k}" {site.vehicle}/>'
         for number, ((start, end), flow) in enumerate([(site.watched, site.flow), *site.others]):
-            period = f"exp({flow / 3600})" if flow < 2600 else 3600 / flow
+            period = f"exp({flow / 3600})" if flow < PLENTY else 3600 / flow
             routes[k] += (
                 f'<flow id="{k}_{number}" type="{k}" from="{k}{start}in" to="{k}{end}out" '
                 f'begin="0" end="{END}" period="{period}" departSpeed="max"/>'
@@ -74,24 +78,27 @@ def build(folder: Path, sites: list[Site]) -> Path:
     for root, parts in {"nodes": nodes, "edges": edges, "routes": routes}.items():
         (folder / f"{root}.xml").write_text(f"<{root}>{''.join(parts.values())}</{root}>")
     run(folder, "netconvert", "-n", "nodes.xml", "-e", "edges.xml", "--no-turnarounds")
-    # SUMO numbers the arms clockwise from the north, and each arm's turns from the right.
-    states = "rrrGGgrrrGGg", "rrryyyrrryyy", "GGgrrrGGgrrr", "yyyrrryyyrrr"
-    programs = (
-        f'<tlLogic id="{k}" type="static" programID="1">'
-        + "".join(
-            f'<phase duration="{time}" state="{state}"/>'
-            for time, state in zip((site.green, 3, 84 - site.green, 3), states, strict=True)
-        )
-        + "</tlLogic>"
-        for k, site in enumerate(sites)
-        if site.control == "traffic_light"
-    )
+    ways = defaultdict(dict)
+    for way in ET.parse(folder / "net.net.xml").iter("connection"):
+        if "tl" in way.attrib:
+            ways[int(way.attrib["tl"])][int(way.attrib["linkIndex"])] = way.attrib
+    programs = (_program(k, sites[k].green, [x[n] for n in sorted(x)]) for k, x in ways.items())
     (folder / "signals.xml").write_text(f"<additional>{''.join(programs)}</additional>")
     (folder / "run.sumocfg").write_text(
         '<configuration><net-file value="net.net.xml"/><route-files value="routes.xml"/>'
         f'<additional-files value="signals.xml"/><end value="{END}"/></configuration>'
     )
     return folder / "run.sumocfg"
+
+
+def _program(name: int, green: float, ways: list[dict[str, str]]) -> str:
+    """Two phases with 3 s of yellow each, in which left turns are permitted."""
+    phases = ""
+    for arms, time in (("we", green), ("sn", 84 - green)):
+        state = "".join("r" if x["from"][-3] not in arms else "Gg"[x["dir"] == "l"] for x in ways)
+        phases += f'<phase duration="{time}" state="{state}"/>'
+        phases += f'<phase duration="3" state="{re.sub("[Gg]", "y", state)}"/>'
+    return f'<tlLogic id="{name}" type="static" programID="1">{phases}</tlLogic>'
 
 
 def in_sumo(config: Path, sites: list[Site]) -> list[Measured]:
@@ -107,7 +114,6 @@ def in_sumo(config: Path, sites: list[Site]) -> list[Measured]:
         Measured(
             len(trips[k, True]) / hours,
             sum(trips[k, True]) / max(len(trips[k, True]), 1),
-            len(trips[k, False]) / hours,
         )
         for k in range(len(sites))
     ]

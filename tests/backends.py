@@ -6,7 +6,14 @@ import numpy as np
 import torch
 
 import unsim_torch as ut
-from reference.networks import INTERVAL, TOWN, draw, with_concave_diagrams, with_spillback
+from reference.networks import (
+    CONTROLLED,
+    INTERVAL,
+    TOWN,
+    draw,
+    with_concave_diagrams,
+    with_spillback,
+)
 
 LOGIT, SMOOTH = ut.LogitDUO(interval=INTERVAL), ut.SmoothDUO(0.05, INTERVAL)
 CURVES = ("cum_in", "cum_out", "origin_queue", "departed", "arrived", "_remaining", "_cum_turn")
@@ -49,6 +56,9 @@ CASES = {
     "fixed turns": Case(ut.FixedTurns(), record_turns=True, changes=(with_spillback,)),
     "given routes": Case(ut.GivenRoutes(), changes=(with_spillback,), cuts=(85,)),
     "resumed": Case(ut.DUO(INTERVAL), cuts=(85,)),
+    "junctions, given routes": Case(ut.GivenRoutes(), family=CONTROLLED),
+    "junctions, smooth": Case(SMOOTH, record_turns=True, cuts=(85,), family=CONTROLLED),
+    "junctions, fixed turns": Case(ut.FixedTurns(), family=CONTROLLED),
 }
 
 

@@ -13,8 +13,5 @@ from unsim_torch.state import State
 
 
 def allow() -> None:
-    scenario = [
-        Scenario,
-        *(x for x in vars(records).values() if isinstance(x, type) and issubclass(x, tuple)),
-    ]
-    torch.serialization.add_safe_globals([*scenario, *RULES.values(), State, Outline])
+    kinds = [x for x in vars(records).values() if isinstance(x, type) and issubclass(x, tuple)]
+    torch.serialization.add_safe_globals([Scenario, *kinds, *RULES.values(), State, Outline])

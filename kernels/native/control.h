@@ -35,7 +35,7 @@ struct Movements {
   const Range* ranges;  // by sender, or null
   const Rates* rates;
   const std::int32_t* foes;
-  const Real* foe_weights;
+  const Real *foe_weights, *red_hold;
   Index gap_steps;
 
   explicit Movements(const Operands& in)
@@ -44,17 +44,20 @@ struct Movements {
         rates(in.get<Rates>("movement_rates")),
         foes(in.get<std::int32_t>("foes")),
         foe_weights(in.get<Real>("foe_weights")),
+        red_hold(in.get<Real>("red_hold")),
         gap_steps(in.setting("gap_steps")) {}
 
   bool holds(Index sender) const { return ranges && ranges[sender].end > ranges[sender].first; }
 };
 
+// What sets the share of a sender's offer that may leave.
+enum class Hold : char { kNone, kRed, kCapacity, kLight };
+
 // One sender in one step. `offer(o)` is what it would send to outlink `o`, or to the exit.
 template <typename Real>
 class Control {
  public:
-  bool is_red = false;  // for all the vehicles on offer
-  Real needed = 0;      // the capacity that they would use up
+  Real needed = 0;  // the capacity that the vehicles on offer would use up
 
   Control(const Movements<Real>& tables, const Inputs<Real>& in, const Curves& curves, Index degree)
       : tables_(tables),
@@ -89,7 +92,7 @@ class Control {
       green += term.offered * term.shown();
     }
     mean_ = total_ > kEmpty<Real> ? green / total_ : 0;
-    if ((is_red = mean_ <= kDark)) return;
+    if (mean_ <= kDark) return;
 
     Real whole = 0, most = 0;
     for (Index k = 0; k < count_; ++k) {
@@ -106,16 +109,24 @@ class Control {
     needed = own_time(worst_);
   }
 
-  // At a tie the outflow limit counts, if it binds, and else the junction.
-  bool binds(Real capacity, Real most, bool limited) const {
-    return capacity < needed * most * (limited ? 1 - kTie : 1 + kTie);
+  // After `weigh`, lowers `most`. At a tie the outflow limit counts, if it binds, then the
+  // capacity, and then the light.
+  Hold limit(Real sending, Real capacity, bool limited, Real& most) const {
+    if (mean_ <= kDark) return most = 0, Hold::kRed;
+    const Real passing = sending > kTrace ? 1 - *tables_.red_hold * (1 - mean_) : 1;
+    const Real above = most * (limited ? 1 - kTie : 1 + kTie);
+    if (capacity < needed * std::min(above, passing * (1 + kTie))) {
+      return most = std::min(capacity / needed, most), Hold::kCapacity;
+    }
+    if (!(passing < above && sending > kTrace)) return Hold::kNone;
+    return most = std::min(passing, most), Hold::kLight;
   }
 
   // After `weigh`. Calls `d_offer(o, change)`, and adds to the adjoints of greens and turn counts.
   template <typename Add>
-  void reverse(const Node& node, Index step, Real d_needed, const Inputs<Real>& d, Real* d_tally,
-               Add d_offer) {
-    Real d_mean = 0;
+  void reverse(const Node& node, Index step, Real d_needed, Real d_passing, const Inputs<Real>& d,
+               Real* d_tally, Add d_offer) {
+    Real d_mean = d_passing * *tables_.red_hold;
     for (Index k = 0; k < count_; ++k) {
       Term& term = terms_[k];
       const auto& rates = tables_.rates[first_ + k];
@@ -148,7 +159,7 @@ class Control {
 
  private:
   static constexpr Real kBlockedRate = Real(0.1), kSameLight = Real(1e-5), kDark = Real(1e-9);
-  static constexpr Real kTie = 64 * kEpsilon<Real>;
+  static constexpr Real kTrace = Real(1e-6), kTie = 64 * kEpsilon<Real>;
 
   // The shares of a step with right of way, and with leave to go through gaps.
   struct Light {

@@ -50,7 +50,7 @@ class Loading {
     for (Index i = 0; i < node.senders; ++i) {
       const Sending<Real>& offer = step_.sending[i];
       const Real admitted = step_.model.admitted[i];
-      const bool is_limited = offer.limited || step_.controlled[i];
+      const bool is_limited = offer.limited || step_.holds[i] != Hold::kNone;
       const bool is_free = admitted == 1 && !is_limited && !Step<Real>::is_searched(offer);
       composition.passages[step][node.sender + i] = {step_.passages[i].front, admitted,
                                                      step_.passages[i].weight, is_free};

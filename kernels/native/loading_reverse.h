@@ -186,7 +186,7 @@ class ReverseLoading {
       const Real flow = step_.sending[i].flow;
       add(d_.priority, slot, d_claims_.priority[i]);
       if (run_.in.node) d_claims_.sending[i] += d_claims_.turn(i, node.receivers);
-      if (step_.controlled[i]) {
+      if (step_.holds[i] != Hold::kNone) {
         undo_control(node, i, step);
         continue;
       }
@@ -199,14 +199,17 @@ class ReverseLoading {
 
   void undo_control(const Node& node, Index i, Index step) {
     Control<Real>& control = step_.control;
-    if (d_claims_.most[i] == 0) return;
+    const Real d_most = d_claims_.most[i];
+    if (d_most == 0 || step_.holds[i] == Hold::kRed) return;
     step_.weigh(node, i, step);
-    if (control.is_red) return;
-    const Index apex = run_.in.sending.apex(node.sender + i);
-    const Real d_capacity = d_claims_.most[i] / control.needed;
-    add(d_.sending.flow, apex, d_capacity);
-    const Real d_needed = -d_capacity * run_.in.sending.flow[apex] / control.needed;
-    control.reverse(node, step, d_needed, d_, d_tally_, [&](Index o, Real change) {
+    Real d_needed = 0;
+    if (step_.holds[i] == Hold::kCapacity) {
+      const Index apex = run_.in.sending.apex(node.sender + i);
+      add(d_.sending.flow, apex, d_most / control.needed);
+      d_needed = -d_most / control.needed * run_.in.sending.flow[apex] / control.needed;
+    }
+    const Real d_passing = step_.holds[i] == Hold::kLight ? d_most : 0;
+    control.reverse(node, step, d_needed, d_passing, d_, d_tally_, [&](Index o, Real change) {
       (o < node.receivers ? d_claims_.turn(i, o) : d_ending_[i]) += change;
     });
   }

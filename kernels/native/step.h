@@ -69,7 +69,7 @@ class Step {
   Claims<Real> claims;
   NodeModel<Real> model;
   Control<Real> control;
-  std::vector<char> controlled;  // the junction, and no outflow limit, sets the sender's `most`
+  std::vector<Hold> holds;
 
   Step(const Run<Real>& run, Index degree)
       : sending(degree),
@@ -79,7 +79,7 @@ class Step {
         claims(degree),
         model(degree),
         control(run.movements, run.in, run.curves, degree),
-        controlled(degree),
+        holds(degree),
         run_(run),
         rows_((degree + 1) * run.composition.vectors) {}
 
@@ -150,7 +150,7 @@ class Step {
       } else {
         claims.most[i] = shut || !(limit > 0) ? 0 : 1;
       }
-      controlled[i] = run_.movements.holds(node.sender + i) && hold(node, i, step);
+      holds[i] = hold(node, i, step);
     }
     model.admit(claims);
   }
@@ -180,18 +180,17 @@ class Step {
   }
 
  private:
-  // Lowers the sender's `most` to what the junction lets through, and says whether that binds.
-  bool hold(const Node& node, Index i, Index step) {
-    Real& most = claims.most[i];
+  // Lowers the sender's `most` to what the junction lets through.
+  Hold hold(const Node& node, Index i, Index step) {
+    const Index slot = node.sender + i;
+    if (!run_.movements.holds(slot)) return Hold::kNone;
     if (!(sending[i].flow > kEmpty<Real>)) {
-      if (control.is_dark(node.sender + i, step)) most = 0;
-      return false;
+      if (control.is_dark(slot, step)) claims.most[i] = 0;
+      return Hold::kNone;
     }
     weigh(node, i, step);
-    const Real capacity = run_.in.sending.capacity(node.sender + i);
-    if (!control.is_red && !control.binds(capacity, most, sending[i].limited)) return false;
-    most = control.is_red ? 0 : std::min(capacity / control.needed, most);
-    return true;
+    const Real capacity = run_.in.sending.capacity(slot);
+    return control.limit(sending[i].flow, capacity, sending[i].limited, claims.most[i]);
   }
 
   // The first time at which the inflow reached the packet's last vehicle.

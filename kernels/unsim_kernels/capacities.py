@@ -38,15 +38,15 @@ def replay_capacities(
         most = tables["outflow"][step] if "outflow" in tables else capacity
         if moves is None or slots is None:
             return most, most[:0]
-        flow, green = None, tables["green"][step] if "green" in tables else None
+        flow, row = None, tables["green"][step] if "green" in tables else None
         if settings.gap_steps:
             passed = turned[:, step] - turned[:, jnp.maximum(step - settings.gap_steps, 0)]
             flow = take(passed, moves.turn) / (settings.gap_steps * settings.dt)
-        shown, rate = control.rates(moves, green, flow)
+        shown, rate = control.rates(moves, row, flow)
         mix = take(turned[:, -1], moves.turn) + _SOME
         mix /= take(jnp.zeros_like(capacity).at[slots.sender].add(mix), slots.sender)
-        needed, is_red = control.work(moves, slots, shown, rate, mix)
-        group = jnp.where(slots.is_held, divide(capacity, needed, ~is_red), capacity)
+        needed, green = control.work(moves, slots, shown, rate, mix)
+        group = jnp.where(slots.is_held, divide(capacity, needed, green > control.DARK), capacity)
         alone = take(capacity, slots.sender) * moves.lanes * rate
         return jnp.minimum(group, most), jnp.minimum(alone, take(most, slots.sender))
 

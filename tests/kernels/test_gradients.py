@@ -10,6 +10,7 @@ from problems import build, two_routes
 from reference.differences import CURVES, flatten, gradients, one_sided
 from reference.networks import (
     CITY,
+    CONTROLLED,
     draw,
     for_seeds,
     short_links_expected,
@@ -92,6 +93,7 @@ def test_every_input_of_forward_is_checked_where_it_matters():
     felt |= check_every_input(layer, with_cost_factors(with_concave_diagrams(inputs, 1), 1), 1)
     felt |= check_every_input(*draw(1, ut.FixedTurns(), load=0.4), 1)
     felt |= check_every_input(*overfull(1), 1)
+    felt |= check_every_input(*draw(1, ut.GivenRoutes(), family=CONTROLLED, load=0.2), 1)
     for replaced in ("jam_density", "capacity"):
         others = {name: value for name, value in inputs.items() if name != replaced}
         waves = others | {"wave_speed": inputs["free_flow_speed"] / 3.7}

@@ -58,4 +58,5 @@ def test_ties_of_equal_capacities_limits_and_demands(name, seed):
     inputs[demand] = 0.6 * (inputs[demand] > inputs[demand].quantile(0.7)).double()
     errors, expected = differences(native, jax, inputs, CASES[name].cuts)
     assert errors == {}
-    assert expected["cum_out"].diff().max() == pytest.approx(0.6 * 5)
+    if not CASES[name].family.junctions:  # there a link's lane groups seldom fill together
+        assert expected["cum_out"].diff().max() == pytest.approx(0.6 * 5)

@@ -21,7 +21,9 @@ class GivenTurns:
             for inlink, outlink in pairwise([("queue", route.origin), *route.links, None]):
                 passed[inlink][outlink] += np.interp((times - lag).clip(max=end), edges, departed)
                 if outlink is not None:
-                    lag += max(s.link(outlink).length / s.link(outlink).free_flow_speed, s.dt)
+                    time = s.link(outlink).length / s.link(outlink).free_flow_speed
+                    time += run.junctions.groups[outlink].crossing_time if run.junctions else 0
+                    lag += max(time, s.dt)
         self.order = {name: Curve(turns) for name, turns in passed.items()}
         for name, turns in passed.items():
             for k in range(1, len(times)):

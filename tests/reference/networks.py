@@ -9,6 +9,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import unsim_torch as ut
+from reference.junctions import Junctions
 from reference.rules import INTERVAL
 from reference.simulator import Simulation
 
@@ -36,6 +37,7 @@ class Family(NamedTuple):
     heads: tuple
     pairs: tuple
     bans: tuple = ()
+    junctions: bool = False
 
 
 # Nodes 0, 2 and 3 are origin, destination and junction at once.
@@ -46,6 +48,7 @@ TOWN = Family(
     pairs=((0, 3), (0, 2), (0, 6), (2, 0), (2, 6), (3, 2), (3, 0), (6, 3), (6, 0), (4, 3)),
     bans=(0, 4),
 )
+CONTROLLED = TOWN._replace(junctions=True)
 # Many small nodes and two hubs, which with a ban or more chords need several node classes.
 CITY = Family(
     ring=40,
@@ -97,6 +100,42 @@ def add_routes(s, rng):
         s.add_demand(origin, destination, 50, 100, flow=0, route=route)
 
 
+def add_junctions(s, rng):
+    """Lane groups and slow turns anywhere, two signals, and right of way at the other nodes."""
+    banned, turns = {turn[1:] for turn in s.banned_turns}, {node: [] for node in s.nodes}
+    for link in map(s.link, s.links):
+        onward = [x for x in s.links if s.link(x).from_node == link.to_node]
+        onward = [x for x in onward if (link.name, x) not in banned] * s.node(link.to_node).through
+        turns[link.to_node] += [(link.name, x) for x in onward]
+        if len(onward) > 1 and rng.random() < 0.6:
+            s.add_lane_group(link.name, onward[:1], lanes=2, crossing_time=rng.uniform(0, 4))
+        s.add_lane_group(link.name, lanes=rng.integers(2, 4), crossing_time=rng.uniform(0, 4))
+    for own in turns.values():
+        for turn in own:
+            foes = [
+                (*x, rng.uniform(0.5, 1.5)) for x in own if x[0] != turn[0] and rng.random() < 0.4
+            ]
+            s.set_movement(
+                *turn,
+                lanes=rng.choice([None, 1, 1.5]),
+                saturation_flow=rng.choice([None, 0.15]),
+                yields_to=foes,
+                critical_gap=rng.uniform(3, 6),
+                follow_up=rng.choice([None, None, 5.0]),
+            )
+    for nodes in (("0",), ("2", "3")):
+        own = [turn for node in nodes for turn in turns[node]][1:]  # one has no signal
+        plans = [rng.choice(["Gyrrr", "gyrrr", "rrGyr", "ggGyr", "Gygyr", "GyrrG"]) for _ in own]
+        phases = [
+            ut.Phase(
+                duration,
+                *([t for t, x in zip(own, plans, strict=True) if x[k] == c] for c in "Ggy"),
+            )
+            for k, duration in enumerate([22, 3, 17, 3, 2])
+        ]
+        s.add_signal(nodes[0], phases, offset=7, start_loss=2.5, sneakers=1)
+
+
 def draw_inputs(layer, rng, load, closures=True):
     """Every input that the layer takes. `load` is an origin's mean demand (veh/s).
 
@@ -136,17 +175,24 @@ def draw_inputs(layer, rng, load, closures=True):
         weight = some_zero(rng.uniform(0.1, 1, (len(rows), 7)), 0.25)
         weight[np.unique(rows, return_index=True)[1]] += 0.1
         inputs["turning_fraction"] = weight / ((rows[:, None] == rows) @ weight)
+    if s.has_junctions:
+        durations = layer.default("phase_duration").numpy()
+        inputs["phase_duration"] = durations * rng.uniform(0.5, 1.5, len(durations))
+        inputs["signal_offset"] = rng.uniform(-60, 60, len(s.signals))
+        inputs["crossing_time"] = rng.uniform(0, 4, len(layer.lane_groups))
     return {name: torch.tensor(value, dtype=torch.float64) for name, value in inputs.items()}
 
 
 def draw(seed, routing=LOGIT, composition="fifo", family=TOWN, load=None, closures=True, **options):
     """A float64 layer and all its inputs: from free flow to gridlock, unless `load` is given."""
     rng = np.random.default_rng(seed)
-    # Other routes would be compiled anew, so all seeds share one network with routes.
-    shaping = np.random.default_rng(0) if routing.has_routes else rng
+    # Other routes or junctions would be compiled anew, so all seeds share one network with them.
+    shaping = np.random.default_rng(0) if routing.has_routes or family.junctions else rng
     scenario = draw_scenario(family, shaping)
     if routing.has_routes:
         add_routes(scenario, shaping)
+    if family.junctions:
+        add_junctions(scenario, shaping)
     layer = ut.TrafficLayer(scenario, routing, composition=composition, **options).double()
     load = rng.uniform(0.05, 0.8) if load is None else load
     return layer, draw_inputs(layer, rng, load, closures)
@@ -188,4 +234,8 @@ def simulate_slowly(layer, inputs, composition="fifo"):
         for name, x in inputs.items()
     }
     given = layer.routing.has_routes and (layer.routes, layer._plan.settings.knot_steps * DT)
+    if layer.scenario.has_junctions:
+        x = Junctions(layer, lists)
+        given = given and (x.routes, given[1])
+        return Simulation(x.scenario, layer.routing, composition, x.inputs, x.turns, given, x)
     return Simulation(layer.scenario, layer.routing, composition, lists, layer.turns, given)

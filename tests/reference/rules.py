@@ -67,6 +67,8 @@ class Smooth(Logit):
             width = sum(road.capacity for road in run.roads.values() if road.head == link.head)
             node = self._recent(t, "node_capacity", run.scenario.node_index(link.head), width)
             out = min(q, node, self._recent(t, "outflow_capacity", i, q))
+            if run.junctions:
+                out = min(out, max(q * run.junctions.mean(name, "share", 1), 1e-4))
             into = min(q, self._recent(t, "inflow_capacity", i, q))
             leaving, entering = (at_exit + 1) / out - 1 / q, (at_entry + 1) * (1 / into - 1 / q)
             times[name] = link.free_time + leaving + entering

@@ -29,9 +29,11 @@ class Simulation:
     """One run. `inputs` holds every input of the layer that `routing` uses, as nested lists.
 
     `turns` names the rows of `turning_fraction`, and `given` holds the arguments of `GivenTurns`.
+    With `junctions`, the other arguments are those of its network of lane groups.
     """
 
-    def __init__(self, scenario, routing, composition, inputs, turns, given=None):
+    def __init__(self, scenario, routing, composition, inputs, turns, given=None, junctions=None):
+        self.junctions, self.crossing = junctions, junctions.crossing if junctions else {}
         self.scenario, self.routing, self.composition = scenario, routing, composition
         self.inputs, self.turns, self.dt = inputs, turns, scenario.dt
         self.rows = given[0] if given else scenario.od_pairs
@@ -86,7 +88,8 @@ class Simulation:
             shape = record.length, density[i], flow[i], apex
             return ConcaveRoad(record.to_node, *shape, priority, self.dt, self.destinations)
         u, q, jam = (self.inputs[key][i] for key in ("free_flow_speed", "capacity", "jam_density"))
-        times = (max(record.length / speed, self.dt) for speed in (u, q / (jam - q / u)))
+        times = record.length / u + self.crossing.get(name, 0), record.length * (jam / q - 1 / u)
+        times = (max(time, self.dt) for time in times)
         return Road(record.to_node, q, priority, *times, self.destinations)
 
     def _stretch(self, name):
@@ -96,7 +99,8 @@ class Simulation:
             speed = self.inputs["diagram"][1][i][0] / self.inputs["diagram"][0][i][0]
         else:
             speed = self.inputs["free_flow_speed"][i]
-        return max(self.dt - max(length / speed, self.dt / 100), 0) if length else 0
+        time = length / speed + self.crossing.get(name, 0)
+        return max(self.dt - max(time, self.dt / 100), 0) if length else 0
 
     def _outlinks(self, node):
         return [name for name in self.links if self.scenario.link(name).from_node == node]
@@ -133,6 +137,8 @@ class Simulation:
             return {None: shares}
 
         time = {name: x - self._stretch(name) for name, x in self.rule.times(t).items()}
+        if self.junctions:
+            time = {name: x + self.junctions.mean(name, "wait", 0) for name, x in time.items()}
         cost = time
         if "cost_factor" in self.inputs:
             factors = (self.during(t, "cost_factor", i) for i in range(len(cost)))
@@ -149,6 +155,10 @@ class Simulation:
             shares[d] = route_shares(turns, head, cost, d, partial(self.rule.weights, column=k))
         self.updates.append((cost, shares))
         return shares
+
+    def _ending(self, packet, shares, name):
+        ending = sum(count * shares[d][name].get(None, 0.0) for d, count in packet.items())
+        return ending / sum(packet.values()) if ending else 0.0
 
     def _advance(self, t, shares):
         dt = self.dt
@@ -180,6 +190,17 @@ class Simulation:
                 ]
                 for i in inlinks
             ]
+            for i, row in zip(inlinks, fraction, strict=True):
+                if self.junctions and i in self.links:
+                    mix = dict(
+                        zip(
+                            [*outlinks, None],
+                            [*row, self._ending(packets[i], shares, i)],
+                            strict=True,
+                        )
+                    )
+                    offer = self.links[i].capacity, sending[i], mix
+                    demand[i] = min(demand[i], self.junctions.limit(i, *offer, round(t / dt)))
             flows = incremental_node_model(
                 [demand[i] for i in inlinks],
                 [*(supply[o] for o in outlinks), self.during(t, "node_capacity", n, width) * dt],
@@ -194,6 +215,8 @@ class Simulation:
                         self.turned[node, i if i in self.links else None, o] += (
                             leaving[i][d] * share
                         )
+                        if self.junctions and i in self.links:
+                            self.junctions.note(i, o, round(t / dt), leaving[i][d] * share)
                         if o is None:
                             exits += leaving[i][d] * share
                         else:

@@ -43,7 +43,7 @@ _SHARED = (
 )
 _GMNS = (
     *("start_time", "zone_ids", "through_zones", "uses"),
-    "movements",
+    *("movements", "junctions"),
 )
 _TNTP = ("time_unit", "capacity_scale", "net")
 _SUMO = (
@@ -208,7 +208,7 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
         )
     source = tables[0] if demand else False
     if not is_tntp:
-        return read_gmns(path, demand=source, **options)
+        return read_gmns(path, demand=source, **{"junctions": True} | options)
     if not {"length_unit", "time_unit"} <= options.keys():
         raise ValueError(
             "TNTP files state no units. Pass both, as in --length-unit mi --time-unit min."

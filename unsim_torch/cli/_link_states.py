@@ -54,13 +54,19 @@ def link_states(result: Result, edges: Sequence[float]) -> LinkStates:
     crossings = [array(use.distance) * dt / free_time for use in (rows, whole, network)]
     share, longest = array(rows.relative_speed), np.maximum(free_time, result._steps * dt)
     total_length = length.sum() or np.inf
+    delay = array(whole.time - whole.distance)[:, 0].clip(0) * dt
+    if (groups := result._by_group()) is not result:  # their times to cross may differ
+        with _one_thread():
+            (use,) = _uses(groups._road(), clocks[1:2])
+        lost = array(use.time - use.distance)[:, 0].clip(0) * dt
+        delay = np.bincount(result._plan.lanes.link, lost)
     return LinkStates(
         flow=crossings[0] / seconds,
         density=array(rows.time) * dt / (seconds * free_time * free_speed),
         speed=share * free_speed,
         travel_time=free_time / np.maximum(share, free_time / longest),
         mean_speed=(array(whole.relative_speed) * free_speed)[:, 0],
-        delay=array(whole.time - whole.distance)[:, 0].clip(0) * dt,
+        delay=delay,
         distance=(crossings[1] * length)[:, 0],
         network_density=array(network.time).sum(0) * dt / network_seconds / total_length,
         network_flow=(crossings[2] * length).sum(0) / network_seconds / total_length,

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from unsim_torch._core.errors import some, warn
 from unsim_torch.io._parse.text import MISSING
 
-# The model has no control at nodes.
+# What a reader without junctions leaves out.
 CONTROLS = {
     "signal": "signals at nodes",
     "stop": "stop control at nodes",

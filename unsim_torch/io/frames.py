@@ -45,8 +45,11 @@ def to_pandas(scenario: Scenario, demand: Any = None) -> dict[str, Any]:
 def demand_rows(scenario: Scenario, demand: Any) -> list[Demand]:
     """Demand as it was added, or by period where that would lose `demand` or the periods.
 
-    The rows have no place for routes, so a warning tells of any.
+    The rows have no place for routes, nor the tables beside them for junctions, so a warning tells
+    of any.
     """
+    if scenario.has_junctions:
+        warn("Left out the lane groups, movements and signals. save_scenario keeps them.")
     if given := [route for route in scenario.routes if route.links or route.scheduled]:
         warn(
             f"Left out the given routes and timetables of {some({x[:2]: 0 for x in given}, 3)}. "

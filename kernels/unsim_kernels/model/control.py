@@ -15,8 +15,15 @@ from unsim_kernels.numerics import EMPTY, divide, known, not_negative, take
 # others up as long as ten would. Traffic is a fluid, so any trace of them would else stop all.
 _BLOCKED_RATE = 0.1
 _SAME_LIGHT = 1e-5  # greens that differ by less than this share are alike
-_DARK = 1e-9  # a smaller share of a step is no green
+DARK = 1e-9  # a smaller share of a step is no green
+_TRACE = 1e-6  # vehicles. So few leave in any green, or a lane group would never be quite empty.
 _TIE = 64  # roundings
+_LONGEST_HOLD = 6.0  # s. In a longer step, most of those who meet red leave before it ends.
+
+
+def red_hold(dt: float) -> float:
+    """The share of those who meet red within a step that are still there at its end."""
+    return min(_LONGEST_HOLD / dt, 1.0)
 
 
 def by_movement(slots: MovementSlots, values: Array) -> Array:
@@ -46,7 +53,7 @@ def rates(moves: Movements, green: Array | None, flow: Array | None) -> tuple[Ar
 def work(
     moves: Movements, slots: MovementSlots, shown: Array, rate: Array, offered: Array
 ) -> tuple[Array, Array]:
-    """By sender, the capacity that the vehicles on offer would use up, and whether all have red."""
+    """By sender, the capacity that the vehicles on offer would use up, and their mean green."""
     senders, offered = len(slots.is_held), not_negative(offered)
     total = _by_sender(slots, offered)
     mean = divide(_by_sender(slots, offered * shown), total, total > EMPTY)
@@ -62,7 +69,7 @@ def work(
     number = jnp.arange(len(own), dtype=jnp.int32)
     tied = jnp.where(fixed * tie >= take(most, slots.sender), number, len(own) - 1)
     worst = jnp.minimum(jax.ops.segment_min(tied, slots.sender, senders), len(own) - 1)
-    return jnp.where(most > whole * tie, take(own, worst), whole), mean <= _DARK
+    return jnp.where(most > whole * tie, take(own, worst), whole), mean
 
 
 def exit_share(
@@ -74,17 +81,23 @@ def exit_share(
     capacity: Array,
     most: Array,
     limited: Array | None,
+    dt: float,
 ) -> Array:
     """The lesser of `most` and the share of `sending` that the junction lets through."""
-    needed, is_red = work(moves, slots, *lights, offered)
-    # At a tie the outflow limit counts, if it binds, and else the junction.
+    needed, green = work(moves, slots, *lights, offered)
+    # Red holds light traffic up too. Without this, delay would be a staircase in the durations.
+    passing = jnp.where(sending > _TRACE, 1 - red_hold(dt) * (1 - green), 1)
+    is_red = green <= DARK
+    # At a tie the outflow limit counts, if it binds, then the capacity, and then the light.
     tie = _TIE * jnp.finfo(most.dtype).eps
-    margin = 1 + (tie if limited is None else jnp.where(limited, -tie, tie))
-    binds = slots.is_held & (sending > EMPTY) & (capacity < needed * most * margin)
-    share = divide(capacity, needed, binds & ~is_red, most)
+    above = most * (1 + (tie if limited is None else jnp.where(limited, -tie, tie)))
+    is_used = slots.is_held & (sending > EMPTY) & ~is_red
+    binds = is_used & (capacity < needed * jnp.minimum(above, passing * (1 + tie)))
+    is_lit = is_used & (sending > _TRACE) & (passing < above)
+    share = divide(capacity, needed, binds, jnp.where(is_lit, passing, most))
     # A first vehicle waits at red like any other, which keeps the gradient right.
     signalled = _by_sender(slots, moves.weight) > 0
-    is_dark = signalled & (_by_sender(slots, moves.weight * lights[0]) <= _DARK)
+    is_dark = signalled & (_by_sender(slots, moves.weight * lights[0]) <= DARK)
     shut = slots.is_held & jnp.where(sending > EMPTY, is_red, is_dark)
     return jnp.where(shut, 0, known(jnp.minimum(share, most), share))
 

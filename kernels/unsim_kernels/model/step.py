@@ -306,6 +306,7 @@ def _controlled(
         params.sending.flow[-1],
         jnp.concatenate([claim.most.T.ravel() for claim in claims]),
         marks.limited,
+        settings.dt,
     )
     parts = by_class(network, most, "inlink")
     return [claim._replace(most=part.T) for claim, part in zip(claims, parts, strict=True)]

@@ -11,6 +11,7 @@ from unsim_kernels.layout import history
 from unsim_kernels.layout.clock import Settings, blocks, longest_block
 from unsim_kernels.layout.history import Tables
 from unsim_kernels.layout.slots import Network
+from unsim_kernels.model.control import red_hold
 from unsim_kernels.model.links import Waves
 from unsim_kernels.model.parameters import Parameters
 from unsim_kernels.model.step import SCHEDULES, Frame
@@ -103,6 +104,7 @@ class Operations:
             rates = moves.lanes, moves.saturation, moves.gap_flow, moves.least_gap, moves.weight
             self._loading |= {
                 "movements": slots.rows,
+                "red_hold": np.array(red_hold(settings.dt), dtype),
                 "movement_ranges": slots.ranges,
                 "movement_rates": jnp.stack(rates, 1).astype(dtype),
             }

@@ -31,6 +31,10 @@ _HARMLESS = {
     "movement": r"mvmt_(id|code|txt_id)|movement_str|type|((start|end)_)?[io]b_lane|lanes|volume"
     r"|generated_by_osm2gmns|opt_note",
     "turn": "",
+    "signal_timing_plan": r"coord_contr_id",
+    "signal_timing_phase": r"signal_phase_id",
+    "signal_phase_mvmt": r"signal_phase_(mvmt_id|id|num)|controller_id|link_id",
+    "signal_coordination": r"coordination_id|controller_id|coord_contr_id",
 }
 
 
@@ -89,6 +93,7 @@ class Folder:
     def warn(self) -> None:
         """One warning for all that is left out."""
         unread = [path for name, path in self.files.items() if _UNREAD_FILES.fullmatch(name)]
+        unread = [path for path in unread if path.stem.lower() not in self.tables]
         self.omissions.add_all("the files", [path.name for path in unread if _has_rows(path)])
         for name, table in self.tables.items():
             if name in _HARMLESS:

@@ -15,14 +15,14 @@ _BANNING_PENALTY = 10.0  # DTALite's mark
 
 def apply_movements(
     scenario: Scenario, folder: Folder, by_id: dict[str, list[str]], uses: Uses
-) -> None:
-    """Ban the turns that the table omits from an inlink that it lists.
+) -> dict[int, list[tuple[str, str]]]:
+    """Ban the turns that the table omits from an inlink that it lists. Gives each open row's turns.
 
     DTALite's table has no column `type`, and lists the banned turns instead.
     """
     table = folder.table("movement", TURN_COLUMNS, [NODE_ID])
     if table is None:
-        return
+        return {}
     links = {name: scenario.link(name) for name in scenario.links}
     by_id = {name: [name] for name in links} | by_id
     nodes = table.names(NODE_ID, "node", scenario.nodes, required=False)
@@ -34,6 +34,7 @@ def apply_movements(
         is_open &= penalties < _BANNING_PENALTY
         folder.omissions.add_all(columns_of(table), ["penalty"] * bool(penalties[is_open].any()))
     listed: dict[str, dict[str, bool]] = defaultdict(dict)
+    rows = {}
     for row, (node, inlink, outlink) in enumerate(zip(nodes, inlinks, outlinks, strict=True)):
         arriving = [name for name in by_id[inlink] if node in ("", links[name].to_node)]
         turns = [
@@ -42,6 +43,7 @@ def apply_movements(
             for after in by_id[outlink]
             if links[before].to_node == links[after].from_node
         ]
+        rows[row] = turns * bool(is_open[row])
         for before, after in turns:
             listed[before][after] = listed[before].get(after, False) or is_open[row]
         if not by_id[outlink]:  # a turn into a closed link still lists its inlink
@@ -61,3 +63,4 @@ def apply_movements(
     folder.omissions.add(f"turns that movement.csv {how}, unless you pass movements=False", *banned)
     heads = [links[by_id[inlink][0]].to_node if by_id[inlink] else "" for inlink in inlinks]
     name_controls(folder, table, [node or head for node, head in zip(nodes, heads, strict=True)])
+    return rows

@@ -44,7 +44,7 @@ def add_nodes(scenario: Scenario, folder: Folder) -> dict[str, np.ndarray]:
 
 
 def name_controls(folder: Folder, table: Table, places: list[str]) -> None:
-    """Enter signals, stop signs and yield signs, which the model does not have."""
+    """Enter signals, stop signs and yield signs, until junctions are made of them."""
     for place, control in zip(places, table.text("ctrl_type"), strict=True):
         if place and is_set(control) and key(control) not in ("nocontrol", "uncontrolled"):
             kinds = (text for kind, text in CONTROLS.items() if kind in control.lower())

@@ -19,6 +19,7 @@ from unsim_torch.io.demand import demand_table, load_demand
 from unsim_torch.io.gmns import links
 from unsim_torch.io.gmns.folder import ENDS, LINK_ID, NODE_ID, Folder
 from unsim_torch.io.gmns.geometry import could_be_degrees
+from unsim_torch.io.gmns.junctions import add_junctions
 from unsim_torch.io.gmns.movements import apply_movements
 from unsim_torch.io.gmns.nodes import add_nodes, close_zones, read_zones
 from unsim_torch.io.gmns.uses import ALLOWED, CAR_USES, Uses
@@ -45,6 +46,7 @@ def read_gmns(
     uses: Collection[str] = CAR_USES,
     movements: bool = True,
     check: bool = True,
+    junctions: bool = False,
 ) -> Scenario:
     """Read node.csv and link.csv, and the folder's units, zones, demand and movements.
 
@@ -73,6 +75,8 @@ def read_gmns(
         uses: The values of allowed_uses that open a link to the simulated traffic.
         movements: Ban the turns that movement.csv omits.
         check: Refuse lengths, speeds and capacities that suggest a wrong unit.
+        junctions: Read lane groups, right of way and signal plans, from movement.csv, ctrl_type
+            and the signal tables. `start_time` picks among a controller's plans.
     """
     scenario = Scenario(duration, dt)
     files = Folder(folder)
@@ -103,14 +107,15 @@ def read_gmns(
     synthetic = trips is not None and Path(trips.name).name.lower() == "syn_demand.csv"
     zones = read_zones(files, points, trips, zone_ids, "syn_zone" if synthetic else "zone")
     close_zones(scenario, files, zones, trips, through_zones, added.connectors)
-    if movements:
-        apply_movements(scenario, files, added.by_id, options.uses)
+    rows = apply_movements(scenario, files, added.by_id, options.uses) if movements else {}
     if (turns := files.table("turn", TURN_COLUMNS)) is not None:
         add_turns(scenario, turns)
+    origin = None if start_time is None else clock_time("start_time", start_time)[1]
+    if junctions:
+        add_junctions(scenario, files, rows, origin)
     if trips is not None:
         load_demand(scenario, trips, zones, demand_scale, profile, start_time)
     else:
-        origin = None if start_time is None else clock_time("start_time", start_time)[1]
         remember(scenario, DemandLayout(zones, periods_of(profile, scenario.duration), origin))
 
     idle = {

@@ -1,12 +1,14 @@
 """Lane groups, right of way and signals, from a network's connections."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from unsim_torch._core.errors import some, warn
 from unsim_torch._core.records import Phase
+from unsim_torch.io._lane_groups import sharing_lanes
 from unsim_torch.io._omissions import Omissions
 from unsim_torch.io._parse.xml import Element
 from unsim_torch.io.sumo import _driving
@@ -15,6 +17,7 @@ from unsim_torch.io.sumo._roads import CAR, Connection
 from unsim_torch.io.sumo._supply import Mix, Supply
 from unsim_torch.io.sumo.network import Network
 from unsim_torch.io.sumo.signals import NOT_FIXED
+from unsim_torch.io.sumo.vehicles import Vehicle
 from unsim_torch.scenario import Scenario
 
 Pair = tuple[str, str]
@@ -63,7 +66,9 @@ class JunctionReader:
             if (ways := self._connections(before, after))
         }
         self._turn_of = {way.element: turn for turn, ways in self._ways.items() for way in ways}
-        self._vehicle = {name: own.vehicle for name, own in supply.items()}
+        self._vehicle = {
+            x: _at_any_limit(supply[x].vehicle, e.speed) for x, e in network.edges.items()
+        }
         self._width = {x: supply[x].lanes / len(edge.lanes) for x, edge in network.edges.items()}
         self._groups = {name: self._lane_groups(name) for name in network.edges}
         self.supply = {
@@ -114,14 +119,10 @@ class JunctionReader:
 
     def _lane_groups(self, name: str) -> list[_Group]:
         edge, order = self._network.edges[name], list(self._roads.edges[name].lanes)
-        found: list[tuple[set[str], list[str]]] = []
-        for after in sorted(x for x in self._network.onward[name] if (name, x) in self._ways):
-            lanes, outlinks = {way.from_lane for way in self._ways[name, after]} & {*order}, [after]
-            for other in [other for other in found if other[0] & lanes]:
-                found.remove(other)
-                lanes, outlinks = lanes | other[0], other[1] + outlinks
-            if lanes:
-                found.append((lanes, outlinks))
+        onward = sorted(x for x in self._network.onward[name] if (name, x) in self._ways)
+        found = sharing_lanes(
+            {x: {way.from_lane for way in self._ways[name, x]} & {*order} for x in onward}
+        )
         found.sort(key=lambda group: min(map(order.index, group[0])))
         # A lane that ends holds the queue of the lane next to it.
         for lane in sorted(edge.lanes.difference(*(x[0] for x in found))) if found else ():
@@ -259,6 +260,13 @@ class JunctionReader:
             end_gain=_driving.END_GAIN * follows,
             sneakers=_driving.SNEAKERS,
         )
+
+
+def _at_any_limit(vehicle: Vehicle, limit: float) -> Vehicle:
+    """An edge's mean vehicle has only its speed there, so turns get that share of their limit."""
+    if math.isfinite(vehicle.speed_factor):
+        return vehicle
+    return vehicle._replace(speed_factor=vehicle.max_speed / limit, max_speed=math.inf)
 
 
 def _dot(weights: list[float], values: list[float]) -> float:
