@@ -4,7 +4,7 @@ from unsim_torch import _loading, _moved, datasets, fit, io, losses, nn, plot, s
 from unsim_torch._core.errors import TrafficWarning
 from unsim_torch._core.records import Phase
 from unsim_torch.diagram import Diagram
-from unsim_torch.fit import calibrate_fd, estimate_od, optimize_tolls
+from unsim_torch.fit import calibrate_fd, estimate_od, optimize_signals, optimize_tolls
 from unsim_torch.io import (
     load_scenario,
     read_counts,
@@ -50,6 +50,7 @@ __all__ = [
     "load_scenario",
     "losses",
     "nn",
+    "optimize_signals",
     "optimize_tolls",
     "plot",
     "read_counts",

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from unsim_torch.fit.demand_problem import as_layer
 
 import unsim_torch as ut
 from problems import fork
@@ -15,7 +16,6 @@ from unsim_torch import synthetic
 from unsim_torch.cli import main
 from unsim_torch.fit import estimate_od, estimate_od_ensemble, fit_encoder
 from unsim_torch.fit.demand_ensemble import _widening
-from unsim_torch.fit.demand_problem import as_layer
 from unsim_torch.fit.solve.adam import Adam
 from unsim_torch.io import Observations, read_gmns, write_gmns
 from unsim_torch.losses import relative_rmse

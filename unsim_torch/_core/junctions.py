@@ -134,6 +134,7 @@ class JunctionData:
         start_loss: float = 2.0,
         end_gain: float = 2.0,
         sneakers: float = 2.0,
+        actuated: bool = False,
     ) -> None:
         """Add a fixed-time signal, after its links. It controls the turns that its phases name.
 
@@ -143,6 +144,7 @@ class JunctionData:
             start_loss: The seconds at the start of a green in which nobody goes.
             end_gain: The seconds at the start of a yellow in which traffic still flows.
             sneakers: Vehicles a lane and cycle that make a permitted turn without a gap.
+            actuated: The real signal responds to traffic, so `optimize_signals` leaves it alone.
         """
         if name is None or not str(name) or str(name) in self._signals:
             raise ValueError(f"A signal needs a name of its own, got {name!r}.")
@@ -157,6 +159,7 @@ class JunctionData:
             number(f"{what} start_loss", start_loss, least=0),
             number(f"{what} end_gain", end_gain, least=0),
             number(f"{what} sneakers", sneakers, least=0),
+            bool(actuated),
         )
         if not signal.turns:
             raise ValueError(f"{what} no phase names a turn. List some as green or permitted.")

@@ -180,6 +180,7 @@ class Signal(NamedTuple):
         start_loss: The seconds at the start of a green in which nobody goes.
         end_gain: The seconds at the start of a yellow in which traffic still flows.
         sneakers: Vehicles a lane and cycle that make a permitted turn without a gap.
+        actuated: Whether the real signal responds to traffic. It runs as a fixed plan all the same.
     """
 
     name: str
@@ -188,6 +189,7 @@ class Signal(NamedTuple):
     start_loss: float
     end_gain: float
     sneakers: float
+    actuated: bool = False
 
     @property
     def cycle(self) -> float:

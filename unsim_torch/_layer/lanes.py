@@ -75,8 +75,10 @@ class LaneNetwork:
         """The sums of (..., groups, columns) by link."""
         if self.split is None:
             return values
-        total = values.new_zeros(*values.shape[:-2], len(self.members), values.shape[-1])
-        return total.index_add(-2, self._tensors[0].to(values.device), values)
+        # Most links have one group, and adding rows is far slower than picking them.
+        link = self._tensors[0].to(values.device)
+        is_first = link.diff(prepend=link[:1] - 1) > 0
+        return values[..., is_first, :].index_add(-2, link[~is_first], values[..., ~is_first, :])
 
     def least_crossing(self, inputs: dict[str, Tensor]) -> Tensor:
         """The least of the groups' `crossing_time` on each link: (..., links), or 0."""

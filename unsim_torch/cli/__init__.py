@@ -10,13 +10,21 @@ from collections.abc import Sequence
 from unsim_torch._core import compiling
 from unsim_torch._core.errors import TrafficWarning
 from unsim_torch._core.memory_limits import as_memory_error
-from unsim_torch.cli import _datasets, calibrate_fd, demo, estimate_od, optimize_tolls, simulate
+from unsim_torch.cli import (
+    _datasets,
+    calibrate_fd,
+    demo,
+    estimate_od,
+    optimize_signals,
+    optimize_tolls,
+    simulate,
+)
 from unsim_torch.cli._messages import as_options, say
 from unsim_torch.cli._report.record import version
 
 __all__ = ["main"]
 
-_COMMANDS = (demo, simulate, estimate_od, calibrate_fd, optimize_tolls)
+_COMMANDS = (demo, simulate, estimate_od, calibrate_fd, optimize_signals, optimize_tolls)
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 

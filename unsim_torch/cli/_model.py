@@ -76,11 +76,17 @@ def layer_options(args: argparse.Namespace) -> dict[str, Any]:
     return {name: vars(args)[name] for name, x in _LAYER_DEFAULTS.items() if vars(args)[name] != x}
 
 
-def build_layer(args: argparse.Namespace, scenario: Scenario, **options: Any) -> TrafficLayer:
-    """A layer with the arguments' routing, composition and spillback."""
+def build_layer(
+    args: argparse.Namespace, scenario: Scenario, usual: str = "logit", **options: Any
+) -> TrafficLayer:
+    """A layer with the arguments' model. Without routes or a named rule, it has the `usual` one."""
     if args.routing is None:
         has_routes = is_xml(args.network) or any(route.links for route in scenario.routes)
-        args.routing = "given" if has_routes and not rule_is_tuned(args) else "logit"
+        args.routing = (
+            "given"
+            if has_routes and not rule_is_tuned(args)
+            else rule_for_options(args, usual, "logit")
+        )
     return TrafficLayer(scenario, read_routing(args), **layer_options(args) | options)
 
 

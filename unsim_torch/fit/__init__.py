@@ -7,6 +7,7 @@ from unsim_torch.fit.demand_encoder import EncoderFit, fit_encoder
 from unsim_torch.fit.demand_ensemble import DemandEnsemble, estimate_od_ensemble
 from unsim_torch.fit.diagram import fit_diagram
 from unsim_torch.fit.od.cross_validation import CrossValidation
+from unsim_torch.fit.signals import SignalFit, optimize_signals
 from unsim_torch.fit.solve.adam import minimize
 from unsim_torch.fit.solve.loop import History
 from unsim_torch.fit.solve.spsa import spsa
@@ -20,6 +21,7 @@ __all__ = [
     "DemandEstimate",
     "EncoderFit",
     "History",
+    "SignalFit",
     "TollFit",
     "calibrate_fd",
     "estimate_od",
@@ -27,6 +29,7 @@ __all__ = [
     "fit_diagram",
     "fit_encoder",
     "minimize",
+    "optimize_signals",
     "optimize_tolls",
     "spsa",
 ]

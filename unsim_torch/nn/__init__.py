@@ -5,6 +5,7 @@ from unsim_torch.nn.demand_encoder import CountEncoder
 from unsim_torch.nn.demand_factors import FactorDemand
 from unsim_torch.nn.diagrams import ConcaveDiagram, TriangularDiagram, link_features
 from unsim_torch.nn.forecast import DemandForecaster, ReadingForecaster
+from unsim_torch.nn.signals import SignalTiming
 from unsim_torch.nn.state_encoder import StateEncoder
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "LowRankDemand",
     "MLPDemand",
     "ReadingForecaster",
+    "SignalTiming",
     "StateEncoder",
     "TriangularDiagram",
     "link_features",

@@ -37,6 +37,7 @@ def time_space(
     links: Sequence[str | int] | str | int,
     *,
     departures: Any = 30,
+    during: tuple[float, float] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Density along a path over time, with the trajectories of vehicles that follow it.
@@ -45,6 +46,7 @@ def time_space(
         links: The path, as names (str) or indices (int).
         departures: Times (s) at which vehicles enter the first link, or how many to draw.
             Those are equally many vehicles apart, so the lines crowd where traffic does.
+        during: The start and the end of what is shown, s. By default the whole run.
     """
     one_run(result)
     scenario = result.scenario
@@ -55,13 +57,16 @@ def time_space(
             raise ValueError(
                 f"links is not a path: {b.name!r} does not start where {a.name!r} ends."
             )
+    if during is not None and not 0 <= during[0] < during[1] <= scenario.duration:
+        raise ValueError(f"during must be (start, end) within 0-{scenario.duration:g} s: {during}.")
     starts = np.cumsum([0, *(link.length for link in path)])
     if not starts[-1]:
         raise ValueError("links must be a path of some length.")
     ax = chart(ax, "Time (min)", "Distance (km)")
     ax.grid(False)
     times, storage = array(result.times), array(result._road().storage)
-    edges = np.linspace(0, times[-1], min(len(times), _MOST_TIMES))
+    first, last = (0, times[-1]) if during is None else during
+    edges = np.linspace(first, last, min(round((last - first) / result.dt) + 1, _MOST_TIMES))
     heights, rows = [np.zeros(1)], []
     for row, link, start in zip(index.tolist(), path, starts, strict=False):
         if link.length:
@@ -82,7 +87,7 @@ def time_space(
         with torch.no_grad():
             t, x = map(array, result.trajectory(index.tolist(), departures, points=40))
         ax.plot(t.T / MINUTE, x / PER_KM, color=INK, lw=0.6)
-    ax.set(xlim=(0, times[-1] / MINUTE), ylim=(0, starts[-1] / PER_KM))
+    ax.set(xlim=(first / MINUTE, last / MINUTE), ylim=(0, starts[-1] / PER_KM))
     if len(path) <= _MOST_NAMES:
         nodes = [path[0].from_node, *(link.to_node for link in path)]
         side = ax.secondary_yaxis("right")

@@ -1,4 +1,4 @@
-"""Light traffic, in which counts are linear in demand: no queue builds up, and nobody is diverted."""
+"""Light traffic, in which counts are linear in demand: no queue grows, and nobody diverts."""
 
 import itertools
 from collections import defaultdict
@@ -54,7 +54,7 @@ class LightTraffic:
         return _Product.apply(self.assignment, demand.flatten(-2))
 
     def loads(self, demand: Tensor) -> Tensor:
-        """What a period's trips ask of each lane group, over its capacity: (..., periods, groups)."""
+        """A period's flow on each lane group, over its capacity: (..., periods, groups)."""
         return _Product.apply(self.use, demand.mT)
 
     def even_use(self) -> Tensor:

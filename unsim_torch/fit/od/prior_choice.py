@@ -37,7 +37,8 @@ def choose_prior(problem: Problem, fit: LinearFit, routes_known: bool) -> Choice
         centres += [_even_use(fit, trips > 0)] if flat and SETTINGS.even_use else []
         trials = [(x, _unseen_errors(fit, x, observed, site)) for x in centres]
         centre, unseen = min(trials, key=lambda trial: trial[1].min())
-        if DEBUG: print("  ", flat, [x[1].sqrt().numpy().round(2).tolist() for x in trials])
+        if DEBUG:
+            print("  ", flat, [x[1].sqrt().numpy().round(2).tolist() for x in trials])
     if flat and routes_known and _ratios(unseen)[-1] <= SETTINGS.harmless:
         return Choice(centre, rungs[-1])
     fair = (_ratios(unseen) <= SETTINGS.clearly).nonzero()[:, 0].tolist()
@@ -45,8 +46,11 @@ def choose_prior(problem: Problem, fit: LinearFit, routes_known: bool) -> Choice
         fair = [k for k in fair if k < len(rungs) - 1] or fair
         fits, term = fit.climb(centre, observed, rungs[fair[-1]]), fit.term(observed, 1)
         left = torch.tensor([term.excess(fit.counts(fits[k])) ** 2 for k in fair])
-        if DEBUG: print("   left", fair, left.sqrt().numpy().round(3))
-        fair = [k for k, ratio in zip(fair, _ratios(left), strict=True) if ratio <= SETTINGS.clearly]
+        if DEBUG:
+            print("   left", fair, left.sqrt().numpy().round(3))
+        fair = [
+            k for k, ratio in zip(fair, _ratios(left), strict=True) if ratio <= SETTINGS.clearly
+        ]
     return Choice(centre, rungs[fair[0]])
 
 

@@ -93,7 +93,7 @@ class Start:
         return Opening(value, len(problem.terms) == 1 and unknowns.roads is None, starts)
 
     def _with_junctions(self, linear: LinearFit, model: FactorDemand) -> LinearFit:
-        """The linear model again, with the waits and capacities that a rough fit's traffic meets."""
+        """The linear model again, with the waits and capacities that a rough fit meets."""
         problem = self._problem
         observed = _entries(problem.count.observed).nanmean(0)
         scores = linear.climb(self._zero.cpu().double(), observed, SETTINGS.loosenesses[0])[-1]

@@ -79,7 +79,12 @@ def add_signals(
         marked = [str(k) for k in own if numbers[k] == number]
         lead = _time_of(stretches, marked, mark)
         with plans.at(row):
-            scenario.add_signal(controller, lit, offset=(offset - lead - (start or 0)) % cycle)
+            scenario.add_signal(
+                controller,
+                lit,
+                offset=(offset - lead - (start or 0)) % cycle,
+                actuated=bool(is_actuated[own].any()),
+            )
         actuated += [controller] * bool(is_actuated[own].any())
     if actuated:
         warn(

@@ -259,6 +259,7 @@ class JunctionReader:
             start_loss=_dot(weights, losses) / sum(weights) * follows,
             end_gain=_driving.END_GAIN * follows,
             sneakers=_driving.SNEAKERS,
+            actuated=program.get("type", "static") != "static",
         )
 
 

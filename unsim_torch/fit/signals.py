@@ -1,0 +1,236 @@
+"""Fixed-time signal plans that lower the total travel time."""
+
+import itertools
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from unsim_torch._core.errors import number, some, warn
+from unsim_torch.fit.solve.adam import minimize
+from unsim_torch.fit.solve.loop import History, label_of, seeded, whole
+from unsim_torch.layer import TrafficLayer
+from unsim_torch.nn.signals import SignalTiming
+from unsim_torch.result import Result
+
+Plan = dict[str, Tensor]
+
+_CYCLES = (45.0, 60.0, 80.0, 120.0)
+_FINER = 0.4  # The share of the learning rate for a plan that a trial has already tuned.
+_DAYS, _SCORE_EVERY = 4, 10
+_LEVELS = 0.95, 1.2  # The quietest and the busiest day, over the given demand.
+_ROUTE_SPREAD = 0.2  # Of the logarithm of a route's or pair's demand, from day to day.
+_LEAST_DELAY = 1000.0  # veh s, so that rounding cannot pass for a gain at an empty junction.
+
+
+@dataclass(frozen=True, eq=False)
+class SignalFit:
+    """What `optimize_signals` found.
+
+    Attributes:
+        phase_duration: (phases,), s, for the layer's input of that name.
+        signal_offset: (signals,), s.
+        retimed: The names of the signals that changed. The others are exactly as they were.
+        before: The run with the scenario's plans.
+        after: The run with the new ones.
+        history: The objective (veh s) on varied demand, at the cycles that were chosen.
+    """
+
+    phase_duration: Tensor = field(repr=False)
+    signal_offset: Tensor = field(repr=False)
+    retimed: list[str]
+    before: Result = field(repr=False)
+    after: Result = field(repr=False)
+    history: History
+
+    @property
+    def saving(self) -> float:
+        """The share of the total delay that the new plans save."""
+        before, after = (float(run.total_delay()) for run in (self.before, self.after))
+        return 1 - after / before if before else 0.0
+
+
+def optimize_signals(
+    layer: TrafficLayer,
+    signals: Collection[str] | None = None,
+    *,
+    cycles: Sequence[float] = _CYCLES,
+    variation: float = 1.0,
+    least_gain: float = 0.05,
+    steps: int = 20,
+    lr: float = 0.35,
+    seed: int = 0,
+    progress: bool | str = False,
+) -> SignalFit:
+    """Retime signals to lower the total travel time, on days whose demand varies.
+
+    Adam tunes splits and offsets through the simulation, first at each of `cycles`, and
+    then at the best. Durations change by whole seconds.
+
+    Args:
+        layer: With signals. Under `GivenRoutes` drivers keep their routes.
+        signals: The names of those that may change. By default all that run fixed plans, since a
+            fixed plan seldom beats the actuated control that it would replace.
+        cycles: The cycles to try beside each signal's own, s. With none, all keep theirs.
+        variation: 1 draws days of 95 to 120% of the demand, with 20% of noise on each route and
+            Poisson noise in each period. 0 tunes to the given demand alone.
+        least_gain: A signal stays as it was, unless its new plan saves this share of the delay on
+            its approaches.
+        steps: Of Adam, for each cycle and again for the best.
+        lr: Adam's first rate, in the scores of `nn.SignalTiming`.
+        seed: Fixes the days.
+    """
+    steps, lr = whole("steps", steps), number("lr", lr, positive=True)
+    least_gain = number("least_gain", least_gain, least=0)
+    cycles = [number("A cycle", cycle, positive=True) for cycle in cycles]
+    timing = SignalTiming(layer, _fixed_time(layer) if signals is None else signals)
+    days = _Days(layer, number("variation", variation, least=0), seed)
+
+    def tune(cycle: Tensor, start: Tensor, lr: float, is_trial: bool) -> tuple[Tensor, History]:
+        """`cycle` is (plans, signals), and `start` is (plans, scores)."""
+        scores, made = torch.nn.ParameterList([start.clone()]), itertools.count()
+
+        def cost(demand: Tensor) -> Tensor:
+            return days.cost(timing(scores[0], cycle), demand)
+
+        history = minimize(
+            lambda: cost(days.draw(1 if is_trial else 2)).log().sum(),
+            scores,
+            steps=steps,
+            lr=lr,
+            final_lr=lr / 10,
+            betas=(0.8, 0.95),
+            # The plans of a trial are scored one by one afterwards, so it keeps its last step.
+            score=lambda: -next(made) if is_trial else cost(days.fixed)[0],
+            score_every=_SCORE_EVERY,
+            seed=seed,
+            progress=label_of(progress, "Comparing cycles" if is_trial else "Retiming") or False,
+        )
+        return scores[0].detach(), history
+
+    cycle, scores = timing.cycle[None], timing.scores.detach()[None]
+    if not timing._is_chosen.any():
+        cycles, steps = [], 0
+    if cycles:
+        cycle = torch.cat([cycle, *(torch.full_like(cycle, x) for x in cycles)])
+        scores = tune(cycle, scores.expand(len(cycle), -1), lr, is_trial=True)[0]
+        cycle, scores = _best_cycles(timing, days, cycle, scores)
+    scores, history = tune(cycle, scores, lr * (_FINER if cycles else 1), is_trial=False)
+    with torch.no_grad():
+        own = {name: layer.value(name).detach() for name in ("phase_duration", "signal_offset")}
+        found = _in_whole_seconds(timing, timing(scores[0], cycle[0]), own)
+        changed = _worth_changing(timing, days, found, own, least_gain)
+        plan = _mixed(timing, found, own, changed)
+        before, after = layer(**own), layer(**plan)
+    names = [x.name for x, new in zip(layer.scenario.signals, changed, strict=True) if new]
+    return SignalFit(plan["phase_duration"], plan["signal_offset"], names, before, after, history)
+
+
+def signal_delay(result: Result) -> Tensor:
+    """The delay on the approaches of each signal: (..., signals), veh s."""
+    scenario, delay = result.scenario, result.link_delay()
+    approaches = (sorted({scenario.link_index(x) for x, _ in s.turns}) for s in scenario.signals)
+    return torch.stack([delay[..., links].sum(-1) for links in approaches], -1)
+
+
+class _Days:
+    """Varied demand, and what plans (plans, ...) cost on it.
+
+    Attributes:
+        fixed: (days, routes or OD pairs, periods), veh/s, on which plans are compared.
+    """
+
+    def __init__(self, layer: TrafficLayer, variation: float, seed: int) -> None:
+        self._layer, self._variation = layer, variation
+        self._input = "route_demand" if layer._plan.routes else "demand"
+        self._demand = layer.value(self._input).detach()
+        self._spans = self._demand.new_tensor(layer._plan.demand_times).diff()
+        with seeded(seed, 0, 0):
+            self.fixed = self.draw(_DAYS if variation else 1)
+        with torch.no_grad():
+            self._trip_time = float(self.run({}, self.fixed).average_travel_time().mean())
+
+    def draw(self, days: int) -> Tensor:
+        """Days whose levels are spread evenly over the range."""
+        demand, (low, high) = self._demand.cpu(), _LEVELS
+        level = low + (high - low) * (torch.arange(days) + torch.rand(())) / days
+        noise = _ROUTE_SPREAD * torch.randn(days, len(demand), 1) - _ROUTE_SPREAD**2 / 2
+        mean = demand * level[:, None, None] * noise.exp()
+        drawn = torch.poisson(mean * self._spans.cpu()) / self._spans.cpu()
+        return demand.lerp(drawn.to(demand), self._variation).clamp(min=0).to(self._demand)
+
+    def run(self, plans: Plan, demand: Tensor) -> Result:
+        """A batch of (plans, days)."""
+        inputs = {name: value.unsqueeze(-2) for name, value in plans.items()}
+        return self._layer(**{self._input: demand}, **inputs)
+
+    def cost(self, plans: Plan, demand: Tensor) -> Tensor:
+        """(plans,), veh s."""
+        return self.of(self.run(plans, demand))
+
+    def of(self, result: Result) -> Tensor:
+        """A trip that is unfinished at the end counts as one more, so holding it gains nothing."""
+        total = result.total_travel_time() + self._trip_time * result.unfinished()
+        return total.mean(-1).clamp(min=1)
+
+
+def _fixed_time(layer: TrafficLayer) -> list[str] | None:
+    if not isinstance(layer, TrafficLayer):
+        return None
+    signals = layer.scenario.signals
+    if actuated := [signal.name for signal in signals if signal.actuated]:
+        warn(
+            f"Signals {some(actuated)} respond to traffic, and stay as they are. Name them in "
+            "signals to replace them by fixed plans."
+        )
+    return [signal.name for signal in signals if not signal.actuated]
+
+
+@torch.no_grad()
+def _best_cycles(
+    timing: SignalTiming, days: _Days, cycle: Tensor, scores: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The best of the plans, or else the one that gives each signal the cycle that suits it."""
+    runs = [days.run(timing(*plan), days.fixed) for plan in zip(scores, cycle, strict=True)]
+    costs = [days.of(run) for run in runs]
+    choice = torch.stack([signal_delay(run).mean(0) for run in runs]).argmin(0)
+    own_cycle = cycle.gather(0, choice[None])
+    own_scores = scores.gather(0, torch.cat([choice[timing.signal], choice])[None])
+    costs.append(days.cost(timing(own_scores[0], own_cycle[0]), days.fixed))
+    best = int(torch.stack(costs).argmin())
+    return torch.cat([cycle, own_cycle])[best, None], torch.cat([scores, own_scores])[best, None]
+
+
+def _in_whole_seconds(timing: SignalTiming, plan: Plan, own: Plan) -> Plan:
+    """Round the running sum of the greens' changes, which keeps each cycle's change whole."""
+    before, signal = own["phase_duration"], timing.signal
+    change = plan["phase_duration"] - before
+    summed = torch.cat([x.cumsum(0) for x in change.split(signal.bincount().tolist())])
+    change = summed.round() - (summed - change).round()
+    # Only a least green that is not a whole number of seconds away can have been passed.
+    duration = (before + change * timing._is_free).maximum(timing._least)
+    offset = plan["signal_offset"].round() % timing.by_signal(duration)
+    return {"phase_duration": duration, "signal_offset": offset}
+
+
+def _mixed(timing: SignalTiming, new: Plan, own: Plan, changed: Tensor) -> Plan:
+    rows = {"phase_duration": changed[timing.signal], "signal_offset": changed}
+    return {name: new[name].where(rows[name], own[name]) for name in own}
+
+
+def _worth_changing(
+    timing: SignalTiming, days: _Days, new: Plan, own: Plan, least_gain: float
+) -> Tensor:
+    """Put back each signal's old plan in turn, and leave it if the new one saves too little."""
+    changed, before = timing._is_chosen.clone(), days.run(own, days.fixed)
+    needed = least_gain * signal_delay(before).mean(0).clamp(min=_LEAST_DELAY)
+    cost = days.cost(_mixed(timing, new, own, changed), days.fixed)
+    for signal in (k for k in needed.argsort().tolist() if changed[k]):
+        changed[signal] = False
+        without = days.cost(_mixed(timing, new, own, changed), days.fixed)
+        if without - cost > needed[signal]:
+            changed[signal] = True
+        else:
+            cost = without
+    return changed & (days.of(before) - cost > needed[changed].sum())
