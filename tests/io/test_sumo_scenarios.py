@@ -168,7 +168,7 @@ def test_one_warning_names_what_changes_traffic_and_nothing_else(grid, tmp_path)
     options = '<seed value="1"/><tripinfo value="t.xml"/><step-length value="1.0"/>'
     assert not said(config(tmp_path, grid, kind + flow, drawn, options))
 
-    kind = '<vType id="t" accel="1"><param key="has.rerouting.device" value="true"/></vType>'
+    kind = '<vType id="t" impatience="1"><param key="has.rerouting.device" value="true"/></vType>'
     flow = TYPED.replace("from", 'arrivalPos="50" departEdge="random" from')
     flow += '<trip id="xy" depart="0" fromXY="0,0" toXY="9,9"/>'
     flow += f'<trip id="wait" depart="triggered" {ENDS}/>'
@@ -176,7 +176,7 @@ def test_one_warning_names_what_changes_traffic_and_nothing_else(grid, tmp_path)
     active = '<rerouter id="r"/><calibrator id="c"/><variableSpeedSign id="v"/>'
     options = '<max-depart-delay value="0"/><device.rerouting.probability value="1"/>'
     (message,) = said(config(tmp_path, grid, kind + flow, active, options))
-    names = "accel has.rerouting.device arrivalPos departEdge 'xy' 'wait' 'early' <rerouter>"
+    names = "impatience has.rerouting.device arrivalPos departEdge 'xy' 'wait' 'early' <rerouter>"
     names += " <calibrator> <variableSpeedSign> max-depart-delay device.rerouting.probability"
     assert [name for name in names.split() if name not in message] == []
 
@@ -199,7 +199,9 @@ def test_one_warning_names_what_changes_traffic_and_nothing_else(grid, tmp_path)
 )
 def test_types_have_sumos_defaults(bus_street, tmp_path, kinds, speed, spacing, tau):
     flow = f'<flow id="f" type="t" from="in" to="in" {SPAN} number="1"/>'
-    link = ut.read_sumo(config(tmp_path, bus_street, kinds + flow)).link("in")
+    link = ut.read_sumo(
+        config(tmp_path, bus_street, kinds + flow, "", '<mesosim value="true"/>')
+    ).link("in")
     expected = speed, 1 / spacing, 1 / (1.13 * tau + spacing / speed)
     assert (link.free_flow_speed, link.jam_density, link.capacity) == pytest.approx(expected)
 
@@ -274,8 +276,12 @@ def test_the_signal_program_is_the_one_that_sumo_runs(tmp_path, additional, shar
     states = '<timedEvent type="SaveTLSStates" source="x" dest="states.xml"/>'
     flow = f'<flow id="f" from="wx" to="xe" {SPAN} number="1"/>'
     path = config(tmp_path, net, flow, additional + states)
-    link = ut.read_sumo(path).link("wx")
+    link = ut.read_sumo(path, junctions=False).link("wx")
     assert link.outflow_capacity == (share and pytest.approx(share * link.capacity))
     driven(path)
     red = (tmp_path / "states.xml").read_text().count('state="r"') / 3000
     assert 1 - red == pytest.approx(share or 1, abs=0.02)
+    greens = [
+        sum(x.duration for x in s.phases if x.green) / s.cycle for s in ut.read_sumo(path).signals
+    ]
+    assert greens == [share] * bool(share)

@@ -8,11 +8,12 @@ import warnings
 from collections.abc import Sequence
 
 from unsim_torch._core import compiling
-from unsim_torch._core.errors import TrafficWarning
+from unsim_torch._core.errors import TrafficWarning, warn
 from unsim_torch._core.memory_limits import as_memory_error
 from unsim_torch.cli import _datasets, calibrate_fd, demo, estimate_od, optimize_tolls, simulate
 from unsim_torch.cli._messages import as_options, say
 from unsim_torch.cli._report.record import version
+from unsim_torch.fit.solve.checkpoint import OtherProblem
 
 __all__ = ["main"]
 
@@ -46,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.filterwarnings("ignore", "Picked dt")  # a job shows it as a setting
             warnings.showwarning = show
             _datasets.expand(args)
-            args.run(args)
+            _run(args)
     except KeyboardInterrupt:
         say("interrupted")
         if argv is None:
@@ -60,6 +61,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         compiling.log.removeFilter(announce)
     return 0
+
+
+def _run(args: argparse.Namespace) -> None:
+    typed = dict(vars(args))
+    try:
+        args.run(args)
+    except OtherProblem:
+        # In earlier versions, the same command line read no junctions.
+        if not getattr(args, "has_junctions", False):
+            raise
+        vars(args).update(typed, junctions=False)
+        args.run(args)
+        warn("The checkpoint is of a run without junctions, so they were left out. See --restart.")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -168,6 +168,12 @@ def add_scenario_arguments(parser: argparse.ArgumentParser, *, demand: bool = Tr
 
 def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
     """The scenario that the arguments name. `demand=False` reads a folder's network alone."""
+    scenario = _read(args, demand)
+    args.has_junctions = scenario.has_junctions and args.network.suffix != ".json"
+    return scenario
+
+
+def _read(args: argparse.Namespace, demand: bool) -> Scenario:
     path = args.network
     if not path.exists():
         raise ValueError(
@@ -180,7 +186,7 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
     every = (*_SHARED, *_GMNS, *_TNTP, *_SUMO)
     if is_xml(path):
         options = _reader_options(args, every, _SUMO, "a SUMO network")
-        options.setdefault("junctions", True)
+        options.setdefault("junctions", demand)
         return read_sumo(path, **(options if demand else options | {"demand": None}))
     if not path.is_dir():
         if path.suffix.lower() in (".csv", ".tntp"):
@@ -208,7 +214,8 @@ def read_scenario(args: argparse.Namespace, *, demand: bool = True) -> Scenario:
         )
     source = tables[0] if demand else False
     if not is_tntp:
-        return read_gmns(path, demand=source, **{"junctions": True} | options)
+        options.setdefault("junctions", demand)
+        return read_gmns(path, demand=source, **options)
     if not {"length_unit", "time_unit"} <= options.keys():
         raise ValueError(
             "TNTP files state no units. Pass both, as in --length-unit mi --time-unit min."

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from unsim_kernels.routes import share_rows
 from unsim_torch.measures._curves import split
 from unsim_torch.measures._probe import Probes
 from unsim_torch.measures._run import Run
@@ -41,10 +40,10 @@ def expected_arrival(run: Run, probes: Probes, goals: Goals, trips: Trips) -> tu
     ends = probes.cross(slots, torch.full_like(slots, -1), front).time[:, None]
     first, _ = _moves(run, probes, trips.base + trips.start, trips.depart)
     inlink = torch.where(graph.before < graph.links, graph.before, -1).cpu().numpy()
-    rows = share_rows(run._plan.network, inlink, graph.after.cpu().numpy())
+    outlink = graph.after.cpu().numpy()
 
     def towards(low: int, high: int) -> Tensor:
-        shares = turn_shares(run, rows, goals.node[low:high])
+        shares = turn_shares(run, inlink, outlink, goals.node[low:high])
         shares = shares.movedim(-3, 0).flatten(0, -2).to(time)
         there = (graph.head[row, None] == goals.node[low:high]).repeat(steps, 1)
         share = shares[grid.share]

@@ -48,10 +48,10 @@ class RouteMeasures(Run):
         ).T
         rows = share_rows(plan.network, inlink, outlink)
         if split is None:
-            shares = turn_shares(self, rows, goals)
+            shares = _shares(self, rows, goals)
         else:  # a vehicle takes a lane group, and then one of its turns
             chosen = group_rows(plan.network)[inlink]
-            both = turn_shares(self._by_group(), np.r_[rows, chosen], goals)
+            both = _shares(self._by_group(), np.r_[rows, chosen], goals)
             shares, taken = both.chunk(2, -3)
             starts = torch.as_tensor(inlink < 0, device=device)[:, None, None]
             blank = shares.new_zeros(*shares.shape[:-3], len(plan.turns), *shares.shape[-2:])
@@ -69,8 +69,13 @@ def route_steps(run: Run) -> Tensor:
     return torch.tensor(steps[steps < run._steps].tolist(), device=run.cum_in.device)
 
 
-def turn_shares(run: Run, rows: np.ndarray, goals: Tensor) -> Tensor:
-    """The kernels' `rows` of shares towards the distinct `goals`: (..., rows, updates, goals)."""
+def turn_shares(run: Run, inlink: np.ndarray, outlink: np.ndarray, goals: Tensor) -> Tensor:
+    """Towards the distinct nodes `goals`: (..., turns, updates, goals). Inlink -1 is a start."""
+    return _shares(run, share_rows(run._plan.network, inlink, outlink), goals)
+
+
+def _shares(run: Run, rows: np.ndarray, goals: Tensor) -> Tensor:
+    """The same for any `rows` of the kernels' table."""
     plan, count = run._plan, len(goals)
     updates = len(np.unique(plan.clock(False).route_step))
     size = run.cum_in.shape[:-2].numel() * len(rows) * updates * count

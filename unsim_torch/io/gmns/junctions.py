@@ -39,7 +39,7 @@ def add_junctions(
     """`rows` has the open turns of each row of movement.csv, and `start` is the time of day (s)."""
     given, on_red = _read(folder, rows)
     if table := folder.tables.get("movement"):
-        named = defaultdict(list)
+        named: dict[str, list[Pair]] = defaultdict(list)
         for row, name in enumerate(table.text("mvmt_id")):
             named[name] += rows.get(row, [])
         add_signals(scenario, folder, named, on_red, start)
@@ -63,7 +63,10 @@ def add_junctions(
         )
 
     permitted = {
-        x for signal in scenario.signals for phase in signal.phases for x in phase.permitted
+        (x[0], x[1])
+        for signal in scenario.signals
+        for phase in signal.phases
+        for x in phase.permitted
     }
     is_placed = any(scenario.node(name)[1:3] != (0, 0) for name in scenario.nodes)
     for node, turns in at_nodes.items():
@@ -127,7 +130,8 @@ def _control(cell: str) -> str:
 
 
 def _turns_by_node(scenario: Scenario) -> dict[str, list[Pair]]:
-    leaving, found = defaultdict(list), defaultdict(list)
+    leaving = defaultdict(list)
+    found: dict[str, list[Pair]] = defaultdict(list)
     banned = {turn[1:] for turn in scenario.banned_turns}
     for link in map(scenario.link, scenario.links):
         leaving[link.from_node].append(link.name)
