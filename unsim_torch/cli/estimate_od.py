@@ -98,8 +98,8 @@ def add_parser(subparsers: Any) -> None:
         ),
     ):
         default = _DEFAULTS[name]
-        shown = "chosen by the fit" if default is None else default
-        add(f"--{name}", default=default, help=f"{text} (default: {shown})", **kind)
+        shown = "chosen by the fit" if default in (None, "auto") else default
+        add(f"--{name}", default=None if default == "auto" else default, help=f"{text} (default: {shown})", **kind)
     add(
         "--cross-validate",
         action=argparse.BooleanOptionalAction,

@@ -15,7 +15,7 @@ from unsim_torch.fit.od import cross_validation
 from unsim_torch.fit.od.checks import checked, has_turns
 from unsim_torch.fit.od.cross_validation import CrossValidation
 from unsim_torch.fit.od.diagnosis import diagnose
-from unsim_torch.fit.od.estimator import Descent, Estimator, Fit
+from unsim_torch.fit.od.estimator import Descent, Estimator, Fit, Patience
 from unsim_torch.fit.od.objective import run
 from unsim_torch.fit.od.problem import Problem, candidates
 from unsim_torch.fit.solve.loop import History, label_of
@@ -85,9 +85,9 @@ def estimate_od(
     loss: Loss | None = None,
     regularization: float = 3.0,
     spreads: Mapping[str, float] | None = None,
-    steps: int = 200,
+    steps: int | None = None,
     lr: float = 0.1,
-    patience: int | None = 80,
+    patience: Patience = "auto",
     seed: int = 0,
     progress: bool = True,
     checkpoint: FilePath | None = None,
@@ -116,9 +116,9 @@ def estimate_od(
         regularization: The weight of the demand's prior. 0 fits the observations alone.
         spreads: How far the prior may be off; see `FactorDemand`. "capacity" (0.2) is the same
             for learned capacities.
-        steps: The most steps.
+        steps: The most steps through the simulation: by default 200, or 40 on given routes.
         lr: Adam's first learning rate, in spreads. It falls with time and with the error.
-        patience: Stop after this many steps without a gain.
+        patience: Stop after this many steps without a gain: by default 80, or 8 on given routes.
         seed: For uniformity with the other fitting functions. This fit draws no random numbers.
         progress: Show a progress bar.
         checkpoint: A file from which the same call resumes, also with more `steps`.

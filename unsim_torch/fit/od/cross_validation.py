@@ -1,5 +1,6 @@
 """The error of an estimate at sites that its fit did not see."""
 
+import math
 import warnings
 from dataclasses import dataclass, field, replace
 
@@ -44,9 +45,8 @@ def cross_validate(
     count, site = problem.count, problem.site_numbers()
     if site.max() + 1 < folds:
         return None
-    short = replace(
-        descent, steps=min(descent.steps, SETTINGS.fold_steps), label=None, checkpoint=None
-    )
+    steps = math.ceil(SETTINGS.fold_steps * descent.stopping(problem)[0])
+    short = replace(descent, steps=steps, label=None, checkpoint=None)
     seconds = torch.from_numpy(problem.counts.end - problem.counts.start).to(count.observed)
     unseen, constant = torch.zeros_like(count.observed), torch.zeros_like(count.observed)
     with Progress(desc="Cross-validating", total=folds, disable=not descent.label) as bar:

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,25 +26,34 @@ from unsim_torch.fit.solve.loop import History, Stopping, solve, whole
 from unsim_torch.fit.terms import misfit
 from unsim_torch.nn.demand_factors import FactorDemand
 
+Patience = int | Literal["auto"] | None
+
 
 @dataclass(frozen=True)
 class Descent:
     """The arguments of `estimate_od` that steer the descent. `label` names its progress bar."""
 
-    steps: int
+    steps: int | None
     lr: float
-    patience: int | None
+    patience: Patience
     seed: int
     label: str | None = None
     checkpoint: FilePath | None = None
 
     def __post_init__(self) -> None:
-        vars(self)["steps"], vars(self)["lr"] = (
-            whole("steps", self.steps),
-            number("lr", self.lr, positive=True),
-        )
-        if self.patience is not None:
+        vars(self)["lr"] = number("lr", self.lr, positive=True)
+        if self.steps is not None:
+            whole("steps", self.steps)
+        if self.patience not in (None, "auto"):
             whole("patience", self.patience, 1)
+
+    def stopping(self, problem: Problem) -> tuple[int, int | None]:
+        """The steps and the patience, with the defaults that suit `problem`."""
+        steps, patience = (x[problem.by_route] for x in (SETTINGS.steps, SETTINGS.patience))
+        return (
+            steps if self.steps is None else int(self.steps),
+            patience if isinstance(self.patience, str) else self.patience,
+        )
 
 
 class Fit(NamedTuple):
@@ -97,7 +106,7 @@ class Estimator:
         began, problem = time.perf_counter(), self.problem
         if observed is not None:
             problem = problem.with_counts(problem.count.of(observed))
-        layer, speeds = problem.layer, problem.speeds
+        layer, speeds, (steps, patience) = problem.layer, problem.speeds, descent.stopping(problem)
         roads = Capacities(layer, speeds, self._spread) if self._learn_capacity else None
         unknowns = Unknowns(self._factors(batch=problem.count.observed.shape[:-1]), roads)
         objective = Objective(problem, unknowns)
@@ -110,7 +119,7 @@ class Estimator:
         fixed = len(problem.layers), speeds, problem.probes, list(unknowns.buffers()), self._spread
         identity = (problem.identity, *fixed), unknowns, descent.lr
         file = Checkpoint(descent.checkpoint, identity + (() if draw is None else (observed, draw)))
-        if saved := file.load(descent.steps, lambda state: migrate(objective, state)):
+        if saved := file.load(steps, lambda state: migrate(objective, state)):
             adam.restore(saved)
         else:
             prior = self._start.choose_prior(problem if draw is None else self.problem)
@@ -121,12 +130,12 @@ class Estimator:
                 adam.history.stopped = "converged"
                 with file:
                     file.remember(**adam.state())
-            if opening.final or not descent.steps:
+            if opening.final or not steps:
                 return Fit(objective, adam.history)
             move_to_best(objective, opening.starts)
             adam.step, adam.elapsed = 1, time.perf_counter() - began
         if adam.step or adam.history.stopped != "converged":
-            solve(adam, Stopping(descent.steps, patience=descent.patience), file, descent.label)
+            solve(adam, Stopping(steps, patience=patience), file, descent.label)
         return Fit(objective, adam.history)
 
 

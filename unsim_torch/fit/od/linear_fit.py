@@ -24,6 +24,10 @@ class LinearFit:
     """Fits the scores of `model` to counts (rows,), in float64 on the CPU.
 
     The objective is that of the simulation's fit, with a cost on crowded links in place of queues.
+
+    Attributes:
+        trips: (OD pairs,) the prior's trips that keep no timetable.
+        is_flat: Whether those are all about equal.
     """
 
     def __init__(self, problem: Problem, model: FactorDemand, traffic: LightTraffic) -> None:
@@ -31,6 +35,10 @@ class LinearFit:
         self._problem, self._pools = problem, ThreadpoolController()
         periods = sparse.eye_array(model._factors.base.shape[-1])
         self._loading = sparse.kron(traffic.use, periods, format="csr")
+        spans = torch.tensor(problem.layer._plan.demand_times, dtype=torch.float64).diff()
+        self.trips = self.model._by_pair(self.model._factors.base) @ spans
+        given = self.trips[self.trips > 0]
+        self.is_flat = bool(given.std(correction=0) <= SETTINGS.flat * given.mean())
 
     def counts(self, scores: Tensor) -> Tensor:
         return self.traffic.counts(self.model(scores))
@@ -82,14 +90,17 @@ class LinearFit:
         return centre + self.model.scores_for(ratio).reshape(-1, len(centre))[0]
 
     def _solver(self, term: Term, prior: Prior, start: Tensor) -> GaussNewton:
+        relief = self._relief(prior.centre)
+
         def loss(scores: Tensor) -> Tensor:
             demand = self.model(scores)
-            crowding = _crowding(self.traffic.loads(demand)).sum(-1).mean()
+            crowding = _crowding(relief * self.traffic.loads(demand)).sum(-1).mean()
             return term.misfit(self.traffic.counts(demand)) + prior.cost(scores) + crowding
 
         def curvature(scores: Tensor) -> Curvature:
             demand = self.model(scores)
-            bend = _crowding_curvature(self.traffic.loads(demand).T.flatten()) / demand.shape[-1]
+            bend = relief**2 * _crowding_curvature(relief * self.traffic.loads(demand))
+            bend = bend.T.flatten() / demand.shape[-1]
             crowded = np.flatnonzero(bend > _NEGLIGIBLE)
             weights = torch.cat([_curvature(term, self.traffic.counts(demand)), bend[crowded]])
             rows = sparse.vstack([self.traffic.assignment, self._loading[crowded]], format="csr")
@@ -97,6 +108,16 @@ class LinearFit:
             return Curvature(rows, 2 * prior.precision.numpy())
 
         return GaussNewton(loss, curvature, start)
+
+    def _relief(self, centre: Tensor) -> Tensor:
+        """Factors on the loads (lane groups,), so that a real demand's own peaks are no overload.
+
+        Many signals do run at capacity, and that of a junction is only an estimate.
+        """
+        peak = self.traffic.loads(self.model(centre)).amax(0)
+        if self.is_flat or not self._problem.by_route:
+            return torch.ones_like(peak)
+        return SETTINGS.most_load / peak.clamp(min=SETTINGS.most_load)
 
     def _slopes(self, scores: Tensor) -> sparse.csr_array:
         """The derivative of the flattened demand: (entries, scores)."""

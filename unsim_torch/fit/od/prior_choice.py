@@ -30,45 +30,38 @@ def choose_prior(problem: Problem, fit: LinearFit, routes_known: bool) -> Choice
     rungs, site = SETTINGS.loosenesses, problem.site_numbers().cpu()
     observed = problem.count.observed.reshape(-1, len(site)).nanmean(0).cpu().double()
     centres = [torch.zeros(fit.model.scores.shape[-1], dtype=torch.float64)]
-    trips = _trips(problem, fit)
-    flat = bool(trips[trips > 0].std(correction=0) <= SETTINGS.flat * trips[trips > 0].mean())
+    flat = fit.is_flat
     centre, unseen = centres[0], torch.zeros(len(rungs), dtype=torch.float64)
     if site.max() + 1 >= SETTINGS.folds:
-        centres += [_even_use(fit, trips > 0)] if flat and SETTINGS.even_use else []
+        centres += [_even_use(fit)] if flat and SETTINGS.even_use else []
         trials = [(x, _unseen_errors(fit, x, observed, site)) for x in centres]
         centre, unseen = min(trials, key=lambda trial: trial[1].min())
         if DEBUG:
             print("  ", flat, [x[1].sqrt().numpy().round(2).tolist() for x in trials])
-    if flat and routes_known and _ratios(unseen)[-1] <= SETTINGS.harmless:
+    if flat and routes_known and ratios(unseen)[-1] <= SETTINGS.harmless:
         return Choice(centre, rungs[-1])
-    fair = (_ratios(unseen) <= SETTINGS.clearly).nonzero()[:, 0].tolist()
+    fair = (ratios(unseen) <= SETTINGS.clearly).nonzero()[:, 0].tolist()
     if problem.by_route or (flat and routes_known):
-        fair = [k for k in fair if k < len(rungs) - 1] or fair
+        fair = [k for k in fair if rungs[k] <= SETTINGS.loosest_to_fit] or fair[:1]
         fits, term = fit.climb(centre, observed, rungs[fair[-1]]), fit.term(observed, 1)
         left = torch.tensor([term.excess(fit.counts(fits[k])) ** 2 for k in fair])
         if DEBUG:
             print("   left", fair, left.sqrt().numpy().round(3))
         fair = [
-            k for k, ratio in zip(fair, _ratios(left), strict=True) if ratio <= SETTINGS.clearly
+            k for k, ratio in zip(fair, ratios(left), strict=True) if ratio <= SETTINGS.clearly
         ]
     return Choice(centre, rungs[fair[0]])
 
 
-def _ratios(squares: Tensor) -> Tensor:
+def ratios(squares: Tensor) -> Tensor:
     """Squared errors over the least one. That of a good fit is added, so small ones all tie."""
     squares = squares + SETTINGS.good_error**2
     return squares / squares.min()
 
 
-def _trips(problem: Problem, fit: LinearFit) -> Tensor:
-    """The prior's trips that keep no timetable: (OD pairs,)."""
-    spans = torch.tensor(problem.layer._plan.demand_times, dtype=torch.float64).diff()
-    return fit.model._by_pair(fit.model._factors.base) @ spans
-
-
-def _even_use(fit: LinearFit, exists: Tensor) -> Tensor:
+def _even_use(fit: LinearFit) -> Tensor:
     """The scores that turn a flat prior into the pattern of `LightTraffic.even_use`."""
-    model = fit.model
+    model, exists = fit.model, fit.trips > 0
     scores, pairs = (
         torch.zeros(model.scores.shape[-1], dtype=torch.float64),
         model.positions("pair"),

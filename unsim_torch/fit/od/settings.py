@@ -20,6 +20,7 @@ class Settings:
     folds: int = 4
     clearly: float = 2.0  # A prior is clearly worse with this many times the squared error.
     harmless: float = 1.4  # The same ratio, up to which a flat prior gives way to the counts.
+    loosest_to_fit: float = 4  # A closer fit of the counts justifies no looser prior than this.
     widest_draw: float = 3.0  # The largest looseness in an ensemble's draws from the prior.
     even_use: bool = True
 
@@ -41,10 +42,12 @@ class Settings:
     trickle: float = 1e-3  # A peak demand, as a share of the lowest capacity, that flows freely.
     levels: tuple[float, ...] = (0.4, 0.6, 0.8, 1.0)  # Starts, as shares of the free-flow level.
     clear_lead: float = 0.1  # What a later rule must gain in the objective: 5% of the error.
-    light_odds: float = 20.0
+    light_odds: float = 20.0  # Twice the log odds for light traffic, over queues of our making.
     slowing: float = 15  # Steps after which the learning rate falls as their inverse.
     rough_error: float = 0.15  # Below this error, steps shrink with it.
-    fold_steps: int = 40  # The most steps of a fit that cross-validates another.
+    steps: tuple[int, int] = (200, 40)  # The most where drivers choose routes, and on given ones.
+    patience: tuple[int, int] = (80, 8)  # The same two cases. Route choice makes progress jagged.
+    fold_steps: float = 0.2  # The share of the steps for each fit that cross-validates another.
 
     # Learned capacities.
     capacity_spread: float = 0.2  # The spread of a capacity's logarithm.

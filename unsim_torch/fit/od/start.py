@@ -9,7 +9,7 @@ from unsim_torch.fit.od.checks import require_reach
 from unsim_torch.fit.od.linear import LightTraffic
 from unsim_torch.fit.od.linear_fit import LinearFit
 from unsim_torch.fit.od.objective import Objective, run
-from unsim_torch.fit.od.prior_choice import Choice, choose_prior
+from unsim_torch.fit.od.prior_choice import Choice, choose_prior, ratios
 from unsim_torch.fit.od.problem import Problem
 from unsim_torch.fit.od.settings import SETTINGS
 from unsim_torch.fit.od.unknowns import Unknowns
@@ -87,10 +87,26 @@ class Start:
 
         result = _trial(objective, starts[0], len(problem.layers) - 1 if self._routes_known else 0)
         value = float(objective(result))
-        if linear is None or linear.gap(model(), count.predict(result)) >= SETTINGS.same_counts:
+        if not self._is_light(objective, result):
             return Opening(value, False, starts)
         value -= float((SETTINGS.light_odds / objective.evidence).mean())
         return Opening(value, len(problem.terms) == 1 and unknowns.roads is None, starts)
+
+    def _is_light(self, objective: Objective[Unknowns], result: Result) -> bool:
+        """Whether the simulation bears out the linear fit.
+
+        On given routes, it only must not fit clearly worse. A descent would then gain by filling
+        our junctions to the brim, which another simulator's junctions do not forgive.
+        """
+        count, demand = objective.problem.count, objective.unknowns.demand()
+        if self._linear is None:
+            return False
+        simulated = count.predict(result)
+        if self._linear.gap(demand, simulated) < SETTINGS.same_counts:
+            return True
+        linear = self._linear.traffic.counts(demand.cpu().double()).to(simulated)
+        squares = torch.tensor([count.excess(x) ** 2 for x in (simulated, linear)])
+        return objective.problem.by_route and bool(ratios(squares)[0] <= SETTINGS.clearly)
 
     def _with_junctions(self, linear: LinearFit, model: FactorDemand) -> LinearFit:
         """The linear model again, with the waits and capacities that a rough fit meets."""
