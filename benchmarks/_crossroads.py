@@ -24,6 +24,7 @@ class Site(NamedTuple):
         flow: Its veh/h. By default more than can pass.
         others: (arms, veh/h) of the other streams, which arrive at random.
         green: For a signal, the major road's green in a cycle of 90 s.
+        yellow: What follows it, s.
         speed: The limit, m/s.
         lanes: Of the major road, each way. The minor one has one.
         vehicle: Attributes of the vehicle type.
@@ -34,6 +35,7 @@ class Site(NamedTuple):
     flow: float = PLENTY
     others: tuple[tuple[str, float], ...] = ()
     green: float = 42
+    yellow: float = 3
     speed: float = 13.89
     lanes: int = 1
     vehicle: str = ""
@@ -82,7 +84,7 @@ def build(folder: Path, sites: list[Site]) -> Path:
     for way in ET.parse(folder / "net.net.xml").iter("connection"):
         if "tl" in way.attrib:
             ways[int(way.attrib["tl"])][int(way.attrib["linkIndex"])] = way.attrib
-    programs = (_program(k, sites[k].green, [x[n] for n in sorted(x)]) for k, x in ways.items())
+    programs = (_program(k, sites[k], [x[n] for n in sorted(x)]) for k, x in ways.items())
     (folder / "signals.xml").write_text(f"<additional>{''.join(programs)}</additional>")
     (folder / "run.sumocfg").write_text(
         '<configuration><net-file value="net.net.xml"/><route-files value="routes.xml"/>'
@@ -91,13 +93,14 @@ def build(folder: Path, sites: list[Site]) -> Path:
     return folder / "run.sumocfg"
 
 
-def _program(name: int, green: float, ways: list[dict[str, str]]) -> str:
-    """Two phases with 3 s of yellow each, in which left turns are permitted."""
+def _program(name: int, site: Site, ways: list[dict[str, str]]) -> str:
+    """Two phases, in which left turns are permitted."""
     phases = ""
-    for arms, time in (("we", green), ("sn", 84 - green)):
+    for arms, time in (("we", site.green), ("sn", 90 - 2 * site.yellow - site.green)):
         state = "".join("r" if x["from"][-3] not in arms else "Gg"[x["dir"] == "l"] for x in ways)
         phases += f'<phase duration="{time}" state="{state}"/>'
-        phases += f'<phase duration="3" state="{re.sub("[Gg]", "y", state)}"/>'
+        ending = re.sub("[Gg]", "y", state)
+        phases += f'<phase duration="{site.yellow}" state="{ending}"/>' * (site.yellow > 0)
     return f'<tlLogic id="{name}" type="static" programID="1">{phases}</tlLogic>'
 
 

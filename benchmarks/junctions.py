@@ -1,7 +1,7 @@
 """How close `simulate` comes to microscopic SUMO in five cities, beside SUMO's mesoscopic model.
 
-The error is the RMSE of 15-minute counts over their mean, on the edges that microscopic SUMO uses.
-A trip includes the wait to depart. Needs the package eclipse-sumo.
+The error is the RMSE of 15-minute counts over their mean, on the edges that microscopic SUMO uses:
+over the hour in which trips depart, and over the whole run. A trip includes the wait to depart. Needs the package eclipse-sumo.
 
     python benchmarks/junctions.py DATA [--cities NAME ...] [--runs NAME ...] [--keep FOLDER]
 """
@@ -91,12 +91,12 @@ def ours(config: Path, options: list[str]) -> Run:
     return Run(counts, 60 * float(summary["mean_trip_time"]), seconds)
 
 
-def error(run: Run, truth: Run) -> float:
+def error(run: Run, truth: Run, intervals: int | None = None) -> float:
     pairs = [
         pair
         for edge, counts in truth.counts.items()
         if any(counts)
-        for pair in zip(run.counts.get(edge, [0] * len(counts)), counts, strict=True)
+        for pair in zip(run.counts.get(edge, [0] * len(counts)), counts[:intervals], strict=False)
     ]
     squares = sum((found - count) ** 2 for found, count in pairs)
     return math.sqrt(squares * len(pairs)) / sum(count for _, count in pairs)
@@ -109,7 +109,7 @@ def main() -> None:
     parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
     parser.add_argument("--keep", type=Path, help="a folder that keeps SUMO's results")
     args = parser.parse_args()
-    print("| city | run | error of counts | mean trip, s | over SUMO's | wall time, s |")
+    print("| city | run | error in the hour | in all | mean trip, s | over SUMO's | wall time, s |")
     with tempfile.TemporaryDirectory() as temporary:
         folder = (args.keep or Path(temporary)).resolve()
         folder.mkdir(exist_ok=True)
@@ -120,10 +120,14 @@ def main() -> None:
                 "SUMO": truth,
                 "SUMO, another seed": in_sumo(config, folder, "again", "--seed", "2"),
                 "SUMO, mesoscopic": in_sumo(config, folder, "meso", "--seed", "1", "--mesosim"),
+                "SUMO, mesoscopic with junctions": in_sumo(
+                    config, folder, "control", "--seed", "1", "--mesosim", "--meso-junction-control"
+                ),
             }
             runs |= {name: ours(config, RUNS[name]) for name in args.runs}
             for name, run in runs.items():
-                cells = f"{error(run, truth):.3f} | {run.trip:.0f} | {run.trip / truth.trip:.2f}"
+                cells = f"{error(run, truth, 3600 // INTERVAL):.3f} | {error(run, truth):.3f} | "
+                cells += f"{run.trip:.0f} | {run.trip / truth.trip:.2f}"
                 print(f"| {city} | {name} | {cells} | {run.seconds:.1f} |", flush=True)
 
 

@@ -19,7 +19,8 @@ def against(control: str, watched: str, major: str, *flows: float, **more) -> li
 
 
 CAPACITIES = {
-    "signal, straight": [Site(SIGNAL, "we", green=x) for x in (12, 42)],
+    "signal, straight, 12 and 42 s": [Site(SIGNAL, "we", green=x) for x in (12, 42)],
+    "signal, straight, no yellow": [Site(SIGNAL, "we", green=x, yellow=0) for x in (12, 42)],
     "signal, straight, 30 and 70 km/h": [Site(SIGNAL, "we", speed=x) for x in (8.33, 19.44)],
     "signal, straight, accel 0.8": [Site(SIGNAL, "we", green=x, vehicle=SLOW) for x in (12, 42)],
     "signal, straight, short cars": [Site(SIGNAL, "we", vehicle='length="4.3" minGap="1.5"')],

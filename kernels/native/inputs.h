@@ -56,6 +56,7 @@ struct Inputs {
   Timeline<Real> turns;                  // fixed fractions by step and turn slot, if given
   Timeline<Real> green;  // protected and then permitted shares by step and head, if given
   Real* routed;  // the table of given routes, or null. With it, `turns` is one row of even shares.
+  Real* rare_turn;  // the share up to which a turn can wait within its junction, or null
   Real* counts;
 
   explicit Inputs(const Operands& in)
@@ -69,6 +70,7 @@ struct Inputs {
         turns(in.timeline<Real>("turns")),
         green(in.timeline<Real>("green")),
         routed(in.get<Real>("routed")),
+        rare_turn(in.get<Real>("rare_turn")),
         counts(in.get<Real>("counts")) {}
 };
 

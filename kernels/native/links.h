@@ -137,6 +137,7 @@ template <typename Real>
 class Receiving {
  public:
   Real flow;
+  bool has_room;  // within the junction, for a rare turn: see `model.step._floors`
 
   Receiving() = default;
 
@@ -155,6 +156,7 @@ class Receiving {
     const bool is_short = space < most - rounding;
     const bool full = space < least + (stalled ? rounding : -rounding);
     flow = std::max(is_short ? space : most, least);
+    has_room = space > -2 && !(most < capacity * Real(0.999));
     term_ = !is_short ? kMost : !full ? kSpace : most < overflow ? kMost : kOverflow;
   }
 

@@ -18,6 +18,7 @@ class Claims {
  public:
   Index inlinks = 0, outlinks = 0;
   std::vector<Real> sending, most, priority, receiving;
+  std::vector<Real> floor;  // by outlink, the share up to which a turn holds nobody up
 
   // One more column serves for the node's own capacity.
   explicit Claims(Index degree)
@@ -25,6 +26,7 @@ class Claims {
         most(degree),
         priority(degree),
         receiving(degree + 1),
+        floor(degree + 1, kNegligible<Real>),
         turns_(degree * (degree + 1)) {}
 
   Real& turn(Index i, Index o) { return turns_[i * outlinks + o]; }
@@ -113,7 +115,7 @@ class NodeModel {
   // The turn as the allocation sees it.
   static Real fed(const Claims<Real>& claims, Index i, Index o) {
     const Real turn = claims.turn(i, o), sending = claims.sending[i];
-    return turn > kNegligible<Real> * sending && sending > kEmpty<Real> ? turn : 0;
+    return turn > claims.floor[o] * sending && sending > kEmpty<Real> ? turn : 0;
   }
 
   // Whether one more vehicle on the turn would take space from the others. On an unused one it

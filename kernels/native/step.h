@@ -127,6 +127,7 @@ class Step {
       const Curve downstream = run_.curves.cum_out(run_.network.entrances[slot].sender);
       receiving[o] = Receiving<Real>(in, slot, run_.curves.cum_in(slot), downstream, step);
       claims.receiving[o] = receiving[o].flow;
+      if (in.rare_turn) claims.floor[o] = receiving[o].has_room ? *in.rare_turn : kNegligible<Real>;
       passable |= receiving[o].flow > kEmpty<Real>;
     }
     if (in.node) passable &= (claims.receiving[node.receivers] = in.node[step][number]) > 0;
@@ -235,7 +236,7 @@ class Step {
     for (Index o = 0; o < node.receivers; ++o) {
       const Real fraction = fractions[node.turn_slot(i, o)];
       claims.turn(i, o) = fraction * sending[i].flow;
-      closed |= fraction > kNegligible<Real> && claims.receiving[o] <= kEmpty<Real>;
+      closed |= fraction > claims.floor[o] && claims.receiving[o] <= kEmpty<Real>;
     }
     ending[i] = fractions[node.turn_slot(i, node.receivers)] * sending[i].flow;
     return closed;
@@ -253,7 +254,7 @@ class Step {
       const Index slot = node.turn_slot(i, o);
       total += turn(o) = mix.due(slot, run_.count(run_.curves.turned(slot), step));
       closed |= o < node.receivers && claims.receiving[o] <= kEmpty<Real> &&
-                mix.fraction(slot) > kNegligible<Real>;
+                mix.fraction(slot) > claims.floor[o];
     }
     for (Index o = 0; o <= node.receivers; ++o) {
       const Real share = total > 0 ? turn(o) / total : run_.in.turns[0][node.turn_slot(i, o)];

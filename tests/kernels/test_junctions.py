@@ -207,3 +207,17 @@ def test_routes_count_the_mean_wait_at_red_and_the_crossing(detour, taken):
     out = layer_of(s, ut.FreeFlowRoutes())()
     assert out.link_costs("direct").item() == pytest.approx(40 + 3 + 60**2 / 180)
     assert out.link_counts(links=taken).item() == pytest.approx(30)
+
+
+@pytest.mark.parametrize(("share", "waiting"), [(0.02, 2), (0.125, 0)])
+def test_two_vehicles_of_a_rare_turn_can_wait_within_the_junction(share, waiting):
+    s = crossroads()
+    s.add_lane_group("w", crossing_time=1)
+    s.add_demand("S", "N", 0, 3600, 0.4)
+    s.add_demand("W", "N", 600, 3600, 0.3 * share)
+    s.add_demand("W", "E", 600, 3600, 0.3 * (1 - share))
+    layer, shut = layer_of(s), torch.tensor([[1.0], [1], [1], [0]], dtype=torch.float64)
+    through, stored = layer(outflow_capacity=shut).cum_in[2:, -1].tolist()
+    assert stored == pytest.approx(0.15 * LENGTH + waiting, abs=0.3 * share)
+    assert through == pytest.approx((stored - 0.15 * LENGTH) * (1 - share) / share, abs=1e-9)
+    assert layer(inflow_capacity=shut).link_counts(links="n").item() == 0

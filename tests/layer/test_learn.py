@@ -9,6 +9,7 @@ import unsim_torch as ut
 from torch_case import DEMANDS, LINKS, close, differences, loss_of, make_layer, point, scenario
 from unsim_torch._layer import inputs
 from unsim_torch._layer.checks import check_values
+from unsim_torch._layer.input_table import INPUTS
 
 DIAGRAMS = [
     names
@@ -30,7 +31,10 @@ def awkward_layer(names, dtype):
     demands = [*DEMANDS[:3], ("A", "B", 0, 93, 0)]
     if "turning_fraction" in names:
         return ut.TrafficLayer(scenario(), ut.FixedTurns(), learn=names).to(dtype)
-    return ut.TrafficLayer(scenario(links, demands), learn=names).to(dtype)
+    s, routing = scenario(links, demands), ut.GivenRoutes() if "route_demand" in names else None
+    if any(INPUTS[name].needs for name in names):
+        s.add_signal("m", [ut.Phase(30, ["fast"]), ut.Phase(20, ["slow"])])
+    return ut.TrafficLayer(s, routing, learn=names).to(dtype)
 
 
 @pytest.mark.parametrize("names", CHOICES, ids="+".join)

@@ -3,10 +3,11 @@
 FEEDING_FLOOR = 1e-9
 
 
-def incremental_node_model(demand, supply, fraction, priority):
+def incremental_node_model(demand, supply, fraction, priority, floors=None):
     """The flow out of each inlink. `fraction[i][o]` of inlink i's flow goes to outlink o."""
     inlinks, outlinks = range(len(demand)), range(len(supply))
-    b = [[share if share > FEEDING_FLOOR else 0.0 for share in row] for row in fraction]
+    floors = floors or [FEEDING_FLOOR] * len(supply)
+    b = [[x * (x > floor) for x, floor in zip(row, floors, strict=True)] for row in fraction]
     sent, taken = [0.0 for _ in inlinks], [0.0 for _ in outlinks]
     for _ in range(len(demand) + len(supply) + 1):
         active_in = [

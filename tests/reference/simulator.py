@@ -163,11 +163,13 @@ class Simulation:
     def _advance(self, t, shares):
         dt = self.dt
         sending = {name: road.sending(t, dt) for name, road in self.roads.items()}
-        demand, supply = dict(sending), {}
+        demand, supply, floor = dict(sending), {}, {}
         for i, (name, link) in enumerate(self.links.items()):
             exit_limit = self.during(t, "outflow_capacity", i, link.capacity) * dt
             entry_limit = self.during(t, "inflow_capacity", i, link.capacity) * dt
             demand[name] = min(sending[name], exit_limit)
+            has_room = link.receiving(t, dt) > -2 and entry_limit >= 0.999 * link.capacity * dt
+            floor[name] = 0.1 if has_room else 1e-9
             least = (1 - self.inputs.get("spillback", 1)) * link.capacity * dt
             supply[name] = min(max(link.receiving(t, dt), least), entry_limit)
         packets = {
@@ -206,6 +208,7 @@ class Simulation:
                 [*(supply[o] for o in outlinks), self.during(t, "node_capacity", n, width) * dt],
                 [[*row, 1.0] for row in fraction],
                 [self.roads[i].priority for i in inlinks],
+                self.junctions and [*(floor[o] for o in outlinks), 0],
             )
             exits = 0.0
             for i, flow in zip(inlinks, flows, strict=True):

@@ -15,6 +15,9 @@ Pair = tuple[str | None, str | None]
 
 _GAP_TIME = 6.0  # s. A driver who yields sees the flow of about one critical gap.
 _SNEAKER_HEADWAY = 2.0  # s
+# Signals fill links in every cycle, and in a fluid the trace of a rare turn would stop its whole
+# inlink each time. Two links with a U-turn at each end would lock for good.
+RARE_TURN = 0.1
 _ROUNDING = 1e-9
 
 

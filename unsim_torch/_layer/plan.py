@@ -16,7 +16,7 @@ from unsim_torch._core.errors import TrafficWarning, number, some, unknown, warn
 from unsim_torch._layer import memory, topology
 from unsim_torch._layer.backend import Backend
 from unsim_torch._layer.input_table import Sources, defaults
-from unsim_torch._layer.junctions import gap_steps, number_junctions
+from unsim_torch._layer.junctions import RARE_TURN, gap_steps, number_junctions
 from unsim_torch._layer.lanes import LaneNetwork
 from unsim_torch._layer.routes import RouteTable, knot_steps, warn_of_ignored
 from unsim_torch._start.outline import Outline
@@ -70,7 +70,8 @@ class Plan:
         paths = functools.cache(lambda: topology.FreeFlowPaths(scenario, self.destinations))
         self.routing = routing = routing.for_trips(lambda: _trip_time(scenario), scenario.dt)
         self.settings = _settings(scenario, routing, composition, record_turns)._replace(
-            gap_steps=gap_steps(numbered.junctions, scenario.dt)
+            gap_steps=gap_steps(numbered.junctions, scenario.dt),
+            rare_turn=RARE_TURN * scenario.has_junctions,
         )
         if given := self.network.routes:
             steps = knot_steps(scenario, len(given.route) + len(given.sender))

@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     lead: int = 0  # of the `steps`, those before time 0: a history that is given, and never run
     knot_steps: int = 1  # under given routes, the steps between the rows of their table
     gap_steps: int = 0  # the last steps, whose flows a turn yields to. 0 if none yields.
+    rare_turn: float = 0.0  # a turn with a smaller share can wait within its junction
 
 
 class Clock(NamedTuple):

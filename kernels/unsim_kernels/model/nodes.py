@@ -8,7 +8,7 @@ from jax import Array, lax
 from unsim_kernels.numerics import EMPTY, divide, known, rounding_of, solved
 
 # A turn with a smaller share of its inlink's flow holds nobody up.
-_NEGLIGIBLE = 1e-9
+NEGLIGIBLE = 1e-9
 _TIE = 64  # roundings, within which two outlinks fill at once, and the first counts
 
 
@@ -28,10 +28,15 @@ class Verdict(NamedTuple):
     depth: Array  # () rounds in which some inlink was stopped
 
 
-def node_model(claims: Claims, verdict: Verdict | None) -> tuple[Array, Verdict]:
-    """The share of each inlink's vehicles that pass. A saved verdict spares the search."""
+def node_model(
+    claims: Claims, verdict: Verdict | None, floor: Array | float
+) -> tuple[Array, Verdict]:
+    """The share of each inlink's vehicles that pass. A saved verdict spares the search.
+
+    A turn whose share is at most `floor`, which may be (1, O, n), holds nobody up.
+    """
     sending = claims.sending[:, None]
-    feeds = (claims.turn > _NEGLIGIBLE * sending) & (sending > EMPTY)
+    feeds = (claims.turn > floor * sending) & (sending > EMPTY)
     # One more vehicle on an unused turn takes space from the others, so that keeps its derivative.
     unused = (claims.turn <= EMPTY) | (sending <= EMPTY)
     turn = known(jnp.where(feeds, claims.turn, 0), jnp.where(feeds | unused, claims.turn, 0))
@@ -41,9 +46,10 @@ def node_model(claims: Claims, verdict: Verdict | None) -> tuple[Array, Verdict]
     return solved(_share_out, verdict.admitted, claims, verdict.blocker, verdict.depth), verdict
 
 
-def hold_at_closed_turns(claims: Claims, fraction: Array) -> Claims:
+def hold_at_closed_turns(claims: Claims, fraction: Array, floor: Array | float) -> Claims:
     """Shut an empty inlink whose first vehicle would wait, so that the gradient sees the wait."""
-    closed = (fraction > _NEGLIGIBLE) & (claims.receiving[None, : fraction.shape[1]] <= EMPTY)
+    floor = floor if isinstance(floor, float) else floor[:, : fraction.shape[1]]
+    closed = (fraction > floor) & (claims.receiving[None, : fraction.shape[1]] <= EMPTY)
     return claims._replace(
         most=jnp.where(closed.any(1) & (claims.sending <= EMPTY), 0, claims.most)
     )

@@ -35,6 +35,8 @@ from unsim_kernels.numerics import (
 )
 
 SCHEDULES = ("outflow", "inflow", "node", "turns", "green")
+_UNLIMITED = 0.999  # of the capacity. A mean of limits at the capacity may round below it.
+_WITHIN_JUNCTION = 2.0  # vehicles of rare turns that can wait there for each outlink
 
 
 class Frame(NamedTuple):
@@ -172,6 +174,8 @@ def advance(
     )
     claims = _claims(network, params, marks, rows, sending, receiving)
 
+    floors = _floors(settings, network, rows, most < capacity * _UNLIMITED, room - tally.cum_in)
+
     packets: list[composition.Packets] = []
     if settings.rule.has_routes:
         offered = [claim.sending for claim in claims]
@@ -197,7 +201,9 @@ def advance(
         if not settings.rule.has_destinations:
             split, fraction = splits[number]
             turn, ending = split[:, :-1], split[:, -1]
-            claims[number] = nodes.hold_at_closed_turns(claims[number], fraction[:, :-1])
+            claims[number] = nodes.hold_at_closed_turns(
+                claims[number], fraction[:, :-1], floors[number]
+            )
         else:
             turn, ending = composition.turn_demand(
                 packets[number], shares[number], group, claims[number].sending
@@ -212,7 +218,7 @@ def advance(
     outcomes, passed, stock, inflow = [], [], [], []
     for number, (claim, (turn, ending)) in enumerate(zip(claims, wishes, strict=True)):
         verdict = None if recall.outcomes is None else recall.outcomes[number].verdict
-        admitted, verdict = nodes.node_model(_with_turns(claim, turn), verdict)
+        admitted, verdict = nodes.node_model(_with_turns(claim, turn), verdict, floors[number])
         outcomes.append(Outcome(turn, ending, verdict))
 
         moved, ended = turn * admitted[:, None], ending * admitted
@@ -278,6 +284,18 @@ def _claims(
         return nodes.Claims(ask[:0], ask.T, most.T, weight.T, offer.T)
 
     return list(map(claim, network.classes, offers, limits, *senders))
+
+
+def _floors(
+    settings: Settings, network: Network, rows: Rows, is_limited: Array, space: Array
+) -> list[Array | float]:
+    """By class, the floor of `nodes.node_model`. An inflow limit holds for rare turns too."""
+    if not settings.rare_turn:
+        return [nodes.NEGLIGIBLE] * len(network.classes)
+    has_room = (space > -_WITHIN_JUNCTION) & ~is_limited
+    floor = jnp.where(has_room, settings.rare_turn, nodes.NEGLIGIBLE).astype(space.dtype)
+    column = [(0, 0), (0, int("node" in rows))]
+    return [jnp.pad(part, column).T[None] for part in by_class(network, floor, "outlink")]
 
 
 def _controlled(

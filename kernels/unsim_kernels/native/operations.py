@@ -100,6 +100,8 @@ class Operations:
             "edge": clock.edge,
             "edge_lag": clock.edge_lag.astype(dtype),
         }
+        if settings.rare_turn:
+            self._loading["rare_turn"] = np.array(settings.rare_turn, dtype)
         if (moves := network.junctions.movements) and (slots := network.movement_slots):
             rates = moves.lanes, moves.saturation, moves.gap_flow, moves.least_gap, moves.weight
             self._loading |= {

@@ -6,6 +6,7 @@ The constants are fitted to single junctions, which `benchmarks/sumo_junctions.p
 from unsim_torch.io.sumo.vehicles import Vehicle
 
 END_GAIN = 2.0  # s of a yellow
+GAIN_WITHOUT_YELLOW = 1.5  # s. Those who cannot stop in time pass a sudden red too.
 SNEAKERS = 0.5  # vehicles a cycle
 STOP_HEADWAY = 6.3  # s between vehicles that each come to a halt
 

@@ -251,12 +251,14 @@ class JunctionReader:
 
         weights = [self._weight(turn) for turn in lights]
         losses = [_driving.start_loss(self._vehicle[x[0]], self._turn_limit(x)) for x in lights]
-        follows = self._follows is not None
+        follows, loss = self._follows is not None, _dot(weights, losses) / sum(weights)
+        if not any(set(shown) & set("yY") for shown in lights.values()):
+            loss = max(loss - _driving.GAIN_WITHOUT_YELLOW, 0)
         scenario.add_signal(
             program.text("id"),
             list(itertools.starmap(phase, enumerate(states))),
             offset=offset,
-            start_loss=_dot(weights, losses) / sum(weights) * follows,
+            start_loss=loss * follows,
             end_gain=_driving.END_GAIN * follows,
             sneakers=_driving.SNEAKERS,
         )

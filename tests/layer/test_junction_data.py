@@ -8,6 +8,7 @@ import torch
 import unsim_torch as ut
 from reference.networks import CONTROLLED, LOGIT, draw, short_links_expected
 from unsim_torch import Phase
+from unsim_torch._layer.input_table import INPUTS
 
 pytestmark = short_links_expected
 
@@ -154,3 +155,11 @@ def test_a_links_inputs_and_measures_are_those_of_all_its_lanes():
     assert out.expected_travel_time("o", ["d", "e"], 10).tolist() == pytest.approx([64, 62])
     metered = layer(outflow_capacity=torch.tensor([[0.1], [1], [1], [1]]).double())
     assert (metered.cum_out[0, 200] - metered.cum_out[0, 100]).item() == pytest.approx(20)
+
+
+def test_every_input_by_link_reaches_the_lane_groups():
+    lanes = ut.TrafficLayer(signalled())._plan.lanes
+    names = [name for name, row in INPUTS.items() if row.axes[:1] == ("links",)]
+    inputs = {name: torch.ones([4] + [3] * (len(INPUTS[name].axes) - 1)) for name in names}
+    found = lanes.by_group(inputs | {"demand": torch.ones(2, 1)})
+    assert {len(found[name]) for name in names} == {5}
