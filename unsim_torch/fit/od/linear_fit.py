@@ -90,16 +90,16 @@ class LinearFit:
         return centre + self.model.scores_for(ratio).reshape(-1, len(centre))[0]
 
     def _solver(self, term: Term, prior: Prior, start: Tensor) -> GaussNewton:
-        relief = self._relief(prior.centre)
+        relief, weight = self._crowding_factors(prior.centre)
 
         def loss(scores: Tensor) -> Tensor:
             demand = self.model(scores)
-            crowding = _crowding(relief * self.traffic.loads(demand)).sum(-1).mean()
+            crowding = weight * _crowding(relief * self.traffic.loads(demand)).sum(-1).mean()
             return term.misfit(self.traffic.counts(demand)) + prior.cost(scores) + crowding
 
         def curvature(scores: Tensor) -> Curvature:
             demand = self.model(scores)
-            bend = relief**2 * _crowding_curvature(relief * self.traffic.loads(demand))
+            bend = weight * relief**2 * _crowding_curvature(relief * self.traffic.loads(demand))
             bend = bend.T.flatten() / demand.shape[-1]
             crowded = np.flatnonzero(bend > _NEGLIGIBLE)
             weights = torch.cat([_curvature(term, self.traffic.counts(demand)), bend[crowded]])
@@ -109,15 +109,16 @@ class LinearFit:
 
         return GaussNewton(loss, curvature, start)
 
-    def _relief(self, centre: Tensor) -> Tensor:
-        """Factors on the loads (lane groups,), so that a real demand's own peaks are no overload.
+    def _crowding_factors(self, centre: Tensor) -> tuple[Tensor | float, float]:
+        """Factors on the loads (lane groups,), and on the cost of crowding.
 
-        Many signals do run at capacity, and that of a junction is only an estimate.
+        A real demand on its own routes shows what the junctions carry, and many signals do run
+        at capacity. So its peaks are no overload, and the model's capacities have less say.
         """
-        peak = self.traffic.loads(self.model(centre)).amax(0)
         if self.is_flat or not self._problem.by_route:
-            return torch.ones_like(peak)
-        return SETTINGS.most_load / peak.clamp(min=SETTINGS.most_load)
+            return 1.0, 1.0
+        peak = self.traffic.loads(self.model(centre)).amax(0).clamp(min=SETTINGS.most_load)
+        return SETTINGS.most_load / peak, SETTINGS.proven_crowding
 
     def _slopes(self, scores: Tensor) -> sparse.csr_array:
         """The derivative of the flattened demand: (entries, scores)."""

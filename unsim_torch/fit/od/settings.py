@@ -29,6 +29,7 @@ class Settings:
     overload: float = 30.0  # The weight of the squared load beyond that.
     delay: float = 0.02  # The weight of the load to the power below, a cost for needless delay.
     delay_power: int = 8
+    proven_crowding: float = 0.03  # The factor on both for a real demand on its own routes.
     longest_wait: float = 90.0  # The most delay that it takes over from a run, s a link.
     junction_rounds: int = 2  # Runs from which it takes delays and capacities at junctions.
     linear_steps: int = 100
