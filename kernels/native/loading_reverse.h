@@ -197,7 +197,7 @@ class ReverseLoading {
     }
   }
 
-  void undo_control(const Node& node, Index i, Index step) {
+  [[gnu::noinline]] void undo_control(const Node& node, Index i, Index step) {
     Control<Real>& control = step_.control;
     const Real d_most = d_claims_.most[i];
     if (d_most == 0 || step_.holds[i] == Hold::kRed) return;

@@ -151,8 +151,8 @@ class Step {
       } else {
         claims.most[i] = shut || !(limit > 0) ? 0 : 1;
       }
-      holds[i] = hold(node, i, step);
     }
+    if (run_.movements.ranges) hold_all(node, step);
     model.admit(claims);
   }
 
@@ -181,6 +181,11 @@ class Step {
   }
 
  private:
+  // Not inlined, so that a network without junctions keeps its tight loop.
+  [[gnu::noinline]] void hold_all(const Node& node, Index step) {
+    for (Index i = 0; i < node.senders; ++i) holds[i] = hold(node, i, step);
+  }
+
   // Lowers the sender's `most` to what the junction lets through.
   Hold hold(const Node& node, Index i, Index step) {
     const Index slot = node.sender + i;
