@@ -261,6 +261,7 @@ class JunctionReader:
             start_loss=loss * follows,
             end_gain=_driving.END_GAIN * follows,
             sneakers=_driving.SNEAKERS,
+            actuated=program.get("type", "static") != "static",
         )
 
 
