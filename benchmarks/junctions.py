@@ -1,7 +1,8 @@
 """How close `simulate` comes to microscopic SUMO in five cities, beside SUMO's mesoscopic model.
 
 The error is the RMSE of 15-minute counts over their mean, on the edges that microscopic SUMO uses:
-over the hour in which trips depart, and over the whole run. A trip includes the wait to depart. Needs the package eclipse-sumo.
+over the hour in which trips depart, and over the whole run. A trip includes the wait to depart.
+Needs the package eclipse-sumo.
 
     python benchmarks/junctions.py DATA [--cities NAME ...] [--runs NAME ...] [--keep FOLDER]
 """

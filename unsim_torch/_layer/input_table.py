@@ -227,12 +227,14 @@ def defaults(sources: Sources) -> tuple[dict[str, np.ndarray], list[str]]:
     return values, always
 
 
-def shape_text(axes: tuple[str, ...]) -> str:
+def _shape_text(axes: tuple[str, ...]) -> str:
     return f"({', '.join(axes)}{',' * (len(axes) == 1)})"
 
 
 def documentation(indent: str) -> str:
     """The rows as entries of a docstring."""
-    entries = (f"{name}: {shape_text(row.axes)}, {row.doc}" for name, row in INPUTS.items())
+    entries = (
+        f"{name} (Tensor): {_shape_text(row.axes)}, {row.doc}" for name, row in INPUTS.items()
+    )
     wrapper = textwrap.TextWrapper(100, initial_indent=indent, subsequent_indent=indent + " " * 4)
     return "\n".join(map(wrapper.fill, entries))
