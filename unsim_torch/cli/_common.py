@@ -140,11 +140,10 @@ def add_scenario_arguments(parser: argparse.ArgumentParser, *, demand: bool = Tr
     add("--value-of-time", type=positive, metavar="X", help="currency per hour, to read tolls")
     off: dict[str, Any] = {"action": "store_false", "default": None}
     add(
-        "--no-junctions",
-        dest="junctions",
-        help="leave out lane groups, signal plans and right of way (SUMO's signals then act as "
-        "their green shares)",
-        **off,
+        "--junctions",
+        action=argparse.BooleanOptionalAction,
+        help="read lane groups, signal plans and right of way; without them, SUMO's signals act "
+        "as their green shares (default: on)",
     )
     add("--no-check", dest="check", help="accept values that suggest a wrong unit", **off)
 

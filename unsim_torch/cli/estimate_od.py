@@ -1,6 +1,7 @@
 """`unsim-torch estimate-od`: time-dependent OD demand from counts, speeds and probe times."""
 
 import argparse
+import contextlib
 import itertools
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,9 @@ from unsim_torch.fit.od.checks import has_turns
 from unsim_torch.fit.solve.checkpoint import UnusableCheckpoint
 from unsim_torch.io import read_bounds, read_counts, read_probes, read_speeds, write_demand
 from unsim_torch.io._parse.units import HOUR
+from unsim_torch.io._parse.xml import is_xml
 from unsim_torch.io.sumo._check import SumoRun
+from unsim_torch.io.sumo._config import is_config
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, _sites_of
 from unsim_torch.scenario import Scenario
@@ -30,13 +33,15 @@ OUTPUTS = ("demand.csv", "link_counts.csv", "count_fit.csv")
 _CHECKPOINT, _CAPACITIES = "demand_checkpoint.pt", "capacities.csv"
 _DEFAULTS = estimate_od.__kwdefaults__ or {}
 _MOST_ENTRIES = 5_000_000
+_SHORTEST_PERIOD = 300.0  # s
 
 _DESCRIPTION = """\
 Estimate time-dependent OD demand from counts, and from speeds and probe times if
 there are any. The network's demand is the prior, and says which pairs and periods
 to estimate; its volumes may be 0. Counts are a table (link_id,start,end,count), or
 SUMO's edgeData, edgeRelations, loop output or dfrouter table. Several days give the
-demand of their mean. Writes into DIR:
+demand of their mean. A bare net.xml has junctions only with --junctions.
+Writes into DIR:
 
   demand.csv            the estimate, with the columns of the input's demand
   demand.rou.xml        the same for SUMO, if the network is SUMO's
@@ -77,7 +82,8 @@ def add_parser(subparsers: Any) -> None:
         "--period",
         type=_common.positive,
         metavar="S",
-        help="cut the demand's periods into pieces of at most this length",
+        help="cut the demand's periods into pieces of at most this length "
+        "(default: for a .sumocfg, the counts' interval)",
     )
     add(
         "--bounds",
@@ -99,7 +105,12 @@ def add_parser(subparsers: Any) -> None:
     ):
         default = _DEFAULTS[name]
         shown = "chosen by the fit" if default in (None, "auto") else default
-        add(f"--{name}", default=None if default == "auto" else default, help=f"{text} (default: {shown})", **kind)
+        add(
+            f"--{name}",
+            default=None if default == "auto" else default,
+            help=f"{text} (default: {shown})",
+            **kind,
+        )
     add(
         "--cross-validate",
         action=argparse.BooleanOptionalAction,
@@ -130,6 +141,9 @@ def run(args: argparse.Namespace) -> None:
         )
     if args.check_in_sumo:
         _sumo_check.require_sumo(args)
+    if args.junctions is None and is_xml(args.network) and not is_config(args.network):
+        # A bare network names no model, and SUMO's mesoscopic one ignores junctions by default.
+        args.junctions = False
     with job.reading(args.network):
         scenario = _common.read_scenario(args)
         if not scenario.od_pairs:
@@ -143,6 +157,9 @@ def run(args: argparse.Namespace) -> None:
             _cut_periods(scenario, args.period)
         data = _read_observations(args, scenario)
         counts, validation = data["counts"], data.get("validation")
+        if args.period is None and is_config(args.network) and (period := _interval(counts)):
+            with contextlib.suppress(ValueError):  # Too many values leave the periods as they are.
+                _cut_periods(scenario, period)
         model = _model(args, scenario, has_turns(counts, validation))
     if validation is not None and (shared := _rows(counts).keys() & _rows(validation).keys()):
         links = some(sorted({_rows(counts)[row] for row in shared}))
@@ -280,6 +297,13 @@ def _rows(counts: Observations) -> dict[tuple[Any, float, float], str]:
     """The name of each distinct site and interval."""
     keys = zip(_sites_of(counts), counts.start.tolist(), counts.end.tolist(), strict=True)
     return dict(zip(keys, counts.links, strict=True))
+
+
+def _interval(counts: Observations) -> float | None:
+    """The counts' usual length, if they have several intervals that demand could follow."""
+    if len(set(counts.start.tolist())) < 2:
+        return None
+    return max(float(np.median(counts.end - counts.start)), _SHORTEST_PERIOD)
 
 
 def _cut_periods(scenario: Scenario, longest: float) -> None:

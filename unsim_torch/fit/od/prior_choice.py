@@ -10,8 +10,6 @@ from unsim_torch.fit.od.problem import Problem
 from unsim_torch.fit.od.settings import SETTINGS
 from unsim_torch.fit.terms import errors
 
-DEBUG = False
-
 
 class Choice(NamedTuple):
     """The scores (scores,) at which a prior peaks, and the factor on its pattern's spreads."""
@@ -36,8 +34,6 @@ def choose_prior(problem: Problem, fit: LinearFit, routes_known: bool) -> Choice
         centres += [_even_use(fit)] if flat and SETTINGS.even_use else []
         trials = [(x, _unseen_errors(fit, x, observed, site)) for x in centres]
         centre, unseen = min(trials, key=lambda trial: trial[1].min())
-        if DEBUG:
-            print("  ", flat, [x[1].sqrt().numpy().round(2).tolist() for x in trials])
     if flat and routes_known and ratios(unseen)[-1] <= SETTINGS.harmless:
         return Choice(centre, rungs[-1])
     fair = (ratios(unseen) <= SETTINGS.clearly).nonzero()[:, 0].tolist()
@@ -45,11 +41,7 @@ def choose_prior(problem: Problem, fit: LinearFit, routes_known: bool) -> Choice
         fair = [k for k in fair if rungs[k] <= SETTINGS.loosest_to_fit] or fair[:1]
         fits, term = fit.climb(centre, observed, rungs[fair[-1]]), fit.term(observed, 1)
         left = torch.tensor([term.excess(fit.counts(fits[k])) ** 2 for k in fair])
-        if DEBUG:
-            print("   left", fair, left.sqrt().numpy().round(3))
-        fair = [
-            k for k, ratio in zip(fair, ratios(left), strict=True) if ratio <= SETTINGS.clearly
-        ]
+        fair = [k for k, ratio in zip(fair, ratios(left), strict=True) if ratio <= SETTINGS.clearly]
     return Choice(centre, rungs[fair[0]])
 
 

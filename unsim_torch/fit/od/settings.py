@@ -43,7 +43,6 @@ class Settings:
     trickle: float = 1e-3  # A peak demand, as a share of the lowest capacity, that flows freely.
     levels: tuple[float, ...] = (0.4, 0.6, 0.8, 1.0)  # Starts, as shares of the free-flow level.
     clear_lead: float = 0.1  # What a later rule must gain in the objective: 5% of the error.
-    light_odds: float = 20.0  # Twice the log odds for light traffic, over queues of our making.
     slowing: float = 15  # Steps after which the learning rate falls as their inverse.
     rough_error: float = 0.15  # Below this error, steps shrink with it.
     steps: tuple[int, int] = (200, 40)  # The most where drivers choose routes, and on given ones.
