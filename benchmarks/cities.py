@@ -20,11 +20,25 @@ from pathlib import Path
 import sumo
 
 CITIES = ("bologna", "wildau", "zurich", "chattanooga")
-SAMPLER = Path(sumo.SUMO_HOME, "tools", "routeSampler.py")
+TOOLS = Path(sumo.SUMO_HOME, "tools")
 
 
 def quietly(*words):
     subprocess.run(list(map(str, words)), check=True, capture_output=True)
+
+
+def load_judge(path):
+    os.environ["PATH"] = f"{Path(sumo.SUMO_HOME, 'bin')}{os.pathsep}{os.environ['PATH']}"
+    spec = importlib.util.spec_from_file_location("judge", path)
+    spec.loader.exec_module(judge := importlib.util.module_from_spec(spec))
+    return judge
+
+
+def driven_routes(config, work):
+    """A file of every vehicle, with the route that it drives in SUMO."""
+    flags = (f"--vehroute-output.{x}" for x in ("write-unfinished", "last-route", "sorted"))
+    quietly("sumo", "-c", config, "--vehroute-output", work / "driven.xml", *flags)
+    return work / "driven.xml"
 
 
 def prior(config, counts, work):
@@ -39,14 +53,26 @@ def estimate_od(config, counts, work):
 
 def route_sampler(config, counts, work, *options):
     """SUMO's own tool, which draws from the routes that the prior's vehicles drive."""
-    routes, sampled, result = (work / name for name in ("in.rou.xml", "out.rou.xml", "run.sumocfg"))
-    output = "--vehroute-output", routes, "--vehroute-output.write-unfinished"
-    quietly("sumo", "-c", config, *output, "--vehroute-output.last-route")
+    routes, sampled, result = driven_routes(config, work), work / "out.xml", work / "run.sumocfg"
     is_turns = "edgeRelation" in counts.read_text()
     data = ("--turn-files", counts) if is_turns else ("--edgedata-files", counts)
-    insertion = "--attributes", 'departLane="best" departSpeed="max"'
-    quietly(sys.executable, SAMPLER, "-r", routes, *data, "-o", sampled, *insertion, *options)
-    quietly("sumo", "-c", config, "--route-files", sampled, "--save-configuration", result)
+    # A sampled vehicle has lost its type, and some routes are for buses alone.
+    insertion = "--attributes", 'type="any" departLane="best" departSpeed="max"'
+    quietly(
+        sys.executable,
+        TOOLS / "routeSampler.py",
+        "-r",
+        routes,
+        *data,
+        "-o",
+        sampled,
+        *insertion,
+        *options,
+    )
+    (types := work / "types.xml").write_text('<routes><vType id="any" vClass="ignoring"/></routes>')
+    quietly(
+        "sumo", "-c", config, "--route-files", f"{types},{sampled}", "--save-configuration", result
+    )
     return result
 
 
@@ -83,9 +109,7 @@ def main():
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--folds", nargs="+", type=int, default=range(4))
     args = parser.parse_args()
-    os.environ["PATH"] = f"{Path(sumo.SUMO_HOME, 'bin')}{os.pathsep}{os.environ['PATH']}"
-    spec = importlib.util.spec_from_file_location("judge", args.judge)
-    spec.loader.exec_module(judge := importlib.util.module_from_spec(spec))
+    judge = load_judge(args.judge)
     print("| city | method | fitted | hidden | slowest fold, s | folds |")
     for city in args.cities:
         for name in args.methods:

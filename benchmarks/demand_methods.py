@@ -14,9 +14,9 @@ import time
 from pathlib import Path
 
 import torch
+from unsim_torch.fit.demand_problem import DemandProblem, as_layer, predicted
 
 from unsim_torch import fit, io, nn, synthetic
-from unsim_torch.fit.demand_problem import DemandProblem, as_layer, predicted
 from unsim_torch.losses import relative_rmse
 from unsim_torch.nn.demand_encoder import DAILY_SPREADS
 
@@ -34,7 +34,7 @@ def timed(function, *args, **options):
 
 def by_spsa(layer, counts, prior, spreads, a, seconds):
     """The demand and the objective that SPSA reaches, from the start that the gradient gets."""
-    problem = DemandProblem(layer, counts, DEFAULTS["loss"], DEFAULTS["regularization"])
+    problem = DemandProblem(layer, counts, "squared", DEFAULTS["regularization"])
     model = nn.FactorDemand(layer, prior, spreads=spreads)
     observed = problem.values[0]
     centre = problem.start(model, observed)
@@ -135,7 +135,7 @@ def one_day(args):
     """One day's counts. The encoder trains on days that are drawn from the prior and simulated."""
     case = read_case(args.folder) if args.folder else generated_case(args.seed)
     layer, counts, validation, truth = case
-    steps = 15 if args.quick else DEFAULTS["steps"]
+    steps = 15 if args.quick else 200
     layer = fit.estimate_od(layer.scenario, counts, steps=2, **QUIET).layer
     estimate, budget = timed(fit.estimate_od, layer, counts, steps=steps, **QUIET)
     methods = {"prior": (estimate.prior, 0), "estimate_od": (estimate.demand, budget)}

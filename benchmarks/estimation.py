@@ -1,7 +1,7 @@
 """`estimate-od` with its defaults, on measured counts and on congested networks.
 
-    python benchmarks/estimation.py DATA bo4mob hours held-out speeds --sumo PATH
-    python benchmarks/estimation.py DATA anaheim sioux-falls anaheim-smooth anaheim-loop
+    python benchmarks/estimation.py DATA bo4mob hours speeds --sumo PATH
+    python benchmarks/estimation.py DATA anaheim sioux-falls steadiness anaheim-smooth anaheim-loop
 
 PATH is the `sumo` of `pip install eclipse-sumo==1.12.0`, which the published figures of BO4Mob
 used. Errors are normalised RMSE. A time is that of the whole command, in a process of its own.
@@ -19,25 +19,22 @@ from collections import defaultdict
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import torch
 
 import unsim_torch as ut
-from unsim_torch import cli
 from unsim_torch.losses import relative_rmse
 
 DURATIONS = {"2corridor": 3900, "3junction": 3900, "4smallRegion": 4200}
 REGION, HOUR, BOUNDS = "4smallRegion", 3600, (1, 2000)
-LAST_HOUR = ("2022-10-14", "17-18")
 
 
-def command(arguments, out, *, timed):
-    """Run `estimate-od`, and return its seconds. Untimed runs share their compiled code."""
-    arguments = ["estimate-od", *map(str, arguments), "--out", str(out), "--quiet", "--restart"]
+def command(arguments, out):
+    """Run `estimate-od` without its cross-validation, and return its seconds."""
+    options = ["--out", out, "--quiet", "--no-cross-validate"]
+    words = [sys.executable, "-m", "unsim_torch", "estimate-od", *arguments, *options]
     start = time.perf_counter()
-    if timed:
-        subprocess.run([sys.executable, "-m", "unsim_torch", *arguments], check=True)
-    elif cli.main(arguments):
-        raise SystemExit("estimate-od failed")
+    subprocess.run(list(map(str, words)), check=True)
     return time.perf_counter() - start
 
 
@@ -56,19 +53,15 @@ def leaving(path):
     return defaultdict(float, counts)
 
 
-def through_sumo(args, name, measured=None):
-    """SUMO's counts for the demand that is fitted to `measured`, or else to counts.xml."""
+def through_sumo(args, name):
+    """SUMO's counts for the demand that is fitted to counts.xml, and the command's seconds."""
     folder, end = ut.datasets.fetch(name, mirror=args.data), DURATIONS[name]
     span = f'begin="{end - HOUR}" end="{end}"'
     with tempfile.TemporaryDirectory() as work:
         work, counts = Path(work), folder / "counts.xml"
-        if measured is not None:
-            edges = "".join(f'<edge id="{edge}" left="{n}"/>' for edge, n in measured.items())
-            counts = work / "counts.xml"
-            counts.write_text(f"<data><interval {span}>{edges}</interval></data>")
         options = [folder / "net.xml", "--demand", folder / "flows.rou.xml", "--counts", counts]
         options += ["--duration", end, "--bounds", "{},{}".format(*BOUNDS)]
-        seconds = command(options, work / "fit", timed=measured is None)
+        seconds = command(options, work / "fit")
         (work / "add.xml").write_text(
             f'<additional><edgeData id="e" file="e.xml" {span}/></additional>'
         )
@@ -93,30 +86,32 @@ def bo4mob(args):
         print(f"{name}: {error(found, measured):.4f} in SUMO, {seconds:.0f} s")
 
 
+def read_region(args):
+    folder = ut.datasets.fetch(REGION, mirror=args.data)
+    flows = folder / "flows.rou.xml"
+    return folder, ut.read_sumo(folder / "net.xml", demand=flows, duration=DURATIONS[REGION])
+
+
 def hours(args):
-    errors = []
+    """Each hour's four-fold score over its detectors, in our model."""
+    layer, end = ut.TrafficLayer(read_region(args)[1], ut.GivenRoutes()), DURATIONS[REGION]
+    found = []
     for hour, measured in by_hour(args).items():
-        errors.append(error(through_sumo(args, REGION, measured)[0], measured))
-        print(*hour, f"{errors[-1]:.3f}", flush=True)
-    print(f"{len(errors)} hours: median {statistics.median(errors):.3f}, worst {max(errors):.3f}")
-
-
-def held_out(args):
-    fitted, every = by_hour(args)[LAST_HOUR], leaving(args.data / "bo4mob" / REGION / "counts.xml")
-    others = {edge: count for edge, count in every.items() if edge not in fitted}
-    found, _ = through_sumo(args, REGION, fitted)
-    constant = dict.fromkeys(others, statistics.mean(fitted.values()))
+        spans = [end - HOUR] * len(measured), [end] * len(measured)
+        sites = [ut.Site(leaving=[edge]) for edge in measured]
+        counts = ut.Observations(list(measured), *spans, list(measured.values()), sites=sites)
+        fit = ut.estimate_od(layer, counts, bounds=BOUNDS, cross_validate=True, progress=False)
+        found.append((fit.error, fit.cross_validation.error, fit.cross_validation.constant_error))
+        print(*hour, *(f"{x:.3f}" for x in found[-1]), flush=True)
+    fitted, unseen, constant = map(statistics.mean, zip(*found, strict=True))
     print(
-        f"{len(fitted)} fitted detectors: {error(found, fitted):.3f} in SUMO. The other "
-        f"{len(others)}: {error(found, others):.3f}; their mean gives {error(constant, others):.3f}"
+        f"Means of {len(found)} hours: fitted {fitted:.3f}, unseen {unseen:.3f}, a constant "
+        f"{constant:.3f}. The estimate beats the constant in {sum(x[1] < x[2] for x in found)}."
     )
 
 
 def speeds(args):
-    folder = ut.datasets.fetch(REGION, mirror=args.data)
-    s = ut.read_sumo(
-        folder / "net.xml", demand=folder / "flows.rou.xml", duration=DURATIONS[REGION]
-    )
+    folder, s = read_region(args)
     counts, measured = (
         read(folder / "counts.xml", s) for read in (ut.read_counts, ut.io.read_speeds)
     )
@@ -137,7 +132,7 @@ def read_case(folder, dt, demand):
 def simulated_counts(folder, dt):
     with tempfile.TemporaryDirectory() as out:
         options = [folder, "--counts", folder / "counts.csv", "--duration", 5400, "--dt", dt]
-        seconds = command(options, out, timed=True)
+        seconds = command(options, out)
         found, fitted, others = (
             {(row["link_id"], float(row["start"])): float(row["count"]) for row in rows(path)}
             for path in (
@@ -154,6 +149,23 @@ def simulated_counts(folder, dt):
         f"{error(found, others):.3f}, demand "
         f"{relative_rmse(torch.from_numpy(demand), truth.demand_matrix()):.3f}, {seconds:.0f} s"
     )
+
+
+def steadiness(args):
+    """The errors again, with a random change of a millionth in each entry of the prior."""
+    for name, dt in (("sioux-falls-counts", 30), ("anaheim-counts", 15)):
+        folder = args.data / name
+        s, truth = (read_case(folder, dt, folder / f"demand{x}.csv") for x in ("", "_true"))
+        counts, others = (ut.read_counts(folder / f"counts{x}.csv", s) for x in ("", "_validation"))
+        true = truth.demand_matrix()[[truth.od_index(*pair) for pair in s.od_pairs]]
+        for seed in (1, 2, 3):
+            prior = s.demand_matrix()
+            prior = prior * np.random.default_rng(seed).normal(1, 1e-6, prior.shape)
+            fit = ut.estimate_od(s, counts, prior=prior, validation=others, progress=False)
+            demand = relative_rmse(fit.demand, true)
+            print(
+                f"{name}: other links {fit.validation_error:.3f}, demand {demand:.3f}", flush=True
+            )
 
 
 def smooth_case(args):
@@ -195,10 +207,10 @@ def anaheim_loop(args):
 PARTS = {
     "bo4mob": bo4mob,
     "hours": hours,
-    "held-out": held_out,
     "speeds": speeds,
     "anaheim": lambda args: simulated_counts(args.data / "anaheim-counts", 15),
     "sioux-falls": lambda args: simulated_counts(args.data / "sioux-falls-counts", 30),
+    "steadiness": steadiness,
     "anaheim-smooth": anaheim_smooth,
     "anaheim-loop": anaheim_loop,
 }

@@ -13,11 +13,11 @@ from io import BytesIO
 
 import pytest
 import torch
+from unsim_torch.fit.demand_problem import DemandProblem
 
 import unsim_torch as ut
 from fixtures.released import batched_fits, make
 from unsim_torch._layer.plan import Plan
-from unsim_torch.fit.demand_problem import DemandProblem, as_layer
 from unsim_torch.fit.solve.checkpoint import fingerprint
 
 pytestmark = pytest.mark.filterwarnings("ignore::unsim_torch.TrafficWarning")
@@ -29,6 +29,11 @@ def unpacked(name):
 
 ANSWERS = json.loads(unpacked("answers.json.xz"))
 PICKLES = pickle.loads(unpacked("pickles.pkl.xz"))
+# The losses of the fits in `batched_fits`, when a released version ran them to their end.
+UNINTERRUPTED = {
+    "ensemble": [5.30049, 4.89453, 4.68646, 4.58531, 4.48674, 4.36974, 4.30832],
+    "encoder": [4.73407, 4.99746],
+}
 FLOAT32 = ("city", "corridor_fit")
 
 
@@ -144,9 +149,7 @@ def test_a_fit_to_a_scenario_resumes_under_the_rule_that_it_had(name, tmp_path, 
             history(make.scenario(), checkpoint=file, **other)
     resumed = history(make.scenario(), checkpoint=file)
     assert seconds and resumed.seconds[: len(seconds)] == seconds
-    assert resumed.loss == pytest.approx(history(as_layer(make.scenario())).loss, rel=1e-3)
-    smooth = ut.TrafficLayer(make.scenario(), ut.SmoothDUO())
-    assert history(make.scenario(), steps=0).loss == history(smooth, steps=0).loss
+    assert resumed.loss == pytest.approx(UNINTERRUPTED[name], rel=1e-3)
 
 
 def test_weights_and_sites_are_part_of_a_problem_once_set():

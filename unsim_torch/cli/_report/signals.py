@@ -47,10 +47,11 @@ def add_signals(report: Report, fit: SignalFit, sumo: Sequence[SumoRun]) -> None
         }
     )
     if sumo:
+        old, new = sumo
         report.summary(
             {
-                "Time lost in SUMO (s a trip)": change(*(x.time_lost for x in sumo), ",.1f"),
-                "Trips finished in SUMO": change(*(x.finished for x in sumo), ",.0f"),
+                "Time lost in SUMO (s a trip)": change(old.time_lost, new.time_lost, ",.1f"),
+                "Trips finished in SUMO": change(old.finished, new.finished, ",.0f"),
             }
         )
     report.section("Junctions", "Phases are in their order. Y marks yellow, and R all red.")

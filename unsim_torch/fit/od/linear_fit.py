@@ -69,7 +69,7 @@ class LinearFit:
 
         Each fit starts from the one before, which keeps what the counts leave open near the prior.
         """
-        centre, found = self._at_level(centre, observed), list[Tensor]()
+        centre, found = self.at_level(centre, observed), list[Tensor]()
         rough = Stopping(SETTINGS.trial_steps, patience=2, tolerance=SETTINGS.trial_tolerance)
         fine = Stopping(SETTINGS.linear_steps, patience=2, tolerance=SETTINGS.linear_tolerance)
         for looseness in (x for x in SETTINGS.loosenesses if x <= loosest):
@@ -82,7 +82,7 @@ class LinearFit:
             found.append(solver.best)
         return found
 
-    def _at_level(self, centre: Tensor, observed: Tensor) -> Tensor:
+    def at_level(self, centre: Tensor, observed: Tensor) -> Tensor:
         """`centre`, scaled to the total of the counts."""
         factors, weights = self.model._factors, self._problem.count.weights.cpu().double()
         free, every = (self.traffic.counts(x) for x in (factors.free(centre), factors(centre)))

@@ -23,15 +23,18 @@ def choose_prior(problem: Problem, fit: LinearFit, routes_known: bool) -> Choice
 
     A loose one would explain errors in the routes by wild demand. On given routes there are no
     such errors, so the prior must not fit the counts clearly worse than a looser one either. And
-    a flat prior on known routes has no say against the counts, unless that does harm.
+    a flat prior on known routes has no say against the counts, unless that does harm or it
+    fits them already.
     """
     rungs, site = SETTINGS.loosenesses, problem.site_numbers().cpu()
     observed = problem.count.observed.reshape(-1, len(site)).nanmean(0).cpu().double()
     centres = [torch.zeros(fit.model.scores.shape[-1], dtype=torch.float64)]
-    flat = fit.is_flat
+    flat, term = fit.is_flat, fit.term(observed, rungs[0])
+    if term.excess(fit.counts(fit.at_level(centres[0], observed))) <= SETTINGS.close_enough:
+        return Choice(centres[0], rungs[0])
     centre, unseen = centres[0], torch.zeros(len(rungs), dtype=torch.float64)
     if site.max() + 1 >= SETTINGS.folds:
-        centres += [_even_use(fit)] if flat and SETTINGS.even_use else []
+        centres += [_even_use(fit)] if flat else []
         trials = [(x, _unseen_errors(fit, x, observed, site)) for x in centres]
         centre, unseen = min(trials, key=lambda trial: trial[1].min())
     if flat and routes_known and ratios(unseen)[-1] <= SETTINGS.harmless:
@@ -39,7 +42,7 @@ def choose_prior(problem: Problem, fit: LinearFit, routes_known: bool) -> Choice
     fair = (ratios(unseen) <= SETTINGS.clearly).nonzero()[:, 0].tolist()
     if problem.by_route or (flat and routes_known):
         fair = [k for k in fair if rungs[k] <= SETTINGS.loosest_to_fit] or fair[:1]
-        fits, term = fit.climb(centre, observed, rungs[fair[-1]]), fit.term(observed, 1)
+        fits = fit.climb(centre, observed, rungs[fair[-1]])
         left = torch.tensor([term.excess(fit.counts(fits[k])) ** 2 for k in fair])
         fair = [k for k, ratio in zip(fair, ratios(left), strict=True) if ratio <= SETTINGS.clearly]
     return Choice(centre, rungs[fair[0]])

@@ -22,7 +22,6 @@ class Settings:
     harmless: float = 1.4  # The same ratio, up to which a flat prior gives way to the counts.
     loosest_to_fit: float = 4  # A closer fit of the counts justifies no looser prior than this.
     widest_draw: float = 3.0  # The largest looseness in an ensemble's draws from the prior.
-    even_use: bool = True
 
     # The linear model.
     most_load: float = 0.9  # Nearer to capacity, real and simulated roads break down at random.
@@ -42,7 +41,6 @@ class Settings:
     # The descent through the simulation.
     trickle: float = 1e-3  # A peak demand, as a share of the lowest capacity, that flows freely.
     levels: tuple[float, ...] = (0.4, 0.6, 0.8, 1.0)  # Starts, as shares of the free-flow level.
-    clear_lead: float = 0.1  # What a later rule must gain in the objective: 5% of the error.
     slowing: float = 15  # Steps after which the learning rate falls as their inverse.
     rough_error: float = 0.15  # Below this error, steps shrink with it.
     steps: tuple[int, int] = (200, 40)  # The most where drivers choose routes, and on given ones.

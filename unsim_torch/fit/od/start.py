@@ -132,7 +132,7 @@ def move_to_best(objective: Objective[Unknowns], starts: list[Tensor]) -> None:
     unknowns, rules = objective.unknowns, range(max(len(objective.problem.layers) - 1, 1))
     scores, rule = min(
         ((scores, rule) for rule in rules for scores in starts),
-        key=lambda x: objective(_trial(objective, *x)) + SETTINGS.clear_lead * (x[1] > 0),
+        key=lambda x: objective(_trial(objective, *x)),
     )
     unknowns.demand.scores.copy_(scores)
     unknowns.choice.fill_(rule)
