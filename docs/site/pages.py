@@ -20,7 +20,7 @@ MOVED = {
 # What public functions return, and no module exports: by the module that defines it.
 RECORDS = {
     "measures": ["DetectorReadings", "Gridlock", "MacroscopicDiagram", "Trajectory"],
-    "_core.records": ["Node", "Link", "Demand", "Turn"],
+    "_core.records": ["Node", "Link", "Demand", "Route", "Turn", "LaneGroup", "Movement", "Signal"],
     "fit.corridor": ["Calibrated", "Errors"],
     "fit.corridor_model": ["Readings"],
     "datasets._catalog": ["Dataset"],

@@ -108,6 +108,15 @@ def test_a_stop_sign_gives_the_capacity_of_the_manual(tmp_path):
     assert count / 1200 == pytest.approx(math.exp(-0.25 * (6.5 - 2)) / 4, rel=1e-9)
 
 
+def test_signal_tables_of_another_version_are_left_out_and_named(tmp_path):
+    older = SIGNALS["signal_phase_mvmt"].replace("timing_phase_id", "signal_phase_id")
+    s, said = heard(
+        crossroads(tmp_path, "signal", **SIGNALS | {"signal_phase_mvmt": older}), junctions=True
+    )
+    assert not s.signals and s.lane_groups
+    assert "no column 'timing_phase_id'" in said[-1] and "signals at nodes" in said[-1]
+
+
 def test_the_control_of_a_node_alone(tmp_path):
     s, said = heard(crossroads(tmp_path, "4_stop"), junctions=True)
     assert {x.follow_up for x in s.movements} == {6.3} and len(s.movements) == 16 and not said

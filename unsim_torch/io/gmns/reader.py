@@ -112,7 +112,10 @@ def read_gmns(
         add_turns(scenario, turns)
     origin = None if start_time is None else clock_time("start_time", start_time)[1]
     if junctions:
-        add_junctions(scenario, files, rows, origin)
+        try:
+            add_junctions(scenario, files, rows, origin)
+        except ValueError as error:
+            raise ValueError(f"{error} Or pass junctions=False.") from None
     if trips is not None:
         load_demand(scenario, trips, zones, demand_scale, profile, start_time)
     else:

@@ -11,14 +11,18 @@ from unsim_torch._core.errors import some, warn
 from unsim_torch._core.records import Phase
 from unsim_torch.io._parse.clock import DAY
 from unsim_torch.io._parse.table import Table
-from unsim_torch.io._parse.text import key, loose_id
+from unsim_torch.io._parse.text import key
 from unsim_torch.io._rings import RingPhase, Stretch, in_sequence
 from unsim_torch.io.gmns.conflicts import Pair
 from unsim_torch.io.gmns.folder import Folder
 from unsim_torch.scenario import Scenario
 
-TABLES = ("signal_timing_plan", "signal_timing_phase", "signal_phase_mvmt")
 _PLAN, _CONTROLLER, _PHASE = "timing_plan_id", "controller_id", "timing_phase_id"
+_TABLES = {
+    "signal_timing_plan": [_PLAN, _CONTROLLER],
+    "signal_timing_phase": [_PHASE, _PLAN, "min_green", "ring", "barrier", "position"],
+    "signal_phase_mvmt": [_PHASE, "mvmt_id"],
+}
 _YELLOW = 3.0  # s of a clearance, whose rest is red
 _LEAST_GREEN = 5.0  # s, where min_green is the green itself
 _GRAIN = 0.1  # s
@@ -43,12 +47,16 @@ def add_signals(
         on_red: The turns that may be made on red.
         start: The time of day at which the simulation starts (s), which picks the plans.
     """
-    if not all(f"{name}.csv" in folder.files for name in TABLES):
+    if not all(f"{name}.csv" in folder.files for name in _TABLES):
         return
-    plans = folder.needed(TABLES[0], [_PLAN, _CONTROLLER])
-    phases = folder.needed(TABLES[1], [_PHASE, _PLAN, "min_green", "ring", "barrier", "position"])
-    served = _served(folder.needed(TABLES[2], [_PHASE, "mvmt_id"]), phases, turns)
-    folder.table("signal_controller", [_CONTROLLER])
+    # Earlier versions of GMNS have other columns. The folder's warning then names the files.
+    plans, phases, lights = (folder.lookup(name, columns) for name, columns in _TABLES.items())
+    if plans is None or phases is None or lights is None:
+        for name in _TABLES:
+            folder.tables.pop(name, None)
+        return
+    served = _served(lights, phases, turns)
+    folder.lookup("signal_controller", [_CONTROLLER])
     names, rows = plans.ids(_PLAN), defaultdict(list)
     for row, name in enumerate(phases.names(_PLAN, "timing plan", names)):
         rows[name].append(row)
@@ -58,7 +66,7 @@ def add_signals(
     place = [phases.numbers(x, required=True) for x in ("barrier", "ring", "position")]
     cycles, actuated = plans.numbers("cycle_length"), []
     references = _references(folder, names)
-    numbers = [loose_id(cell) for cell in phases.text("signal_phase_num")]
+    numbers = phases.numbers("signal_phase_num")
 
     for controller, row in _in_force(folder, plans, start).items():
         own = sorted(rows[names[row]], key=lambda k: [column[k] for column in place])
@@ -75,8 +83,10 @@ def add_signals(
                 f"{plans.where(row)}: the phases add up to {cycle:g} s, and run so. Correct them, "
                 f"or the cycle_length of {cycles[row]:g} s."
             )
-        number, mark, offset = references.get(names[row], ("", "G", 0.0))
+        number, mark, offset = references.get(names[row], (math.nan, "G", 0.0))
         marked = [str(k) for k in own if numbers[k] == number]
+        if not (marked or math.isnan(number)):
+            folder.omissions.add("coord_phase, where the plan has no such phase", names[row])
         lead = _time_of(stretches, marked, mark)
         with plans.at(row):
             scenario.add_signal(
@@ -145,14 +155,14 @@ def _in_force(folder: Folder, plans: Table, start: float | None) -> dict[str, in
     return {controller: min(own)[1] for controller, own in options.items()}
 
 
-def _references(folder: Folder, plans: list[str]) -> dict[str, tuple[str, str, float]]:
+def _references(folder: Folder, plans: list[str]) -> dict[str, tuple[float, str, float]]:
     """By plan, the phase and the light whose start is at the offset, and that offset (s)."""
     table = folder.table("signal_coordination", [_PLAN, "offset"])
-    table = folder.tables[TABLES[0]] if table is None else table  # as in earlier versions of GMNS
+    table = folder.tables["signal_timing_plan"] if table is None else table  # its earlier place
     found = {}
     rows = zip(
         table.names(_PLAN, "timing plan", plans),
-        table.text("coord_phase"),
+        table.numbers("coord_phase").tolist(),
         table.text("coord_ref_to"),
         table.numbers("offset", signed=True).tolist(),
         strict=True,
@@ -162,7 +172,7 @@ def _references(folder: Folder, plans: list[str]) -> dict[str, tuple[str, str, f
             raise table.error(
                 row, f"coord_ref_to must be begin_of_green, _yellow or _red, got {mark!r}."
             )
-        found[plan] = loose_id(phase), _MARKS[key(mark)], 0.0 if math.isnan(offset) else offset
+        found[plan] = phase, _MARKS[key(mark)], 0.0 if math.isnan(offset) else offset
     return found
 
 
