@@ -29,6 +29,7 @@ class Settings:
     overload: float = 30.0  # The weight of the squared load beyond that.
     delay: float = 0.02  # The weight of the load to the power below, a cost for needless delay.
     delay_power: int = 8
+    proven_crowding: float = 0.03  # The factor on both for a real demand on its own routes.
     longest_wait: float = 90.0  # The most delay that it takes over from a run, s a link.
     junction_rounds: int = 2  # Runs from which it takes delays and capacities at junctions.
     linear_steps: int = 100
@@ -42,7 +43,6 @@ class Settings:
     trickle: float = 1e-3  # A peak demand, as a share of the lowest capacity, that flows freely.
     levels: tuple[float, ...] = (0.4, 0.6, 0.8, 1.0)  # Starts, as shares of the free-flow level.
     clear_lead: float = 0.1  # What a later rule must gain in the objective: 5% of the error.
-    light_odds: float = 20.0  # Twice the log odds for light traffic, over queues of our making.
     slowing: float = 15  # Steps after which the learning rate falls as their inverse.
     rough_error: float = 0.15  # Below this error, steps shrink with it.
     steps: tuple[int, int] = (200, 40)  # The most where drivers choose routes, and on given ones.
