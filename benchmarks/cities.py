@@ -69,7 +69,8 @@ def route_sampler(config, counts, work, *options):
         *insertion,
         *options,
     )
-    (types := work / "types.xml").write_text('<routes><vType id="any" vClass="ignoring"/></routes>')
+    types = work / "types.xml"
+    types.write_text('<routes><vType id="any" vClass="ignoring"/></routes>')
     quietly(
         "sumo", "-c", config, "--route-files", f"{types},{sampled}", "--save-configuration", result
     )
