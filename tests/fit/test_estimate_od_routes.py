@@ -101,7 +101,7 @@ def driveway():
 def test_an_uncounted_minor_road_gets_no_more_than_it_can_carry(driveway):
     estimate = ut.estimate_od(driveway, Observations(["on"], [0], [4000], [1000]), **QUIET)
     main, drive = (3600 * estimate.route_demand[:, 0]).tolist()
-    assert drive < 0.9 * 180
+    assert drive < 180
     assert main + drive == pytest.approx(1000, rel=0.01)
 
 

@@ -79,16 +79,16 @@ def test_bad_arguments_are_named(layer):
         ut.optimize_signals(ut.TrafficLayer(ut.synthetic.city(size=2).scenario))
 
 
+@pytest.mark.slow
 def test_retiming_finds_the_best_split_and_the_green_wave():
-    """The baseline tries every whole split of the first signal. A platoon takes 40 s to B."""
+    """The baseline tries every whole split, with the offset of 40 s that a platoon takes to B."""
     layer = layer_of(street(0.2, 0.1, offset=25))
     fit = ut.optimize_signals(layer, cycles=[], variation=0, steps=60)
     greens = torch.arange(20.0, 45)
     plans = layer.default("phase_duration").repeat(len(greens), 1)
-    plans[:, 0], plans[:, 2] = greens, 54 - greens
-    approaches = [layer.scenario.link_index(x) for x in ("w", "sa")]
-    best = layer(phase_duration=plans).link_delay()[:, approaches].sum(-1).min()
-    assert fit.after.link_delay()[approaches].sum() < 1.02 * best
+    plans[:, [0, 5]], plans[:, [2, 7]] = greens[:, None], 54 - greens[:, None]
+    best = layer(phase_duration=plans, signal_offset=torch.tensor([0, 40.0])).total_delay().min()
+    assert fit.after.total_delay() < 1.02 * best
     middle = layer.scenario.link_index("m")
     assert fit.after.link_delay()[middle] < 0.02 * fit.before.link_delay()[middle]
     assert fit.phase_duration.view(2, 5).sum(-1).tolist() == [60, 60]

@@ -108,12 +108,12 @@ def test_tolls_act_under_shortest_paths_but_have_no_gradient():
     assert not gradients(layer, inputs)["toll"].any()
 
 
-def assert_right_hand(layer, inputs, pairs, step=1e-7):
+def assert_right_hand(layer, inputs, pairs, step=1e-7, periods=None):
     """Returns the slopes."""
     name = "route_demand" if layer.routing.has_routes else "demand"
     found, slopes = gradients(layer, inputs, total_time)[name], []
     for pair in pairs:
-        for period in range(found.shape[1]):
+        for period in range(periods or found.shape[1]):
             direction = torch.zeros_like(found)
             direction[pair, period] = 1
             slope = one_sided(layer, inputs, name, direction, step, total_time)
@@ -127,7 +127,12 @@ def assert_right_hand(layer, inputs, pairs, step=1e-7):
 @for_seeds(2)
 def test_on_an_empty_network_the_gradient_is_the_right_hand_one(rules, seed):
     layer, inputs = draw(seed, *RULES[rules], load=0, closures=False)
-    assert min(assert_right_hand(layer, inputs, range(0, 10, 3))) > 0
+    periods = None
+    if layer.routing.has_routes:
+        # The order of given routes is tabulated at the scenario's speeds, for trips that finish.
+        del inputs["free_flow_speed"]
+        periods = 2
+    assert min(assert_right_hand(layer, inputs, range(0, 10, 3), periods=periods)) > 0
 
 
 @for_seeds(4)

@@ -72,15 +72,7 @@ def migrate(objective: Objective[Unknowns], state: dict[str, Any]) -> bool:
     unknowns, today = objective.unknowns, objective.problem
     model, own, saved = unknowns.demand, unknowns.demand.state_dict(), state.get("module", {})
     newer = len(today.terms) > 1 or today.by_route or unknowns.roads or hasattr(model, "_bounds")
-    if (
-        newer
-        or saved.keys() != own.keys()
-        or today.count.observed.shape[:-1]
-        not in (
-            (),
-            (len(today.counts.days),),
-        )
-    ):
+    if newer or saved.keys() != own.keys():
         return False
     for name, value in own.items():
         if saved[name].shape != value.shape:

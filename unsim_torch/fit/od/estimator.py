@@ -119,7 +119,7 @@ class Estimator:
         fixed = len(problem.layers), speeds, problem.probes, list(unknowns.buffers()), self._spread
         identity = (problem.identity, *fixed), unknowns, descent.lr
         file = Checkpoint(descent.checkpoint, identity + (() if draw is None else (observed, draw)))
-        if saved := file.load(steps, lambda state: migrate(objective, state)):
+        if saved := file.load(steps, lambda state: draw is None and migrate(objective, state)):
             adam.restore(saved)
         else:
             prior = self._start.choose_prior(problem if draw is None else self.problem)

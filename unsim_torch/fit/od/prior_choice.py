@@ -37,7 +37,8 @@ def choose_prior(problem: Problem, fit: LinearFit, routes_known: bool) -> Choice
         centres += [_even_use(fit)] if flat else []
         trials = [(x, _unseen_errors(fit, x, observed, site)) for x in centres]
         centre, unseen = min(trials, key=lambda trial: trial[1].min())
-    if flat and routes_known and ratios(unseen)[-1] <= SETTINGS.harmless:
+    is_harmless = ratios(unseen)[-1] <= SETTINGS.harmless or unseen[-1] <= SETTINGS.good_error**2
+    if flat and routes_known and is_harmless:
         return Choice(centre, rungs[-1])
     fair = (ratios(unseen) <= SETTINGS.clearly).nonzero()[:, 0].tolist()
     if problem.by_route or (flat and routes_known):
@@ -57,11 +58,8 @@ def ratios(squares: Tensor) -> Tensor:
 def _even_use(fit: LinearFit) -> Tensor:
     """The scores that turn a flat prior into the pattern of `LightTraffic.even_use`."""
     model, exists = fit.model, fit.trips > 0
-    scores, pairs = (
-        torch.zeros(model.scores.shape[-1], dtype=torch.float64),
-        model.positions("pair"),
-    )
-    if pairs.stop:
+    scores = torch.zeros(model.scores.shape[-1], dtype=torch.float64)
+    if (pairs := model.positions("pair")).stop:
         logs = model._by_pair(fit.traffic.even_use()[:, None])[:, 0].log()
         scores[pairs] = (logs - logs[exists].mean()) * exists / model._spreads["pair"]
     return scores
