@@ -45,9 +45,9 @@ def prior(config, counts, work):
     return config
 
 
-def estimate_od(config, counts, work):
+def estimate_od(config, counts, work, *options):
     command = "estimate-od", config, "--counts", counts, "--out", work, "--quiet"
-    quietly(sys.executable, "-m", "unsim_torch", *command)
+    quietly(sys.executable, "-m", "unsim_torch", *command, *options)
     return work / "run.sumocfg"
 
 
@@ -82,6 +82,7 @@ METHODS = {
     "routeSampler": route_sampler,
     "routeSampler-optimized": lambda *x: route_sampler(*x, "--optimize", "full", "--weighted"),
     "estimate-od": estimate_od,
+    "estimate-od-alone": lambda *x: estimate_od(*x, "--no-cross-validate"),
 }
 
 
@@ -107,7 +108,9 @@ def main():
     parser.add_argument("data", type=Path)
     parser.add_argument("--judge", type=Path, required=True, metavar="PATH")
     parser.add_argument("--cities", nargs="+", default=CITIES)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument(
+        "--methods", nargs="+", choices=METHODS, default=["prior", "routeSampler", "estimate-od"]
+    )
     parser.add_argument("--folds", nargs="+", type=int, default=range(4))
     args = parser.parse_args()
     judge = load_judge(args.judge)

@@ -47,10 +47,10 @@ class Start:
         require_reach(problem.counts, problem.count, self._free_counts)
         prior = self._factors.free(self._zero)
         gap = self._linear.gap(prior, self._free_counts) if self._linear else 1
-        self._routes_known, self._doubt = gap < SETTINGS.same_routes, 0.0
+        self._routes_known = gap < SETTINGS.same_routes
         if self._linear and problem.layer.scenario.has_junctions:
             for _ in range(SETTINGS.junction_rounds):
-                self._linear, self._doubt = self._with_junctions(self._linear, model)
+                self._linear = self._with_junctions(self._linear, model)
 
     @torch.no_grad()
     def choose_prior(self, problem: Problem) -> Choice:
@@ -93,29 +93,29 @@ class Start:
     def _is_light(self, objective: Objective[Unknowns], result: Result) -> bool:
         """Whether the simulation bears out the linear fit.
 
-        On given routes, it only must not fit clearly worse. A descent would then gain by filling
-        our junctions to the brim, which another simulator's junctions do not forgive. Where
-        ours already hold up a demand near the prior, their capacities are in doubt by that much.
+        On given routes, it only must not fit clearly worse, and with junctions not badly. A descent
+        would gain by filling our junctions to the brim, which another simulator does not forgive.
         """
-        count, demand = objective.problem.count, objective.unknowns.demand()
+        problem, demand = objective.problem, objective.unknowns.demand()
         if self._linear is None:
             return False
-        simulated = count.predict(result)
+        simulated = problem.count.predict(result)
         if self._linear.gap(demand, simulated) < SETTINGS.same_counts:
             return True
         linear = self._linear.traffic.counts(demand.cpu().double()).to(simulated)
-        squares = torch.tensor([count.excess(x) ** 2 for x in (simulated, linear)]) + self._doubt**2
-        return objective.problem.by_route and bool(ratios(squares)[0] <= SETTINGS.clearly)
+        errors = torch.tensor([problem.count.excess(x) for x in (simulated, linear)])
+        is_fair = problem.layer.scenario.has_junctions and errors[0] <= SETTINGS.bad_error
+        return problem.by_route and bool(is_fair or ratios(errors**2)[0] <= SETTINGS.clearly)
 
-    def _with_junctions(self, linear: LinearFit, model: FactorDemand) -> tuple[LinearFit, float]:
-        """The linear model with the waits and capacities that a rough fit meets, and its gap."""
-        problem = self._problem
+    def _with_junctions(self, linear: LinearFit, model: FactorDemand) -> LinearFit:
+        """The linear model again, with the waits and capacities that a rough fit meets."""
+        problem, layer = self._problem, self._problem.layers[-1]
         observed = _entries(problem.count.observed).nanmean(0)
         scores = linear.climb(self._zero.cpu().double(), observed, SETTINGS.loosenesses[0])[-1]
-        demand = linear.model(scores)
-        around = run(problem.layers[-1], demand.to(self._zero))
-        linear = LinearFit(problem, model, LightTraffic(problem.layer, problem.counts, around))
-        return linear, linear.gap(demand, problem.count.predict(around))
+        # A rough fit may overload a junction, and a gridlock would say nothing of the others.
+        point_queues = torch.zeros_like(layer.default("spillback"))
+        around = run(layer, linear.model(scores).to(self._zero), spillback=point_queues)
+        return LinearFit(problem, model, LightTraffic(problem.layer, problem.counts, around))
 
     def _unhindered(self, scores: Tensor) -> Tensor:
         """The counts of the trips that keep no timetable, if nobody were delayed: (rows,), veh."""
