@@ -75,10 +75,13 @@ class LinearFit:
         for looseness in (x for x in SETTINGS.loosenesses if x <= loosest):
             term = self.term(observed, looseness)
             pull = self._problem.regularization * self.precision(looseness) / term.evidence
-            solver = self._solver(term, Prior(centre, pull), found[-1] if found else centre)
+            is_last = exact and looseness == loosest
+            # The loosest prior is too weak to keep the mild cost from draining uncounted roads.
+            free = SETTINGS.free_load * (is_last and looseness == SETTINGS.loosenesses[-1])
+            solver = self._solver(term, Prior(centre, pull), found[-1] if found else centre, free)
             # Idle threads spin, so those of SciPy's BLAS and of torch would starve each other.
             with self._pools.limit(limits=1, user_api="blas"):
-                solve(solver, fine if exact and looseness == loosest else rough)
+                solve(solver, fine if is_last else rough)
             found.append(solver.best)
         return found
 
@@ -89,12 +92,12 @@ class LinearFit:
         ratio = level_of(free, (observed - (every - free)).clamp(min=0), weights)
         return centre + self.model.scores_for(ratio).reshape(-1, len(centre))[0]
 
-    def _solver(self, term: Term, prior: Prior, start: Tensor) -> GaussNewton:
+    def _solver(self, term: Term, prior: Prior, start: Tensor, free: float) -> GaussNewton:
         relief, weight = self._crowding_factors(prior.centre)
 
         def loss(scores: Tensor) -> Tensor:
             demand = self.model(scores)
-            crowding = weight * _crowding(relief * self.traffic.loads(demand)).sum(-1).mean()
+            crowding = weight * _crowding(relief * self.traffic.loads(demand), free).sum(-1).mean()
             return term.misfit(self.traffic.counts(demand)) + prior.cost(scores) + crowding
 
         def curvature(scores: Tensor) -> Curvature:
@@ -139,10 +142,10 @@ def _curvature(term: Term, fitted: Tensor) -> Tensor:
     return 2 * share / (noise * level * variance)
 
 
-def _crowding(loads: Tensor) -> Tensor:
-    """A wall near capacity, and before it a mild cost on the delay that no count asks for."""
+def _crowding(loads: Tensor, free: float) -> Tensor:
+    """A wall near capacity, and from the load `free` a mild cost on delay that no count asks for."""
     wall = SETTINGS.overload * (loads - SETTINGS.most_load).relu().square()
-    return wall + SETTINGS.delay * loads.clamp(max=1) ** SETTINGS.delay_power
+    return wall + SETTINGS.delay * loads.clamp(free, 1) ** SETTINGS.delay_power
 
 
 def _crowding_curvature(loads: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ class Settings:
     delay: float = 0.02  # The weight of the load to the power below, a cost for needless delay.
     delay_power: int = 8
     proven_crowding: float = 0.03  # The factor on both for a real demand on its own routes.
+    free_load: float = 0.6  # Up to here, an estimate under the loosest prior pays no such cost.
     longest_wait: float = 90.0  # The most delay that it takes over from a run, s a link.
     junction_rounds: int = 2  # Runs from which it takes delays and capacities at junctions.
     linear_steps: int = 100
