@@ -143,7 +143,7 @@ def _curvature(term: Term, fitted: Tensor) -> Tensor:
 
 
 def _crowding(loads: Tensor, free: float) -> Tensor:
-    """A wall near capacity, and from the load `free` a mild cost on delay that no count asks for."""
+    """A wall near capacity, and from the load `free` a mild cost on needless delay."""
     wall = SETTINGS.overload * (loads - SETTINGS.most_load).relu().square()
     return wall + SETTINGS.delay * loads.clamp(free, 1) ** SETTINGS.delay_power
 
