@@ -20,7 +20,14 @@ from unsim_torch.cli._report.assets import SCRIPT
 from unsim_torch.io import read_counts, save_scenario, write_gmns
 
 MANUAL = Path(__file__).parents[2] / "docs" / "cli.md"
-COMMANDS = ("demo", "simulate", "estimate-od", "calibrate-fd", "optimize-tolls")
+COMMANDS = (
+    "demo",
+    "simulate",
+    "estimate-od",
+    "calibrate-fd",
+    "optimize-signals",
+    "optimize-tolls",
+)
 CLOCK = ("--duration", 3000, "--dt", 5)
 NET = "<NUMBER OF ZONES> 2\n<END OF METADATA>\n1 2 1800 1000 50 0.15 4 ;\n"
 
