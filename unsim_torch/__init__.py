@@ -16,7 +16,15 @@ from unsim_torch.io import (
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, Site
 from unsim_torch.result import Result
-from unsim_torch.routing import DUO, FixedTurns, FreeFlowRoutes, GivenRoutes, LogitDUO, SmoothDUO
+from unsim_torch.routing import (
+    DUO,
+    Equilibrium,
+    FixedTurns,
+    FreeFlowRoutes,
+    GivenRoutes,
+    LogitDUO,
+    SmoothDUO,
+)
 from unsim_torch.scenario import Scenario
 from unsim_torch.state import State
 from unsim_torch.trend import Trend, gradient_trend
@@ -25,6 +33,7 @@ from unsim_torch.windows import Window, Windows
 __all__ = [
     "DUO",
     "Diagram",
+    "Equilibrium",
     "FixedTurns",
     "FreeFlowRoutes",
     "GivenRoutes",

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unsim_torch import _bridge
-from unsim_torch._core.errors import number
+from unsim_torch._core.errors import number, whole
 from unsim_torch._core.records import LaneGroup, Route, Turn
 from unsim_torch._layer import checkpoint, memory, parameters
 from unsim_torch._layer import inputs as _inputs
@@ -29,8 +29,8 @@ class TrafficLayer(nn.Module):
 
     Args:
         scenario: The network, its demand and the clock.
-        routing: `LogitDUO` (the default), `SmoothDUO`, `DUO`, `FreeFlowRoutes`, `GivenRoutes` or
-            `FixedTurns`.
+        routing: `LogitDUO` (the default), `SmoothDUO`, `Equilibrium`, `DUO`, `FreeFlowRoutes`,
+            `GivenRoutes` or `FixedTurns`.
         composition: Which destinations leave a link first. "fifo" is exact; "mixed" keeps no
             history, so it needs less memory; "cumulative" misroutes, and is for comparison.
         learn: Names of inputs of `forward` to hold as parameters, which stay physical under any
@@ -73,7 +73,7 @@ class TrafficLayer(nn.Module):
         # The defaults stay in float64, so that .double() is exact; this carries dtype and device.
         self.register_buffer("_like", torch.zeros(()), persistent=False)
         check_values(plan, _inputs.missing(plan, ()))
-        self._engine = _bridge.Engine(plan)
+        self._engine = _bridge.engine_for(plan)
         learned = parameters.new_parameters(
             plan, [learn] if isinstance(learn, str) else list(learn)
         )
@@ -199,6 +199,8 @@ class TrafficLayer(nn.Module):
         diagram: Diagram | None = None,
         state: State | None = None,
         until: float | None = None,
+        routes: Tensor | None = None,
+        iterations: int | None = None,
         **inputs: Tensor | float | None,
     ) -> Result:
         """Simulate. What is not passed is learned, or comes from the scenario.
@@ -212,9 +214,12 @@ class TrafficLayer(nn.Module):
                 `Result.state` of an earlier run, to go on from: inputs then still span the whole
                 duration, and the traffic before `state.time` stays as it was.
             until: Stop at this time (s), on a step, and keep `Result.state`.
+            routes: Under `Equilibrium`, `Result.routes` of an earlier run, to go on from.
+            iterations: Under `Equilibrium`, the most loadings and terms of the gradient. With
+                `routes`, more are made while the gap is far from small. 0 loads them as they are.
         """
         plan = self._plan
-        given = self._given(inputs, diagram)
+        given = self._given(inputs, diagram) | self._for_solver(routes, iterations)
         window = self._window(state, until)
         apex = 0 if diagram is None else diagram.apex
         if state is None and until is None:
@@ -279,8 +284,27 @@ class TrafficLayer(nn.Module):
             _inputs.check_shape(self._plan, name, value)
         return given
 
+    def _for_solver(self, routes: Tensor | None, iterations: int | None) -> dict[str, Tensor]:
+        given = {}
+        if (routes is not None or iterations is not None) and not self.routing.is_iterated:
+            raise ValueError(
+                f"routes and iterations have no effect with {self.routing}. Use "
+                "routing=Equilibrium(), or route_demand for the flows on given routes."
+            )
+        if routes is not None:
+            given["routes"] = _inputs.as_tensor("routes", routes, self._like).detach()
+            _inputs.check_shape(self._plan, "routes", given["routes"])
+        if iterations is not None:
+            given["iterations"] = self._like.new_tensor(whole("iterations", iterations))
+        return given
+
     def _window(self, state: State | None, until: float | None) -> tuple[int, int]:
         dt, steps, duration = self._plan.settings[:3]
+        if self.routing.is_iterated and (state is not None or until is not None):
+            raise ValueError(
+                "Equilibrium cannot take state or until, since its drivers know the whole run. "
+                "Use SmoothDUO() to start from traffic or to go step by step."
+            )
         if state is not None and not isinstance(state, State):
             raise TypeError(
                 f"state must be a State, such as a Result's, got {type(state).__name__}."

@@ -20,6 +20,8 @@ from unsim_torch.measures.trips import TripMeasures
 from unsim_torch.state import State
 
 _CURVES = ("cum_in", "cum_out", "origin_queue", "departed", "arrived")
+_SOLVED = ("shares", "routes", "gap")  # the further outputs of an equilibrium
+_TABLES = ("_shares", "_routes")  # the parts with three axes of their own
 
 
 class Result(
@@ -56,6 +58,7 @@ class Result(
         self._plan, self._inputs, self._apex, self._state = plan, inputs, apex, state
         self._remaining = outputs.pop("remaining", None)
         self._lead_in, self._lead_out = outputs.pop("lead_in", None), outputs.pop("lead_out", None)
+        self._shares, self._routes, self._gap = (outputs.pop(name, None) for name in _SOLVED)
         leads = {name: outputs.pop(name, None) for name in ("group_lead_in", "group_lead_out")}
         self._group_lead_in, self._group_lead_out = leads.values()
         if steps < plan.settings.steps:
@@ -77,6 +80,16 @@ class Result(
             raise ValueError("This run kept no state. Pass until= (s) to the layer to keep one.")
         return self._state
 
+    @property
+    def routes(self) -> Tensor:
+        """Under `Equilibrium`, the shares for a later call to go on from. No gradient passes."""
+        if self._routes is None:
+            raise ValueError(
+                f"{self._plan.routing} leaves no routes to go on from. Use routing=Equilibrium(), "
+                "or route_shares() to see how drivers turned."
+            )
+        return self._routes.detach()
+
     def unfinished_by_destination(self) -> tuple[Tensor, Tensor]:
         """`unfinished` as (..., links, destinations) and (..., origins, destinations)."""
         if self._remaining is None:
@@ -94,11 +107,13 @@ class Result(
         pick = sample("Result", self.cum_in.shape[:-2], index)
         parts, context = _flatten(self)
         inputs = {name: pick(x, len(axes(name))) for name, x in parts["_inputs"].items()}
-        picked = (
-            inputs if name == "_inputs" else part[index] if name == "_state" else pick(part, 2)
-            for name, part in parts.items()
-        )
-        return _unflatten(picked, context)
+
+        def picked(name: str, part: Any) -> Any:
+            if name in ("_inputs", "_state"):
+                return inputs if name == "_inputs" else part[index]
+            return pick(part, 3 if name in _TABLES else 2)
+
+        return _unflatten((picked(*item) for item in parts.items()), context)
 
     def __repr__(self) -> str:
         head = f"Result({len(self._plan.links):,} links"
@@ -147,6 +162,8 @@ def _flatten(result: Result) -> tuple[dict[str, Any], Any]:
         "_lead_out",
         "_state",
         "_green",
+        "_gap",
+        *_TABLES,
     )
     names += tuple(f"_group_{name}" for name in GROUP_CURVES)
     parts = {name: getattr(result, name) for name in names if getattr(result, name) is not None}

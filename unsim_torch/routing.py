@@ -5,6 +5,7 @@ from typing import Literal
 from unsim_kernels.rules import (
     DUO,
     RULES,
+    Equilibrium,
     FixedTurns,
     FreeFlowRoutes,
     GivenRoutes,
@@ -15,6 +16,7 @@ from unsim_kernels.rules import (
 
 __all__ = [
     "DUO",
+    "Equilibrium",
     "FixedTurns",
     "FreeFlowRoutes",
     "GivenRoutes",

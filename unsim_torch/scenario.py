@@ -9,7 +9,8 @@ import numpy as np
 
 from unsim_torch._core.errors import number, unknown
 from unsim_torch._core.junctions import JunctionData, Name
-from unsim_torch._core.records import Demand, DemandLayout, Link, Node, Route, Turn
+from unsim_torch._core.records import Demand, DemandLayout, Link, Node, Route, Turn, limit
+from unsim_torch._core.removal import remove_link
 from unsim_torch._core.timestep import count_steps, pick_step
 
 
@@ -69,7 +70,7 @@ class Scenario(JunctionData):
         name = self._new_name("node", name)
         what = f"Node {name!r}:"
         x, y = number(f"{what} x", x), number(f"{what} y", y)
-        self._nodes[name] = Node(name, x, y, bool(through), _limit(f"{what} capacity", capacity))
+        self._nodes[name] = Node(name, x, y, bool(through), limit(f"{what} capacity", capacity))
         self._mention("node", name)
 
     def add_link(
@@ -102,29 +103,22 @@ class Scenario(JunctionData):
             inflow_capacity: A further limit at its entrance (veh/s).
         """
         name = self._new_name("link", name)
-        what = f"Link {name!r}:"
-        link = Link(
-            name,
-            self._known_node(from_node, f"link {name!r}"),
-            self._known_node(to_node, f"link {name!r}"),
-            number(f"{what} length", length, least=0),
-            number(f"{what} free_flow_speed", free_flow_speed, positive=True),
-            number(f"{what} capacity", capacity, positive=True),
-            number(f"{what} jam_density", jam_density, positive=True),
-            number(f"{what} merge_priority", merge_priority, positive=True),
-            number(f"{what} lanes", lanes, positive=True),
-            number(f"{what} toll", toll),
-            _limit(f"{what} outflow_capacity", outflow_capacity),
-            _limit(f"{what} inflow_capacity", inflow_capacity),
-        )
-        if link.capacity >= link.free_flow_speed * link.jam_density:
-            raise ValueError(
-                f"{what} capacity ({link.capacity:g} veh/s) must be below free_flow_speed times "
-                f"jam_density ({link.free_flow_speed * link.jam_density:g} veh/s). Lower the "
-                "capacity or raise the jam density, and check that the units are m, s and veh."
-            )
-        self._links[name] = link
+        ends = [self._known_node(node, f"link {name!r}") for node in (from_node, to_node)]
+        diagram = free_flow_speed, capacity, jam_density
+        others = merge_priority, lanes, toll, outflow_capacity, inflow_capacity
+        self._links[name] = Link(name, ends[0], ends[1], length, *diagram, *others).checked()
         self._mention("link", name)
+
+    def change_link(self, name: Name, **values: float | None) -> None:
+        """Give a link other values, by their names in `add_link`. Its name and its ends stay."""
+        link = self.link(name)
+        for field in (field for field in values if field not in Link._fields[3:]):
+            raise unknown("value of a link", field, Link._fields[3:])
+        self._links[link.name] = link._replace(**values).checked()  # type: ignore[arg-type]
+
+    def remove_link(self, name: Name) -> None:
+        """Remove a link, with its turns' bans, movements and lights. Later links move up by one."""
+        remove_link(self, self.link(name).name)
 
     def add_demand(
         self,
@@ -427,10 +421,6 @@ class Scenario(JunctionData):
                 f"at node {before.to_node!r} and the second starts at {after.from_node!r}."
             )
         return Turn(before.to_node, before.name, None if after is None else after.name)
-
-
-def _limit(what: str, value: float | None) -> float | None:
-    return None if value is None else number(what, value, least=0)
 
 
 def _check_covered(edges: tuple[float, ...], demands: Iterable[Demand]) -> None:

@@ -57,6 +57,8 @@ struct Inputs {
   Timeline<Real> green;  // protected and then permitted shares by step and head, if given
   Real* routed;  // the table of given routes, or null. With it, `turns` is one row of even shares.
   Real* rare_turn;  // the share up to which a turn can wait within its junction, or null
+  Real* least_claim;  // the share that a rarer turn claims space for, or null
+  Real* stray;        // the share up to which a turn passes into a closed link, or null
   Real* counts;
 
   explicit Inputs(const Operands& in)
@@ -71,6 +73,8 @@ struct Inputs {
         green(in.timeline<Real>("green")),
         routed(in.get<Real>("routed")),
         rare_turn(in.get<Real>("rare_turn")),
+        least_claim(in.get<Real>("least_claim")),
+        stray(in.get<Real>("stray")),
         counts(in.get<Real>("counts")) {}
 };
 

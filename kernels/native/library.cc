@@ -7,6 +7,7 @@
 
 #include "loading.h"
 #include "loading_reverse.h"
+#include "response.h"
 #include "routing.h"
 
 namespace unsim {
@@ -94,6 +95,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_load, handle<Loading>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_load_reverse, handle<ReverseLoading>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_route, handle<Routing>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_route_reverse, handle<ReverseRouting>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_respond, handle<Response>, binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_respond_reverse, handle<ReverseResponse>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_reserve, reserve, binding());
 
 // The baseline library answers this, and so says whether the other may be loaded.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cstdint>
 #include <vector>
 
 #include "inputs.h"
@@ -48,12 +49,18 @@ class NodeModel {
  public:
   std::vector<Real> admitted;  // the share of each inlink's `sending` that passes
 
-  explicit NodeModel(Index degree) : admitted(degree), inlinks_(degree), full_at_(degree + 1) {
-    blockers_.reserve(degree + 1);
+  // A turn with a share below `least_claim` claims space as if it had that share.
+  NodeModel(Index degree, Real least_claim)
+      : admitted(degree),
+        least_claim_(least_claim),
+        inlinks_(degree),
+        outlinks_(degree + 1),
+        parts_(degree * (degree + 1)) {
+    filled_.reserve(degree + 1);
   }
 
   void admit(const Claims<Real>& claims) {
-    blockers_.clear();
+    filled_.clear();
     for (Index i = 0; i < claims.inlinks; ++i) {
       admitted[i] = claims.most[i];
       inlinks_[i] = {};
@@ -67,34 +74,48 @@ class NodeModel {
         if (fed(claims, i, o) > 0) waiting = inlinks_[i].waiting = true;
       }
     }
+    if (!waiting) return;
+    std::fill_n(outlinks_.begin(), claims.outlinks, Outlink{});
+    std::fill_n(parts_.begin(), claims.inlinks * claims.outlinks, Part::kUsed);
     while (waiting) waiting = settle(claims);
   }
 
-  // Adds to `d`, and uses up `d_admitted`. A later blocker depends only on earlier ones.
+  // Adds to `d`, and uses up `d_admitted`. An outlink's level depends only on earlier ones.
   void reverse(const Claims<Real>& claims, Real* d_admitted, Claims<Real>& d) const {
-    for (auto blocker = blockers_.rbegin(); blocker != blockers_.rend(); ++blocker) {
-      const Index o = *blocker;
+    for (auto full = filled_.rbegin(); full != filled_.rend(); ++full) {
+      const Index o = *full;
       Real left = claims.receiving[o], rate = 0, d_level = 0;
       for (Index i = 0; i < claims.inlinks; ++i) {
-        if (inlinks_[i].blocker != o) {
-          left -= fed(claims, i, o) * admitted[i];
-        } else {
-          rate += fed(claims, i, o) * pace(claims, i);
-          d_level += d_admitted[i] * pace(claims, i);
+        if (part(claims, i, o) != Part::kClaimed) {
+          left -= fed(claims, i, o) * sent(claims, i, o);
+          continue;
+        }
+        rate += claim(claims, i, o) * pace(claims, i);
+        if (inlinks_[i].blocker == o) {
+          d_level += d_admitted[i] * pace(claims, i) * boost(claims, i, o);
         }
       }
+      if (!(rate > 0)) continue;
       const Real level = left / rate, d_left = d_level / rate, d_rate = -d_left * level;
       d.receiving[o] += d_left;
       for (Index i = 0; i < claims.inlinks; ++i) {
-        if (inlinks_[i].blocker != o) {
-          d_admitted[i] -= d_left * fed(claims, i, o);
-          if (takes_space(claims, i, o)) d.turn(i, o) -= d_left * admitted[i];
-        } else {
-          const Real d_pace = d_admitted[i] * level + d_rate * fed(claims, i, o);
-          d.turn(i, o) += d_rate * pace(claims, i);
-          d.priority[i] += d_pace / claims.sending[i];
-          d.sending[i] -= d_pace * pace(claims, i) / claims.sending[i];
+        if (part(claims, i, o) != Part::kClaimed) {
+          Real& d_sent = part(claims, i, o) == Part::kGranted ? d.most[i] : d_admitted[i];
+          d_sent -= d_left * fed(claims, i, o);
+          if (takes_space(claims, i, o)) d.turn(i, o) -= d_left * sent(claims, i, o);
+          continue;
         }
+        const Real d_share = inlinks_[i].blocker == o ? d_admitted[i] * boost(claims, i, o) : 0;
+        const Real d_pace = d_share * level + d_rate * claim(claims, i, o);
+        if (is_rare(claims, i, o)) {
+          const Real d_log_boost = d_share * level * pace(claims, i);
+          d.turn(i, o) -= d_log_boost / claims.turn(i, o);
+          d.sending[i] += d_log_boost / claims.sending[i] + d_rate * pace(claims, i) * least_claim_;
+        } else {
+          d.turn(i, o) += d_rate * pace(claims, i);
+        }
+        d.priority[i] += d_pace / claims.sending[i];
+        d.sending[i] -= d_pace * pace(claims, i) / claims.sending[i];
       }
     }
     for (Index i = 0; i < claims.inlinks; ++i) {
@@ -106,11 +127,27 @@ class NodeModel {
   // Outlinks whose levels are within this factor fill at once, and the first counts.
   static constexpr Real kAtOnce = 1 + 64 * kEpsilon<Real>;
 
+  // What a turn had of its outlink when that filled: what its stopped inlink sends, a share that
+  // grew with the level, or room for all of its vehicles.
+  enum class Part : std::int16_t { kUsed, kClaimed, kGranted };
+
   struct Inlink {
     bool waiting = false;
     Index blocker = -1;  // the outlink that stopped it
-    Real level = 0;      // at which the first outlink that it feeds is full
+    Real level = 0;      // at which the first outlink that it feeds has no more room for it
   };
+
+  struct Outlink {
+    bool is_full = false;
+    Real full_at = kInfinity<Real>;
+  };
+
+  Part part(const Claims<Real>& claims, Index i, Index o) const {
+    return parts_[i * claims.outlinks + o];
+  }
+  void set(const Claims<Real>& claims, Index i, Index o, Part value) {
+    parts_[i * claims.outlinks + o] = value;
+  }
 
   // The turn as the allocation sees it.
   static Real fed(const Claims<Real>& claims, Index i, Index o) {
@@ -130,58 +167,120 @@ class NodeModel {
     return claims.priority[i] / claims.sending[i];
   }
 
-  // One round: settles every inlink that fits, or else those at the tightest outlink.
-  bool settle(const Claims<Real>& claims) {
+  // These three are for a turn that is fed.
+  bool is_rare(const Claims<Real>& claims, Index i, Index o) const {
+    return claims.turn(i, o) < least_claim_ * claims.sending[i];
+  }
+  Real claim(const Claims<Real>& claims, Index i, Index o) const {
+    return std::max(claims.turn(i, o), least_claim_ * claims.sending[i]);
+  }
+  Real boost(const Claims<Real>& claims, Index i, Index o) const {
+    return is_rare(claims, i, o) ? claim(claims, i, o) / claims.turn(i, o) : 1;
+  }
+
+  Real sent(const Claims<Real>& claims, Index i, Index o) const {
+    return part(claims, i, o) == Part::kGranted ? claims.most[i] : admitted[i];
+  }
+
+  bool asks(const Claims<Real>& claims, Index i, Index o) const {
+    return inlinks_[i].waiting && fed(claims, i, o) > 0 && part(claims, i, o) != Part::kGranted;
+  }
+
+  Real level(const Claims<Real>& claims, Index i, Index o) const {
+    return outlinks_[o].full_at * boost(claims, i, o);
+  }
+
+  bool suffices(const Claims<Real>& claims, Index i, Real at) const {
+    return !(at * pace(claims, i) * kAtOnce < claims.most[i]);
+  }
+
+  bool binds(const Claims<Real>& claims, Index i, Index o) const {
+    return level(claims, i, o) <= inlinks_[i].level * kAtOnce;
+  }
+
+  // The inlink's grants lapse at the outlinks that are still open.
+  void finish(const Claims<Real>& claims, Index i, Index blocker) {
+    inlinks_[i].waiting = false;
+    inlinks_[i].blocker = blocker;
+    if (blocker >= 0) admitted[i] = inlinks_[i].level * pace(claims, i);
     for (Index o = 0; o < claims.outlinks; ++o) {
+      if (!outlinks_[o].is_full) set(claims, i, o, Part::kUsed);
+    }
+  }
+
+  // The level at which each open outlink would fill, and the lowest of those.
+  Real find_levels(const Claims<Real>& claims) {
+    Real lowest = kInfinity<Real>;
+    for (Index o = 0; o < claims.outlinks; ++o) {
+      if (outlinks_[o].is_full) continue;
       Real taken = 0, asked = 0, rate = 0;
       for (Index i = 0; i < claims.inlinks; ++i) {
-        const Real turn = fed(claims, i, o);
-        if (inlinks_[i].waiting) {
-          asked += turn * claims.most[i];
-          rate += turn * pace(claims, i);
+        if (asks(claims, i, o)) {
+          asked += claims.turn(i, o) * claims.most[i];
+          rate += claim(claims, i, o) * pace(claims, i);
         } else {
-          taken += turn * admitted[i];
+          taken += fed(claims, i, o) * admitted[i];
         }
       }
       const Real left = std::max(claims.receiving[o] - taken, Real(0));
       const bool scarce = asked > left + rounding_of(claims.receiving[o]);
-      full_at_[o] = scarce ? left / rate : kInfinity<Real>;
+      outlinks_[o].full_at = scarce ? left / rate : kInfinity<Real>;
+      lowest = std::min(lowest, outlinks_[o].full_at);
     }
+    return lowest;
+  }
 
-    Real lowest = kInfinity<Real>;
-    for (Index i = 0; i < claims.inlinks; ++i) {
-      if (!inlinks_[i].waiting) continue;
-      Real& level = inlinks_[i].level = kInfinity<Real>;
-      for (Index o = 0; o < claims.outlinks; ++o) {
-        if (fed(claims, i, o) > 0) level = std::min(level, full_at_[o]);
-      }
-      lowest = std::min(lowest, level);
-    }
+  // One round: settles every inlink that fits, or else fills the tightest outlink.
+  bool settle(const Claims<Real>& claims) {
+    const Real lowest = find_levels(claims);
+    const auto is_tightest = [&](Index o) {
+      const Outlink& outlink = outlinks_[o];
+      return !outlink.is_full && outlink.full_at <= lowest * kAtOnce && lowest < kInfinity<Real>;
+    };
 
-    bool tightest_fits = false;
+    bool eased = false;
     for (Index i = 0; i < claims.inlinks; ++i) {
       Inlink& inlink = inlinks_[i];
-      if (!inlink.waiting || inlink.level * pace(claims, i) * kAtOnce < claims.most[i]) continue;
-      inlink.waiting = false;
-      tightest_fits |= inlink.level <= lowest * kAtOnce;
+      if (!inlink.waiting) continue;
+      inlink.level = kInfinity<Real>;
+      bool at_tightest = false;
+      for (Index o = 0; o < claims.outlinks; ++o) {
+        if (!asks(claims, i, o)) continue;
+        inlink.level = std::min(inlink.level, level(claims, i, o));
+        at_tightest |= is_tightest(o);
+      }
+      if (suffices(claims, i, inlink.level)) finish(claims, i, -1);
+      // A rare turn may have room for all its vehicles, or let its inlink go on past a full link.
+      for (Index o = 0; o < claims.outlinks && least_claim_ > 0; ++o) {
+        if (!asks(claims, i, o)) continue;
+        if (outlinks_[o].is_full) {
+          if (binds(claims, i, o)) finish(claims, i, o);
+        } else if (is_rare(claims, i, o) && suffices(claims, i, level(claims, i, o))) {
+          set(claims, i, o, Part::kGranted);
+          eased |= is_tightest(o);
+        }
+      }
+      eased |= at_tightest && !inlink.waiting;
     }
-    for (Index o = 0; o < claims.outlinks && !tightest_fits; ++o) {
-      if (!(full_at_[o] <= lowest * kAtOnce)) continue;
+    for (Index o = 0; o < claims.outlinks && !eased; ++o) {
+      if (!is_tightest(o)) continue;
+      outlinks_[o].is_full = true;
+      filled_.push_back(o);
       for (Index i = 0; i < claims.inlinks; ++i) {
-        if (!inlinks_[i].waiting || !(fed(claims, i, o) > 0)) continue;
-        inlinks_[i].waiting = false;
-        inlinks_[i].blocker = o;
-        admitted[i] = inlinks_[i].level * pace(claims, i);
-        if (blockers_.empty() || blockers_.back() != o) blockers_.push_back(o);
+        if (!asks(claims, i, o)) continue;
+        set(claims, i, o, Part::kClaimed);
+        if (binds(claims, i, o)) finish(claims, i, o);
       }
     }
     return std::any_of(inlinks_.begin(), inlinks_.begin() + claims.inlinks,
                        [](const Inlink& inlink) { return inlink.waiting; });
   }
 
+  const Real least_claim_;
   std::vector<Inlink> inlinks_;
-  std::vector<Real> full_at_;
-  std::vector<Index> blockers_;  // in the order in which they filled
+  std::vector<Outlink> outlinks_;
+  std::vector<Part> parts_;
+  std::vector<Index> filled_;  // the outlinks, in the order in which they filled
 };
 
 }  // namespace unsim

@@ -64,7 +64,7 @@ class Paths {
       : graph_(graph), distance_(graph.places), stale_(graph.places) {}
 
   // Sweeps in alternating order, over the places whose successors have come closer.
-  void search(Index v, Lanes<Real>* table, Index vectors) {
+  void search(Index v, Lanes<Real>* distances, Index stride) {
     const Index places = graph_.places;
     std::fill(stale_.begin(), stale_.end(), 0);
     for (Index place = 0; place < places; ++place) {
@@ -81,7 +81,7 @@ class Paths {
         if (stale_[place]) changed |= relax(place);
       }
     }
-    for (Index place = 0; place < places; ++place) table[place * vectors + v] = distance_[place];
+    for (Index place = 0; place < places; ++place) distances[place * stride] = distance_[place];
   }
 
  private:
@@ -125,9 +125,9 @@ class ReversePaths {
   // To be filled after `find_trees`.
   Lanes<Real>& d_distance(Index place) { return d_distance_[place]; }
 
-  void find_trees(Index v, const Lanes<Real>* table, Index vectors) {
+  void find_trees(Index v, const Lanes<Real>* distances, Index stride) {
     const Index places = graph_.places;
-    for (Index place = 0; place < places; ++place) distance_[place] = table[place * vectors + v];
+    for (Index place = 0; place < places; ++place) distance_[place] = distances[place * stride];
     std::fill_n(d_distance_.at(0), places + 1, Lanes<Real>{});
     for (Index place = 0; place < places; ++place) {
       const Lanes<Real> least = distance_[place];

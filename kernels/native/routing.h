@@ -59,7 +59,7 @@ struct Routing {
   static void apply(const Operands& in, const Team& team) {
     RouteUpdate<Real> update(in, team);
     update.template for_each_vector<Paths<Real>>(
-        [&](Paths<Real>& paths, Index v) { paths.search(v, update.distance, update.vectors); });
+        [&](Paths<Real>& paths, Index v) { paths.search(v, update.distance + v, update.vectors); });
     update.for_each_choice(
         [](Choice<Real>& choice, const Node& node, Index, Index i) { choice.choose(node, i); });
   }
@@ -85,7 +85,7 @@ struct ReverseRouting {
     const auto* share_links = in.get<std::int32_t>("share_links");
     const Scratch<Real> d_costs(vectors * (links + 1));
     update.template for_each_vector<ReversePaths<Real>>([&](ReversePaths<Real>& paths, Index v) {
-      paths.find_trees(v, update.distance, vectors);
+      paths.find_trees(v, update.distance + v, vectors);
       for (Index row = 0; row < update.rows; ++row) {
         if (share_links[row] < 0) continue;
         paths.d_distance(update.graph.head[share_links[row]]) += d_totals[row * vectors + v];

@@ -77,10 +77,11 @@ class Step {
         passages(degree),
         ending(degree),
         claims(degree),
-        model(degree),
+        model(degree, run.in.least_claim ? *run.in.least_claim : 0),
         control(run.movements, run.in, run.curves, degree),
         holds(degree),
         run_(run),
+        has_floors_(run.in.rare_turn || (run.in.stray && run.in.inflow)),
         rows_((degree + 1) * run.composition.vectors) {}
 
   Row packet(Index i) const { return run_.composition.row(rows_.at(0), i + 1); }
@@ -127,10 +128,13 @@ class Step {
       const Curve downstream = run_.curves.cum_out(run_.network.entrances[slot].sender);
       receiving[o] = Receiving<Real>(in, slot, run_.curves.cum_in(slot), downstream, step);
       claims.receiving[o] = receiving[o].flow;
-      if (in.rare_turn) claims.floor[o] = receiving[o].has_room ? *in.rare_turn : kNegligible<Real>;
+      if (has_floors_) claims.floor[o] = floor(receiving[o], slot, step);
       passable |= receiving[o].flow > kEmpty<Real>;
     }
-    if (in.node) passable &= (claims.receiving[node.receivers] = in.node[step][number]) > 0;
+    if (in.node) {
+      passable &= (claims.receiving[node.receivers] = in.node[step][number]) > 0;
+      claims.floor[node.receivers] = kNegligible<Real>;
+    }
 
     for (Index i = 0; i < node.senders; ++i) {
       const Real flow = claims.sending[i] = sending[i].flow;
@@ -181,6 +185,13 @@ class Step {
   }
 
  private:
+  // As `model.step._floors`.
+  Real floor(const Receiving<Real>& outlink, Index slot, Index step) const {
+    const Inputs<Real>& in = run_.in;
+    if (in.rare_turn && outlink.has_room) return *in.rare_turn;
+    return in.stray && in.inflow && in.inflow[step][slot] <= 0 ? *in.stray : kNegligible<Real>;
+  }
+
   // Not inlined, so that a network without junctions keeps its tight loop.
   [[gnu::noinline]] void hold_all(const Node& node, Index step) {
     for (Index i = 0; i < node.senders; ++i) holds[i] = hold(node, i, step);
@@ -269,6 +280,7 @@ class Step {
   }
 
   const Run<Real>& run_;
+  const bool has_floors_;
   Scratch<Lanes<Real>> rows_;
 };
 

@@ -43,8 +43,10 @@ class Team {
   int size() const { return size_; }
 
   // The part of the team that is worth waking for a phase of about `operations` on vectors.
-  Team sized_for(Index operations) const {
-    return {schedule_, static_cast<int>(std::clamp<Index>(operations / kLeastShare, 1, size_))};
+  Team sized_for(Index operations) const { return at_most(operations / kLeastShare); }
+
+  Team at_most(Index workers) const {
+    return {schedule_, static_cast<int>(std::clamp<Index>(workers, 1, size_))};
   }
 
   void run(Index phases, Index items, const Work& work) const {

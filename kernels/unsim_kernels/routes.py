@@ -76,6 +76,15 @@ def group_rows(network: Network) -> np.ndarray:
     return before + np.flatnonzero(members.ravel() < groups)
 
 
+def table_rows(network: Network) -> np.ndarray:
+    """For the rows of `share_rows`, those in a table of `layout.choices`."""
+    choices = network.choices
+    assert choices is not None
+    places, width = network.graph.options.shape
+    starts = [table[:, 0].ravel() for table in choices.by_class]
+    return np.concatenate([choices.place_rows[:places, :width].ravel(), *starts])
+
+
 def _shares(
     settings: Settings, network: Network, inputs: dict[str, Array], goals: Array, cost: Array
 ) -> Array:

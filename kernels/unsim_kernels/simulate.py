@@ -30,7 +30,8 @@ def simulate(
 ) -> dict[str, Array]:
     """Simulate the steps `window[0]` to `window[1]` for one set of inputs, in SI units.
 
-    Outputs by link have a row for each lane group.
+    Outputs by link have a row for each lane group. The input "shares", a table as in
+    `equilibrium.response`, takes the place of the rule's own choice.
 
     `derivative` is "sweep" for reverse mode, "forward" for forward mode, or "plain" for a scan
     that either mode passes through at a great cost in memory. "native" is for reverse mode of the
@@ -63,8 +64,7 @@ def simulate(
             read = history.reader(tables)
             memory = routing.first_memory(settings, network, params, frame.layout.ends, read, lead)
         tables["memory"] = jnp.broadcast_to(memory, shape)
-    if GROWTH in inputs:
-        tables[GROWTH] = inputs[GROWTH]
+    tables |= {name: inputs[name] for name in (GROWTH, "shares") if name in inputs}
 
     if "past_entered" in inputs:
         rows = history.entered_rows(settings, network)
@@ -124,11 +124,15 @@ def _first_tables(
         row = lax.broadcasted_iota(jnp.int32, counts.shape, 0)
         counts = jnp.where(row <= frame.start, _padded(inputs["past_counts"], len(counts)), 0)
     tables = {"counts": jnp.concatenate([counts.ravel(), at_steps.ravel(), at_edges.ravel()])}
-    if not settings.rule.has_destinations:
-        return tables, at_steps, None
+    by_goal = trips_by_span(network, volumes) if settings.rule.has_destinations else None
+    return tables, at_steps, by_goal
 
+
+def trips_by_span(network: Network, volumes: Array) -> Array:
+    """From (spans, OD pairs) to (spans, origins, destinations)."""
+    origins = len(network.sender_of) - len(network.length)
     zeros = jnp.zeros((len(volumes), origins, len(network.exit_of)), volumes.dtype)
-    return tables, at_steps, zeros.at[:, network.od_origin, network.od_destination].add(volumes)
+    return zeros.at[:, network.od_origin, network.od_destination].add(volumes)
 
 
 def _padded(past: Array, rows: int) -> Array:

@@ -149,6 +149,8 @@ def _route(
     """The block's shares, the link costs and shortest costs behind them, and the next tables."""
     if not settings.rule.has_destinations:
         return (), (), tables
+    if "shares" in tables:
+        return routing.from_table(frame.network, get(tables["shares"], block)), (), tables
     cost, tables = updates.find_costs(settings, frame, params, tables, block)
     distance = paths.shortest(frame.network.graph, cost, len(frame.network.exit_of))
     shares = routing.choose(settings, frame.network, params, cost, distance)
@@ -220,6 +222,8 @@ def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, State]) -> An
         shares: Shares = ()
         if costs:
             shares, undo_route = _replay_route(settings, past, block, *costs)
+        elif "shares" in tables:
+            shares, undo_route = _replay_table(past, block)
 
         def replay(time: Array, carry: Any) -> Any:
             packets, stock = carry
@@ -266,6 +270,19 @@ def _replay_route(
             settings, frame, params, tables, block, d_cost, _sum(d.params, gain), d.tables
         )
         return _Adjoint(d_params, (), d_tables, d.state)
+
+    return shares, undo_route
+
+
+def _replay_table(past: _Past, block: Array) -> tuple[Shares, Callable[[_Adjoint], _Adjoint]]:
+    """The same for shares that were given."""
+    read = partial(routing.from_table, past.frame.network)
+    shares, undo = jax.vjp(read, get(past.tables["shares"], block))
+
+    def undo_route(d: _Adjoint) -> _Adjoint:
+        table = d.tables["shares"]
+        table = put(table, block, get(table, block) + undo(d.shares)[0])
+        return d._replace(shares=(), tables=d.tables | {"shares": table})
 
     return shares, undo_route
 

@@ -1,8 +1,9 @@
 """The only part of the PyTorch side that imports JAX.
 
 `autograd` tells torch how to differentiate and batch a `Call`, `engine` evaluates one, `programs`
-holds what JAX compiles, and `exchange` passes tensors by DLPack. `compiled` and `operator` serve
-`torch.compile`, and `private` guards every use of a private name of torch.
+holds what JAX compiles, and `exchange` passes tensors by DLPack. `equilibrium` repeats a program
+until the routes settle. `compiled` and `operator` serve `torch.compile`, and `private` guards every
+use of a private name of torch.
 """
 
 from collections.abc import Callable
@@ -12,10 +13,15 @@ from torch import Tensor
 
 from unsim_torch._bridge.autograd import simulate
 from unsim_torch._bridge.engine import Engine, Replay
+from unsim_torch._bridge.equilibrium import Solver
 from unsim_torch._bridge.programs import Task
 from unsim_torch._layer.plan import Plan
 
-__all__ = ["Engine", "of_plan", "replay", "run"]
+__all__ = ["Engine", "engine_for", "of_plan", "replay", "run"]
+
+
+def engine_for(plan: Plan) -> Engine:
+    return Solver(plan) if plan.routing.is_iterated else Engine(plan)
 
 
 def run(

@@ -21,6 +21,7 @@ from unsim_torch._layer import inputs as _inputs
 from unsim_torch._layer import memory
 from unsim_torch._layer.checks import check_values, warn_of_noise, warn_of_rounding
 from unsim_torch._layer.plan import Plan
+from unsim_torch._layer.stuck import warn_of_stuck
 from unsim_torch._start.waves import check_lead
 
 Shapes = dict[str, tuple[int, ...]]
@@ -50,11 +51,11 @@ class Engine:
         self._small: set[tuple[Any, ...]] = set()  # calls that need no check of the memory
         self._shapes: dict[bool, Shapes] = {}
         self._with_lead: dict[tuple[int, int], Engine] = {}
-        self._warned_of_rounding = self._warned_of_noise = False
+        self._warned_of_rounding = self._warned_of_noise = self._warned_of_stuck = False
         _engines[self.key] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Engine, (self.plan,)
+        return type(self), (self.plan,)
 
     @staticmethod
     def find(key: str) -> "Engine":
@@ -121,22 +122,28 @@ class Engine:
                 ]
                 found = cores.join(cores.each(pull, calls, double), axis)
             elif call.is_simulation:
-                record = programs.compiled(programs.record)
                 program, fixed, values = self._arguments(call, inputs, batch, (), device, native)
                 shares = cores.count_shares(batch.size) if tensors[0].is_cpu and not native else 1
                 runs = [(program, fixed, x) for x in cores.split(values, program.batched, shares)]
-                outputs, pullbacks = zip(*cores.each(record, runs, double), strict=True)
+                outputs, pullbacks = zip(*cores.each(self._record, runs, double), strict=True)
                 found = cores.join(list(outputs))
                 recorded = self._keep(call, outputs[0], (pullbacks, fixed), len(batch.runs) > 0)
             else:
-                derive = programs.compiled(programs.derive)
-                found = derive(
+                found = self._derive(
                     *self._arguments(call, inputs, batch, seeded, device, native), *arrays
                 )
             names = call.wanted if call.is_gradient else found
             results = {name: batch.unfold(exchange.to_torch(found[name])) for name in names}
         self._warn(found, results if call.is_simulation else {})
+        if call.is_simulation and call.window[1] == self.plan.settings.steps:
+            self._review(inputs, results)
         return tuple(results.values()) if recorded is None else (*results.values(), recorded)
+
+    def _record(self, program: programs.Program, fixed: Any, inputs: programs.Arrays) -> Any:
+        return programs.compiled(programs.record)(program, fixed, inputs)
+
+    def _derive(self, program: programs.Program, fixed: Any, *arrays: programs.Arrays) -> Any:
+        return programs.compiled(programs.derive)(program, fixed, *arrays)
 
     def _input_shapes(self) -> Shapes:
         return {name: tuple(value.shape) for name, value in _inputs.missing(self.plan, ()).items()}
@@ -156,6 +163,11 @@ class Engine:
             self._warned_of_rounding = warn_of_rounding(self.plan, curves["cum_in"])
         if GROWTH in found and not self._warned_of_noise:
             self._warned_of_noise = warn_of_noise(self.plan, float(np.asarray(found[GROWTH]).max()))
+
+    def _review(self, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> None:
+        """Look at the end of a whole run."""
+        if not self._warned_of_stuck:
+            self._warned_of_stuck = warn_of_stuck(self.plan, inputs, outputs)
 
     def _arguments(
         self,
@@ -191,7 +203,8 @@ class Engine:
     def _padded(self, call: Call, weights: programs.Arrays, like: Tensor) -> programs.Arrays:
         """With zeros for unused curves, so that every loss shares one compiled gradient.
 
-        A state is as large as the history, so it gets zeros only if part of it is used.
+        A state is as large as the history, so it gets zeros only if part of it is used. The
+        tables of an equilibrium get none.
         """
         shapes, (first, weight) = self.output_shapes(call.resumable), next(iter(weights.items()))
         batch = weight.shape[: weight.ndim - len(shapes[first])]
@@ -199,7 +212,8 @@ class Engine:
         return weights | {
             name: exchange.zeros(batch + shape, like)
             for name, shape in shapes.items()
-            if name not in weights and (uses_state or not name.startswith("past_"))
+            if name not in (*weights, "shares", "routes")
+            and (uses_state or not name.startswith("past_"))
         }
 
     def _place(self, resumable: bool, dtype: torch.dtype, device: Any) -> Any:
@@ -260,6 +274,10 @@ class _Started(Engine):
     def _warn(self, found: programs.Arrays, curves: dict[str, Tensor]) -> None:
         self._own._warn(found, curves)
 
+    def _review(self, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> None:
+        if self.plan.settings.steps - self.plan.settings.lead == self._own.plan.settings.steps:
+            self._own._review(inputs, outputs)
+
 
 class Replay(Engine):
     """A kernel that reads a finished run, for inputs of `shapes` after their batch axes."""
@@ -276,6 +294,9 @@ class Replay(Engine):
 
     def _check(self, call: Call, inputs: dict[str, Tensor], batch: Batch) -> None:
         """The run checked them."""
+
+    def _review(self, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> None:
+        """The run had its own."""
 
     def _require_room(self, call: Call, native: bool, like: Tensor, size: int) -> None:
         """It keeps no history, and the measure that asks knows the size of its result."""

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import numbers
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -47,3 +48,10 @@ def number(what: str, value: Any, *, least: float | None = None, positive: bool 
         bound = "must not be negative" if least == 0 else f"must be at least {least:g}"
         raise ValueError(f"{what} {bound}, got {result:g}.")
     return result
+
+
+def whole(what: str, value: Any, least: int = 0) -> int:
+    """`value` as an integer of at least `least`, or an error that names `what`."""
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{what} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+from unsim_torch._core.errors import number
+
 Period = tuple[float, float, float]  # start, end, and the share of a table's trips
 
 
@@ -54,6 +56,26 @@ class Link(NamedTuple):
     toll: float
     outflow_capacity: float | None
     inflow_capacity: float | None
+
+    def checked(self) -> "Link":
+        """With every value as a float, or an error that names the link."""
+        what = f"Link {self.name!r}:"
+        positive = "free_flow_speed", "capacity", "jam_density", "merge_priority", "lanes"
+        link = Link(
+            *self[:3],
+            number(f"{what} length", self.length, least=0),
+            *(number(f"{what} {name}", getattr(self, name), positive=True) for name in positive),
+            number(f"{what} toll", self.toll),
+            limit(f"{what} outflow_capacity", self.outflow_capacity),
+            limit(f"{what} inflow_capacity", self.inflow_capacity),
+        )
+        if link.capacity >= link.free_flow_speed * link.jam_density:
+            raise ValueError(
+                f"{what} capacity ({link.capacity:g} veh/s) must be below free_flow_speed times "
+                f"jam_density ({link.free_flow_speed * link.jam_density:g} veh/s). Lower the "
+                "capacity or raise the jam density, and check that the units are m, s and veh."
+            )
+        return link
 
 
 class Demand(NamedTuple):
@@ -215,3 +237,7 @@ class DemandLayout(NamedTuple):
     zones: dict[str, list[str]]
     periods: list[Period]
     start_time: float | None
+
+
+def limit(what: str, value: float | None) -> float | None:
+    return None if value is None else number(what, value, least=0)

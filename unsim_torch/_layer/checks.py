@@ -11,7 +11,7 @@ from unsim_torch.diagram import Diagram
 from unsim_torch.routing import SmoothDUO
 
 _RANGES = {name: row.values for name, row in INPUTS.items()}
-_RANGES |= dict.fromkeys(["diagram_density", "diagram_flow"], "not negative")
+_RANGES |= dict.fromkeys(["diagram_density", "diagram_flow", "routes"], "not negative")
 _LINKED = (*inputs.TRIANGLE, "diagram_flow", "toll")
 _ROUNDING = 1e-6
 _FRACTION_SLACK = 1e-3

@@ -25,6 +25,9 @@ TRAFFIC_AXES = {
 }
 _ALL_AXES = AXES | dict.fromkeys(["diagram_density", "diagram_flow"], ("links", "vertices"))
 _ALL_AXES |= TRAFFIC_AXES
+# And of those that steer the solver of an equilibrium.
+SOLVER_AXES = {"routes": ("route intervals", "choices", "destinations"), "iterations": ()}
+_ALL_AXES |= SOLVER_AXES
 TRIANGLE = ("free_flow_speed", "capacity", "jam_density", "wave_speed")
 
 Forward = TypeVar("Forward", bound=Callable[..., Any])
@@ -75,7 +78,8 @@ def label(plan: Plan, axis: str, position: int) -> str:
         return f"origin {plan.outline.origins[position]!r}"
     if axis == "destinations":
         return f"destination {plan.destinations[position]!r}"
-    return f"{'period' if axis == 'K' else 'vertex'} {position}"
+    words = {"K": "period", "route intervals": "interval", "choices": "row"}
+    return f"{words.get(axis, 'vertex')} {position}"
 
 
 def has_path(plan: Plan, name: str) -> Tensor:
@@ -166,6 +170,9 @@ def check_shape(plan: Plan, name: str, value: Tensor) -> None:
         "origins": len(plan.outline.origins),
         "destinations": len(plan.destinations),
     }
+    if name == "routes":
+        sizes["route intervals"] = len(plan.clock(False).route_step)
+        sizes["choices"] = len(plan.network.by_node.share_links)
     names = axes(name)
     tail = value.shape[value.dim() - len(names) :]
     if value.dim() < len(names) or any(
@@ -173,6 +180,7 @@ def check_shape(plan: Plan, name: str, value: Tensor) -> None:
     ):
         expected = ", ".join(str(sizes.get(axis, axis)) for axis in names)
         hint = " For a constant, K is 1: pass x[..., None]." if "K" in names else ""
+        hint += " Pass the routes of a Result of this layer." * (name == "routes")
         raise ValueError(
             f"{name} must have shape ({expected}{',' * (len(names) == 1)}), that is "
             f"({', '.join(names)}), after any batch axes; got {tuple(value.shape)}.{hint}"
@@ -217,7 +225,7 @@ def complete(plan: Plan, values: dict[str, Tensor]) -> dict[str, Tensor]:
     return {
         name: value.to(like.device, like.dtype, copy=True)
         for name, value in (values | missing(plan, values)).items()
-        if not name.startswith("past_")
+        if not name.startswith("past_") and name not in SOLVER_AXES
     }
 
 

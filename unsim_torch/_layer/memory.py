@@ -47,6 +47,9 @@ def estimate(work: Work) -> int:
         columns, rows = operations.columns(settings, network, work.itemsize), _native_rows(work)
     else:
         columns, rows = len(network.exit_of) * settings.rule.has_destinations, _jax_rows(work)
+    if settings.rule.is_iterated:
+        rows += _equilibrium_rows(work)
+        scalars += 12 * len(network.length) * (1 + 2 * work.gradient)
     passages = 0
     if network.routes:  # its table, and the arrays that `given.tabulate` makes it from
         passages = count_knots(settings) * 3 * (len(network.routes.route) + turns + senders)
@@ -87,6 +90,13 @@ def _native_rows(work: Work) -> int:
     return rows
 
 
+def _equilibrium_rows(work: Work) -> int:
+    """The tables of shares that the solver holds, and in JAX two of costs ahead."""
+    shares = _blocks(work.settings)[0] * len(work.network.by_node.share_links)
+    ahead = 2 * work.settings.steps * len(work.network.graph.options) * (not work.native)
+    return (3 + 4 * work.gradient) * shares + ahead * (1 + work.gradient)
+
+
 def _demand_rows(work: Work) -> int:
     origins = len(work.network.sender_of) - len(work.network.length)
     return (work.edges + work.settings.steps * work.settings.resumable) * origins
@@ -96,7 +106,8 @@ def _blocks(settings: Settings) -> tuple[int, int]:
     """About the number of `clock.blocks` and the longest one's steps, without listing them."""
     steps = settings.steps
     updates = min(steps, math.ceil(settings.duration / settings.interval)) or 1
-    longest = min(math.ceil(steps / updates), math.ceil(2 * math.sqrt(steps)))
+    longest = math.ceil(steps / updates)
+    longest = longest if settings.whole_intervals else min(longest, math.ceil(2 * math.sqrt(steps)))
     return updates * math.ceil(steps / updates / longest), longest
 
 

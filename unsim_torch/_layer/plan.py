@@ -73,6 +73,8 @@ class Plan:
             gap_steps=gap_steps(numbered.junctions, scenario.dt),
             rare_turn=RARE_TURN * scenario.has_junctions,
         )
+        if routing.is_iterated:
+            self.network = self.network.with_choices()
         if given := self.network.routes:
             steps = knot_steps(scenario, len(given.route) + len(given.sender))
             self.settings = self.settings._replace(knot_steps=steps)
@@ -119,6 +121,13 @@ class Plan:
         plan = object.__new__(Plan)
         settings = self.settings._replace(steps=lead + steps, lead=lead)
         vars(plan).update(vars(self), settings=settings, _clocks={})
+        return plan
+
+    @functools.cached_property
+    def with_choices(self) -> "Plan":
+        """For the gap: the plan whose network has its `choices`."""
+        plan = object.__new__(Plan)
+        vars(plan).update(vars(self), network=self.network.with_choices())
         return plan
 
     @functools.cached_property
@@ -204,6 +213,7 @@ def _settings(
         feedback=float(routing.feedback),
         composition=composition,
         record_turns=record_turns,
+        whole_intervals=routing.is_iterated,
     )
 
 

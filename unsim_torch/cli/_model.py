@@ -5,7 +5,8 @@ from typing import Any
 
 from unsim_kernels.rules import RULES
 from unsim_kernels.rules.base import Setting
-from unsim_torch.cli._options import given_options, non_negative, positive
+from unsim_torch.cli._options import given_options, non_negative, positive, positive_int
+from unsim_torch.fit.od.problem import has_routes
 from unsim_torch.io._parse.xml import is_xml
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.routing import Routing
@@ -81,10 +82,9 @@ def build_layer(
 ) -> TrafficLayer:
     """A layer with the arguments' model. Without routes or a named rule, it has the `usual` one."""
     if args.routing is None:
-        has_routes = is_xml(args.network) or any(route.links for route in scenario.routes)
         args.routing = (
             "given"
-            if has_routes and not rule_is_tuned(args)
+            if (is_xml(args.network) or has_routes(scenario)) and not rule_is_tuned(args)
             else rule_for_options(args, usual, "logit")
         )
     return TrafficLayer(scenario, read_routing(args), **layer_options(args) | options)
@@ -104,6 +104,8 @@ def _kind(about: Setting) -> dict[str, Any]:
         return {"action": "store_true", "default": None}
     if isinstance(about.values, tuple):
         return {"choices": list(about.values)}
+    if about.values is int:
+        return {"type": positive_int, "metavar": "N"}
     parse = positive if about.values == "positive" else non_negative
     return {"type": parse, "metavar": _METAVARS.get(about.unit, "X")}
 
@@ -112,5 +114,5 @@ def _shown(default: Any) -> str:
     if isinstance(default, bool):
         return "on" if default else "off"
     if default is None:
-        return "from the trip times"
+        return "automatic"
     return default if isinstance(default, str) else f"{default:g}"

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unsim_torch._core.errors import number
+from unsim_torch._core.errors import number, whole
 from unsim_torch._core.files import FilePath
 from unsim_torch.fit import _compat
 from unsim_torch.fit.od.checks import has_turns
@@ -16,7 +16,7 @@ from unsim_torch.fit.od.objective import Objective
 from unsim_torch.fit.od.problem import Problem, has_routes
 from unsim_torch.fit.od.unknowns import encoded
 from unsim_torch.fit.solve.adam import minimize
-from unsim_torch.fit.solve.loop import History, seeded, whole
+from unsim_torch.fit.solve.loop import History, seeded
 from unsim_torch.fit.terms import Loss
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.demand_encoder import CountEncoder

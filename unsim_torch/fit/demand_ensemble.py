@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from unsim_torch._core.errors import number
+from unsim_torch._core.errors import number, whole
 from unsim_torch._core.files import FilePath
 from unsim_torch.fit import _compat
 from unsim_torch.fit.od.checks import has_turns
@@ -18,7 +18,7 @@ from unsim_torch.fit.od.estimator import Descent, Estimator
 from unsim_torch.fit.od.objective import run
 from unsim_torch.fit.od.problem import Problem, candidates
 from unsim_torch.fit.od.settings import SETTINGS
-from unsim_torch.fit.solve.loop import History, label_of, seeded, whole
+from unsim_torch.fit.solve.loop import History, label_of, seeded
 from unsim_torch.fit.terms import Loss
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.demand_factors import FactorDemand

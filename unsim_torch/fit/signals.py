@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from unsim_torch._core.errors import number, some, warn
+from unsim_torch._core.errors import number, some, warn, whole
 from unsim_torch.fit.solve.adam import minimize
-from unsim_torch.fit.solve.loop import History, label_of, seeded, whole
+from unsim_torch.fit.solve.loop import History, label_of, seeded
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.signals import SignalTiming
 from unsim_torch.result import Result

@@ -7,15 +7,16 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from unsim_torch._core.errors import number, unknown, warn
+from unsim_torch._core.errors import number, unknown, warn, whole
 from unsim_torch._core.files import FilePath
 from unsim_torch._core.timestep import count_steps
 from unsim_torch.fit.solve.adam import minimize
-from unsim_torch.fit.solve.loop import History, whole
+from unsim_torch.fit.solve.carried import Carried
+from unsim_torch.fit.solve.loop import History
 from unsim_torch.fit.solve.spsa import spsa
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.result import Result
-from unsim_torch.routing import SmoothDUO
+from unsim_torch.routing import Equilibrium, SmoothDUO
 
 _SHORTEST_PERIOD = 300.0  # s
 _LITTLE_DELAY = 0.01  # of the total travel time
@@ -74,11 +75,12 @@ def optimize_tolls(
     Tolls start from the scenario's and are never negative. The defaults are those of Seo (2026).
 
     Args:
-        layer: Best with `SmoothDUO`. In congestion the exact gradient of `LogitDUO` is noisy, and
-            its `feedback=0` often does better.
+        layer: Best with `SmoothDUO` or `Equilibrium`, whose routes follow from step to step and
+            are solved afresh for the result. In congestion the exact gradient of `LogitDUO` is
+            noisy, and its `feedback=0` often does better.
         links: "all", "congested", or the names of the links to toll.
         periods: Equal parts of the duration, each with its toll. By default one a route interval,
-            or with `SmoothDUO`, which updates far more often, one for each 300 s.
+            or one for each 300 s with `SmoothDUO` and `Equilibrium`, whose intervals are short.
         demand: In place of the layer's, veh/s. With batch axes, the mean total time is lowered.
         threshold: A link is "congested" if its delay exceeds this share of its free-flow time.
         method: "adam" follows the gradient; "spsa" is the gradient-free baseline.
@@ -102,8 +104,11 @@ def optimize_tolls(
         names = _chosen(before, links, number("threshold", threshold, least=0))
         tolls = _Tolls(start, layer, names)
 
+    # SPSA compares runs, so each of them must be a solution of its own.
+    run: Callable[..., Result] = Carried() if method == "adam" else TrafficLayer.__call__
+
     def objective(free: Tensor) -> tuple[Tensor, Tensor]:
-        total = layer(demand=demand, toll=tolls.spread(free)).total_travel_time().mean()
+        total = run(layer, demand=demand, toll=tolls.spread(free)).total_travel_time().mean()
         return total + penalty * free.square().sum(), total
 
     shared: dict[str, Any] = {
@@ -201,7 +206,8 @@ def _periods(layer: TrafficLayer, periods: int | None, method: str) -> int:
     if "toll" not in routing.inputs or (method == "adam" and not routing.has_gradient):
         raise ValueError(f"Tolls have no gradient with {routing}. Use routing=SmoothDUO().")
     if periods is None:
-        length = max(routing.interval, _SHORTEST_PERIOD * isinstance(routing, SmoothDUO))
+        is_frequent = isinstance(routing, SmoothDUO | Equilibrium)
+        length = max(routing.interval, _SHORTEST_PERIOD * is_frequent)
         return min(count_steps(scenario.duration, length), scenario.steps)
     if whole("periods", periods, 1) > scenario.steps:
         raise ValueError(f"periods ({periods}) must not exceed the {scenario.steps} time steps.")

@@ -1,7 +1,7 @@
 """Trip tables as Open Matrix (OMX) files."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -80,30 +80,37 @@ def write_omx(path: FilePath, scenario: Scenario, demand: Any = None) -> None:
     The matrices are period_1, period_2, ..., with the attributes start and end (s). The lookup
     "zone" has the ids. `demand` is (OD pairs, periods) in veh/s; by default the scenario's.
     """
-    openmatrix = require("openmatrix", "omx")
     by_zone = zone_volumes(scenario, demand)
     if not by_zone or any(destination is None for _, destination in by_zone):
         raise ValueError("An OMX file needs demand with destinations. Use write_demand instead.")
-    layout = layout_of(scenario)
-    ids = list(
-        dict.fromkeys(
-            [
-                *(layout.zones if layout and len(layout.zones) <= _MOST_ZONES else ()),
-                *(str(z) for p in by_zone for z in p),
-            ]
-        )
+    layout, edges = layout_of(scenario), scenario.demand_times
+    matrices = (
+        (f"period_{period + 1}", volumes, {"start": edges[period], "end": edges[period + 1]})
+        for period, volumes in enumerate(np.array(list(by_zone.values())).T)
     )
+    zones = layout.zones if layout and len(layout.zones) <= _MOST_ZONES else ()
+    write_matrices(path, [(o, str(d)) for o, d in by_zone], matrices, 0.0, zones)
+
+
+def write_matrices(
+    path: FilePath,
+    pairs: Sequence[tuple[str, str]],
+    matrices: Iterable[tuple[str, np.ndarray, Mapping[str, object]]],
+    elsewhere: float,
+    zones: Iterable[str] = (),
+) -> None:
+    """Each matrix has a name, a value for each pair of zones, and attributes."""
+    openmatrix = require("openmatrix", "omx")
+    ids = list(dict.fromkeys([*zones, *(zone for pair in pairs for zone in pair)]))
     whole = all(z.isdecimal() and len(z) < 19 and str(int(z)) == z for z in ids)
     ids.sort(key=int if whole else str)
-    index: dict[str | None, int] = {zone: position for position, zone in enumerate(ids)}
-    rows, columns = np.array([(index[o], index[d]) for o, d in by_zone]).T
-    edges = scenario.demand_times
+    index = {zone: position for position, zone in enumerate(ids)}
+    rows, columns = np.array([(index[o], index[d]) for o, d in pairs]).T
     with atomic(path) as temporary, openmatrix.open_file(str(temporary), "w") as file:
-        for period, volumes in enumerate(np.array(list(by_zone.values())).T):
-            table = np.zeros((len(ids), len(ids)))
-            table[rows, columns] = volumes
-            times = {"start": edges[period], "end": edges[period + 1]}
-            file.create_matrix(f"period_{period + 1}", obj=table, attrs=times)
+        for name, values, attributes in matrices:
+            table = np.full((len(ids), len(ids)), elsewhere)
+            table[rows, columns] = values
+            file.create_matrix(name, obj=table, attrs=dict(attributes))
         file.create_mapping("zone", np.array([int(z) if whole else z.encode() for z in ids]))
 
 

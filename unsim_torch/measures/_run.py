@@ -49,6 +49,10 @@ class Run:
     _group_lead_in: Tensor | None = None
     _group_lead_out: Tensor | None = None
     _green: Tensor | None = None  # (..., heads, steps + 1) the green share of each step
+    # Under `Equilibrium`, the outputs of `unsim_kernels.equilibrium.tasks.iterate`.
+    _shares: Tensor | None = None
+    _routes: Tensor | None = None
+    _gap: Tensor | None = None
 
     @property
     def scenario(self) -> Scenario:
@@ -129,7 +133,9 @@ class Run:
                 "An int is a position and a str is a name."
             )
 
-        def position(name: Any) -> int:
+        def position(name: Any) -> Any:
+            if isinstance(name, list) and kind == "node":
+                return [position(inner) for inner in name]
             if isinstance(name, str | tuple):
                 return find(name)
             if isinstance(name, bool) or not hasattr(name, "__index__"):
@@ -152,7 +158,10 @@ class Run:
                 raise refuse(index)
             return names.to(self.cum_in.device, torch.long)
         found = [position(n) for n in names] if isinstance(names, list | tuple) else position(names)
-        return torch.tensor(found, dtype=torch.long, device=self.cum_in.device)
+        try:
+            return torch.tensor(found, dtype=torch.long, device=self.cum_in.device)
+        except (TypeError, ValueError):
+            raise ValueError(f"Nested lists of {kind}s must all have one length.") from None
 
     def _numbers(self, what: str, values: Any) -> Tensor:
         try:

@@ -13,6 +13,7 @@ from unsim_torch.measures._probe import Probes
 
 _LABELS = 4_000_000  # held at one time
 _BETTER = 1e-7  # steps
+_TREE = 16  # trips for each start and departure, above which one search serves them all
 
 
 class Trips(NamedTuple):
@@ -42,10 +43,37 @@ def find_goals(probes: Probes, nodes: Tensor) -> Goals:
 def fastest_paths(probes: Probes, goals: Goals, trips: Trips) -> Tensor:
     """Each trip's origin row and links: (trips, most rows), padded with -1."""
     size = max(_LABELS // probes.graph.rows, 1)
+    starts = torch.stack([(trips.base + trips.start).to(trips.depart), trips.depart], 1)
+    tree = starts.unique(dim=0, return_inverse=True)[1] if len(starts) > _TREE else trips.start[:0]
+    if len(tree) and len(tree) > _TREE * (int(tree.max()) + 1):
+        order = tree.argsort(stable=True)
+        chunks = order.split((tree // size).bincount().tolist())
+        found = [
+            _grow(probes, goals, Trips(*(x[k] for x in trips)), tree[k] % size) for k in chunks
+        ]
+        return _joined(found)[order.argsort()]
     parts = zip(*(x.split(size) for x in trips), strict=True)
-    found = [_search(probes, goals, Trips(*part)) for part in parts]
-    longest = max(paths.shape[1] for paths in found)
-    return torch.cat([_pad(paths, longest) for paths in found])
+    return _joined([_search(probes, goals, Trips(*part)) for part in parts])
+
+
+def _grow(probes: Probes, goals: Goals, trips: Trips, tree: Tensor) -> Tensor:
+    """One search to all nodes for the trips of each `tree`, which start together."""
+    graph, rows, trees = probes.graph, probes.graph.rows, int(tree.max()) + 1
+    first = tree.new_zeros(trees).scatter_(0, tree, torch.arange(len(tree), device=tree.device))
+    entry, best = (trips.depart.new_full((trees * rows,), torch.inf) for _ in range(2))
+    parent, last = (torch.full_like(entry, -1, dtype=torch.long) for _ in range(2))
+    base, row, time = trips.base[first], trips.start[first], trips.depart[first]
+    own = torch.arange(trees, device=tree.device)
+    while len(own):
+        slot = base[own] + row
+        front = probes.queues.front(slot, time)
+        ends = probes.cross(slot, torch.full_like(slot, -1), front).time
+        _improve(best, last, own * rows + graph.head[row], ends, row)
+        owner, move = graph.moves(row)
+        enters = probes.cross(slot[owner], graph.after[move], front.only(owner)).time
+        label = _improve(entry, parent, own[owner] * rows + graph.after[move], enters, row[owner])
+        own, row, time = label // rows, label % rows, entry[label]
+    return _forwards(parent.view(-1, rows), tree, last[tree * rows + goals.node[trips.goal]])
 
 
 def _search(probes: Probes, goals: Goals, trips: Trips) -> Tensor:
@@ -73,12 +101,22 @@ def _search(probes: Probes, goals: Goals, trips: Trips) -> Tensor:
         label = _improve(entry, parent, trip[owner] * rows + link, enters, row[owner])
         trip, row, time = label // rows, label % rows, entry[label]
 
-    backwards = _follow(parent.view(-1, rows), torch.arange(len(best), device=best.device), last)
-    count = (backwards >= 0).sum(1, keepdim=True)
-    place = count - 1 - torch.arange(backwards.shape[1], device=best.device)
-    better = torch.where(place >= 0, backwards.gather(1, place.clamp(min=0)), -1)
+    better = _forwards(parent.view(-1, rows), torch.arange(len(best), device=best.device), last)
     longest = max(usual.shape[1], better.shape[1])
-    return torch.where(count > 0, _pad(better, longest), _pad(usual, longest))
+    return torch.where(last[:, None] >= 0, _pad(better, longest), _pad(usual, longest))
+
+
+def _forwards(parents: Tensor, table: Tensor, last: Tensor) -> Tensor:
+    """The paths that end on the rows `last`, from their starts."""
+    backwards = _follow(parents, table, last)
+    count = (backwards >= 0).sum(1, keepdim=True)
+    place = count - 1 - torch.arange(backwards.shape[1], device=last.device)
+    return torch.where(place >= 0, backwards.gather(1, place.clamp(min=0)), -1)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    longest = max(paths.shape[1] for paths in parts)
+    return torch.cat([_pad(paths, longest) for paths in parts])
 
 
 def _improve(times: Tensor, parents: Tensor, label: Tensor, time: Tensor, parent: Tensor) -> Tensor:

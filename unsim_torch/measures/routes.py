@@ -1,17 +1,23 @@
 """The costs and the shares of each route update, from the kernels that made them."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unsim_kernels.routes import group_rows, replay_routes, share_rows
+from unsim_kernels.equilibrium.tasks import measure_gap, replay_costs
+from unsim_kernels.routes import group_rows, replay_routes, share_rows, table_rows
 from unsim_torch import _bridge
+from unsim_torch._core.errors import some
 from unsim_torch._layer import inputs as _inputs
 from unsim_torch._layer import memory
+from unsim_torch.measures._curves import divide
 from unsim_torch.measures._run import Names, Run
 
 _COPIES = 3  # of a table of shares, on its way from the kernels
+_UNCHOSEN = 1e-12  # the share of each lane group of a link that nobody chooses
 
 
 class RouteMeasures(Run):
@@ -22,12 +28,27 @@ class RouteMeasures(Run):
         """When routes were updated: (updates,), s."""
         return self.times[route_steps(self)]
 
+    def gap(self) -> Tensor:
+        """How far the run is from equilibrium: (...), a share. It has no gradient.
+
+        That is what the trips cost by the routes taken, less their cost by the best routes in
+        hindsight, over the latter. Costs include tolls and the wait at the origin.
+        """
+        sums = self._gap
+        if sums is None:
+            with torch.no_grad():
+                sums = _replay(self._by_group(), {}, measure_gap)["gap"]
+        excess, least = sums.detach()[..., 0, :].unbind(-1)
+        return divide(excess.clamp(min=0), least, least > 0)
+
     def link_costs(self, links: Names | None = None) -> Tensor:
         """The rule's cost of each link at `route_times`: (..., links, updates), s.
 
         It includes tolls and the wait at red. Over a link's lane groups it is the mean by lanes.
+        Under `Equilibrium` it is what each interval's last driver met on the link.
         """
-        lanes, cost = self._plan.lanes, _replay(self._by_group(), {})["cost"]
+        task = replay_routes if self._shares is None else replay_costs
+        lanes, cost = self._plan.lanes, _replay(self._by_group(), {}, task)["cost"]
         cost = lanes.by_link(cost * torch.from_numpy(lanes.share).to(cost)[:, None])
         return cost[..., self._links(links), : len(route_steps(self))]
 
@@ -42,6 +63,8 @@ class RouteMeasures(Run):
         scenario, names = plan.scenario, plan.destinations if destinations is None else destinations
         nodes = self._positions("node", names, len(scenario.nodes), scenario.node_index)
         goals, column = nodes.unique(return_inverse=True)
+        if self._shares is not None:
+            require_zones(self, goals[:0], goals)
         groups, split = plan.lanes.scenario, plan.lanes.split
         inlink, outlink = np.array(
             [[-1 if x is None else groups.link_index(x) for x in t[1:]] for t in plan.lanes.turns]
@@ -77,6 +100,8 @@ def turn_shares(run: Run, inlink: np.ndarray, outlink: np.ndarray, goals: Tensor
 def _shares(run: Run, rows: np.ndarray, goals: Tensor) -> Tensor:
     """The same for any `rows` of the kernels' table."""
     plan, count = run._plan, len(goals)
+    if run._shares is not None:
+        return _solved_shares(run, run._shares, rows, goals)
     updates = len(np.unique(plan.clock(False).route_step))
     size = run.cum_in.shape[:-2].numel() * len(rows) * updates * count
     memory.require_bytes(
@@ -97,11 +122,44 @@ def _shares(run: Run, rows: np.ndarray, goals: Tensor) -> Tensor:
     return shares[..., : len(route_steps(run)), row, :count].transpose(-2, -3)
 
 
-def _replay(run: Run, extra: dict[str, Tensor]) -> dict[str, Tensor]:
+def require_zones(run: Run, origins: Tensor, destinations: Tensor) -> None:
+    """Refuse nodes, by position, between which an equilibrium has no routes."""
+    scenario = run._plan.scenario
+    for kind, nodes, known in (
+        ("origin", origins, scenario.origins),
+        ("destination", destinations, scenario.destinations),
+    ):
+        if others := sorted({scenario.nodes[k] for k in nodes.unique().tolist()} - set(known)):
+            raise ValueError(
+                f"Equilibrium has no routes for the {kind} {some(others)}, since no OD pair has "
+                "it. Declare a pair with flow=0, or use od_travel_time."
+            )
+
+
+def _solved_shares(run: Run, table: Tensor, rows: np.ndarray, goals: Tensor) -> Tensor:
+    """`_shares` from the table of an equilibrium."""
+    plan, network = run._plan, run._plan.network
+    assert network.choices is not None
+    columns = {plan.scenario.node_index(name): k for k, name in enumerate(plan.destinations)}
+    table = pad(table[..., [columns[node] for node in goals.tolist()]], (0, 0, 0, 1))
+    parts = [table[..., torch.as_tensor(table_rows(network)).long(), :]]
+    if split := network.junctions.split:  # each group's part of all that choose its link
+        link, members = (torch.as_tensor(x).long() for x in (network.choices.link, split.members))
+        chosen = table.new_zeros(*table.shape[:-2], len(network.length) + 1, len(goals))
+        chosen = chosen.index_add(-2, link.to(table.device), table)[..., members, :]
+        chosen = chosen + _UNCHOSEN * (members < len(network.length)).to(table)[..., None]
+        parts.append((chosen / chosen.sum(-2, keepdim=True)).flatten(-3, -2))
+    return torch.cat(parts, -2)[..., torch.as_tensor(rows).long(), :].transpose(-2, -3)
+
+
+def _replay(run: Run, extra: dict[str, Tensor], task: Any = replay_routes) -> dict[str, Tensor]:
     plan = run._plan
     if not plan.routing.has_destinations:
-        raise ValueError(f"{plan.routing} has no route choice, and so no costs or route shares.")
-    rest = plan.settings.steps - run._steps  # of a run that stopped early
+        raise ValueError(f"{plan.routing} has no route choice, and so no costs, shares or gap.")
+    steps = plan.settings.steps
+    if task is measure_gap:  # what came after the end of a run that stopped early is not known
+        plan, steps = plan.with_choices, run._steps
+    rest = steps - run._steps
     entered, left = run._history()
     lead = entered.shape[-1] - run.cum_in.shape[-1]
     curves = {
@@ -111,5 +169,5 @@ def _replay(run: Run, extra: dict[str, Tensor]) -> dict[str, Tensor]:
         "departed": pad(run.departed, (lead, rest)),
     }
     values = run._inputs | {"demand": run._inputs["demand"].detach()} | curves | extra
-    plan = plan.with_lead(lead, plan.settings.steps) if lead else plan
-    return _bridge.replay(replay_routes, plan, *_inputs.aligned(values), run._apex)
+    plan = plan.with_lead(lead, steps) if lead or steps < plan.settings.steps else plan
+    return _bridge.replay(task, plan, *_inputs.aligned(values), run._apex)

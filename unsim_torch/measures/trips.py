@@ -13,6 +13,7 @@ from unsim_torch.measures._graph import graph_of
 from unsim_torch.measures._probe import Probes, Queues
 from unsim_torch.measures._run import Names, Numbers, Run, broadcast, first_where
 from unsim_torch.measures._search import Goals, Trips, fastest_paths, find_goals
+from unsim_torch.measures.routes import require_zones
 
 Unfinished = Literal["inf", "estimate"]
 
@@ -73,11 +74,30 @@ class TripMeasures(Run):
 
         `origin`, `destination` and `depart` (s) broadcast to a shape S. Any two nodes may be
         joined, and an int is a position in `scenario.nodes`. Tolls and given routes play no part:
-        for the time along a route, use `path_travel_time`.
+        for the time along a route, use `path_travel_time`. Among others, a trip within one node
+        takes 0 s.
         """
-        probes, goals, trips, start = self._trips(origin, destination, depart)
-        arrival = probes.arrival(trips.base, fastest_paths(probes, goals, trips), trips.depart)
-        return self._duration(arrival, start, self._in_time(arrival), unfinished)
+        source, sink, start = self._ends(origin, destination, depart)
+        moving = source != sink
+        return self._fastest_times(source, sink, start, moving | ~moving.any(), unfinished)
+
+    def skim(self, depart: Numbers, *, unfinished: Unfinished = "inf") -> Tensor:
+        """`od_travel_time` between all zones: (..., *S, origins, destinations), s.
+
+        `depart` (s) has any shape S. Rows and columns are `scenario.origins` and
+        `scenario.destinations`. The time is 0 from a node to itself, and `inf` where no path leads.
+        """
+        scenario, start = self._plan.scenario, self._when("depart", depart)[..., None, None]
+        origin, destination = (
+            self._positions("node", names, len(scenario.nodes), scenario.node_index)
+            for names in (scenario.origins, scenario.destinations)
+        )
+        graph = graph_of(self._plan, origin.device)
+        least = graph.towards(destination, torch.ones_like(self._length))[0]
+        is_far = least[:, graph.links + origin].T.isinf() & (origin[:, None] != destination)
+        source, sink, start = torch.broadcast_tensors(origin[:, None], destination, start)
+        times = self._fastest_times(source, sink, start, (source != sink) & ~is_far, unfinished)
+        return torch.where(is_far, torch.inf, times)
 
     def expected_travel_time(
         self, origin: Names, destination: Names, depart: Numbers, *, unfinished: Unfinished = "inf"
@@ -92,7 +112,10 @@ class TripMeasures(Run):
             raise ValueError(
                 f"{self._plan.routing} has no route choice to average. Use od_travel_time."
             )
-        probes, goals, trips, start = self._trips(origin, destination, depart)
+        source, sink, start = self._ends(origin, destination, depart)
+        if self._shares is not None:
+            require_zones(self, source, sink)
+        probes, goals, trips = self._trips(source, sink, start)
         arrival, late = trips.depart, trips.depart
         if len(arrival):
             arrival, late = expected_arrival(probes.run, probes, goals, trips)
@@ -100,7 +123,8 @@ class TripMeasures(Run):
 
     def fastest_path(self, origin: Names, destination: Names, depart: Numbers) -> list[Any]:
         """The link names of `od_travel_time`'s path, in lists nested like its result."""
-        probes, goals, trips, start = self._trips(origin, destination, depart)
+        source, sink, start = self._ends(origin, destination, depart)
+        probes, goals, trips = self._trips(source, sink, start)
         paths = np.empty(len(trips.start), object)
         for trip, rows in enumerate(fastest_paths(probes, goals, trips).tolist()):
             paths[trip] = [self._plan.lanes.groups[row].link for row in rows[1:] if row >= 0]
@@ -194,16 +218,30 @@ class TripMeasures(Run):
         number = torch.arange(len(paths), device=paths.device)
         return paths, number if many else number[0]
 
-    def _trips(
-        self, origin: Names, destination: Names, depart: Numbers
-    ) -> tuple[Probes, Goals, Trips, Tensor]:
+    def _fastest_times(
+        self, source: Tensor, sink: Tensor, start: Tensor, timed: Tensor, unfinished: str
+    ) -> Tensor:
+        """The times of the trips that are `timed`, and 0 for the others."""
+        probes, goals, trips = self._trips(source[timed], sink[timed], start[timed])
+        arrival = probes.arrival(trips.base, fastest_paths(probes, goals, trips), trips.depart)
+        times = self._duration(arrival, start[timed], self._in_time(arrival), unfinished)
+        place = timed.flatten().cumsum(0) * timed.flatten()
+        return torch.nn.functional.pad(times, (1, 0))[..., place].reshape(
+            probes.batch + timed.shape
+        )
+
+    def _ends(self, origin: Names, destination: Names, depart: Numbers) -> tuple[Tensor, ...]:
+        """Positions among the nodes, and times in steps, in one shape."""
         scenario = self._plan.scenario
-        nodes = scenario.nodes
-        source, sink, start = broadcast(
-            origin=self._positions("node", origin, len(nodes), scenario.node_index),
-            destination=self._positions("node", destination, len(nodes), scenario.node_index),
+        count = len(scenario.nodes)
+        return broadcast(
+            origin=self._positions("node", origin, count, scenario.node_index),
+            destination=self._positions("node", destination, count, scenario.node_index),
             depart=self._when("depart", depart),
         )
+
+    def _trips(self, source: Tensor, sink: Tensor, start: Tensor) -> tuple[Probes, Goals, Trips]:
+        nodes = self._plan.scenario.nodes
         if (same := first_where(source == sink, source)) is not None:
             raise ValueError(
                 f"A trip from node {nodes[same]!r} to itself uses no link. Leave it out."
@@ -219,7 +257,7 @@ class TripMeasures(Run):
                 "directions, banned turns and nodes with through=False."
             )
         base, columns = _repeat(probes, row, goal, start)
-        return probes, goals, Trips(base, *columns), start
+        return probes, goals, Trips(base, *columns)
 
 
 def _is_sequence(value: Any) -> bool:

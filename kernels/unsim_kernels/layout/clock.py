@@ -32,6 +32,7 @@ class Settings(NamedTuple):
     knot_steps: int = 1  # under given routes, the steps between the rows of their table
     gap_steps: int = 0  # the last steps, whose flows a turn yields to. 0 if none yields.
     rare_turn: float = 0.0  # a turn with a smaller share can wait within its junction
+    whole_intervals: bool = False  # a block is a route interval, however long that is
 
 
 class Clock(NamedTuple):
@@ -80,7 +81,7 @@ def blocks(settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     steps = settings.steps - settings.lead
     every = min(max(settings.interval / settings.dt, 1), steps)
     updates = np.ceil(_snap(np.arange(math.ceil(steps / every)) * every)).astype(int)
-    longest = math.ceil(2 * math.sqrt(steps))
+    longest = steps if settings.whole_intervals else math.ceil(2 * math.sqrt(steps))
     starts = [
         (start, update)
         for update, end in pairwise([*(updates + settings.lead), settings.steps])

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unsim_kernels.layout.by_node import ByNode, list_by_node
+from unsim_kernels.layout.choices import Choices, list_choices
 from unsim_kernels.layout.classes import NodeClass, Table
 from unsim_kernels.layout.junctions import Junctions, MovementSlots, place_movements
 
@@ -85,6 +86,13 @@ class Network(NamedTuple):
     routes: Routes | None
     junctions: Junctions
     movement_slots: MovementSlots | None
+    choices: Choices | None = None
+
+    def with_choices(self) -> "Network":
+        """With the tables that only an equilibrium and a gap need."""
+        graph = self.graph
+        tables = self.classes, self.by_node, graph.options, graph.inlinks, self.sender_of
+        return self._replace(choices=list_choices(*tables))
 
 
 def build_network(topology: Topology) -> Network:

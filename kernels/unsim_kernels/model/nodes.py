@@ -1,5 +1,6 @@
 """The incremental node model. Nodes are the last axis: turns are (inlinks, outlinks, nodes)."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,9 @@ from unsim_kernels.numerics import EMPTY, divide, known, rounding_of, solved
 # A turn with a smaller share of its inlink's flow holds nobody up.
 NEGLIGIBLE = 1e-9
 _TIE = 64  # roundings, within which two outlinks fill at once, and the first counts
+# What a turn had of its outlink when that filled: what its stopped inlink sends, a share that grew
+# with the level, or room for all of its vehicles.
+_USED, _CLAIMED, _GRANTED = range(3)
 
 
 class Claims(NamedTuple):
@@ -25,15 +29,17 @@ class Claims(NamedTuple):
 class Verdict(NamedTuple):
     admitted: Array  # (I, n) share of `sending` that passes
     blocker: Array  # (I, n) the outlink that stopped each inlink, or -1
+    part: Array  # (I, O, n) _USED, _CLAIMED or _GRANTED
     depth: Array  # () rounds in which some inlink was stopped
 
 
 def node_model(
-    claims: Claims, verdict: Verdict | None, floor: Array | float
+    claims: Claims, verdict: Verdict | None, floor: Array | float, least: float
 ) -> tuple[Array, Verdict]:
     """The share of each inlink's vehicles that pass. A saved verdict spares the search.
 
-    A turn whose share is at most `floor`, which may be (1, O, n), holds nobody up.
+    A turn whose share is at most `floor`, which may be (1, O, n), holds nobody up. One whose share
+    is below `least` claims space as if it were that, so the harm it does fades with its share.
     """
     sending = claims.sending[:, None]
     feeds = (claims.turn > floor * sending) & (sending > EMPTY)
@@ -42,8 +48,9 @@ def node_model(
     turn = known(jnp.where(feeds, claims.turn, 0), jnp.where(feeds | unused, claims.turn, 0))
     claims = claims._replace(turn=turn)
     if verdict is None:
-        verdict = _search(lax.stop_gradient(claims))
-    return solved(_share_out, verdict.admitted, claims, verdict.blocker, verdict.depth), verdict
+        verdict = _search(lax.stop_gradient(claims), least)
+    equations, fixed = partial(_share_out, least), (verdict.blocker, verdict.part)
+    return solved(equations, verdict.admitted, claims, fixed, verdict.depth), verdict
 
 
 def hold_at_closed_turns(claims: Claims, fraction: Array, floor: Array | float) -> Claims:
@@ -55,48 +62,81 @@ def hold_at_closed_turns(claims: Claims, fraction: Array, floor: Array | float) 
     )
 
 
-def _search(claims: Claims) -> Verdict:
-    """Settle, each round, every inlink that fits, or else those at the node's tightest outlink."""
+def _search(claims: Claims, least: float) -> Verdict:
+    """Settle, each round, every inlink that fits, or else fill the node's tightest outlink."""
     turn, sending, most, priority, receiving = claims
-    feeds = turn > 0
+    feeds, (claim, boost) = turn > 0, _claim(claims, least)
     pace = divide(priority, sending, sending > EMPTY)  # admitted share per unit of the level
     outlinks = jnp.arange(turn.shape[1], dtype=jnp.int32)[None, :, None]
     slack = rounding_of(receiving)  # an inlink that just fills an outlink is not held up
     tie = 1 + _TIE * jnp.finfo(sending.dtype).eps
 
-    def settle(carry: tuple[Array, Verdict]) -> tuple[Array, Verdict]:
-        waiting, (admitted, blocker, depth) = carry
-        left = jnp.maximum(receiving - _load(turn, jnp.where(waiting, 0, admitted)), 0)
-        scarce = _load(turn, jnp.where(waiting, most, 0)) > left + slack
-        full_at = divide(left, _load(turn, jnp.where(waiting, pace, 0)), scarce, jnp.inf)
-        levels = jnp.where(feeds, full_at[None], jnp.inf)
-        level = jnp.where(waiting, levels.min(1), jnp.inf)
-        fits = ~(level * pace * tie < most)
-        lowest = level.min(0, keepdims=True)
-        tightest = waiting & (level <= lowest * tie)
-        stopped = tightest & ~(tightest & fits).any(0, keepdims=True)
-        first = jnp.where(levels <= lowest[:, None] * tie, outlinks, turn.shape[1]).min(1)
-        return waiting & ~fits & ~stopped, Verdict(
-            jnp.where(stopped, level * pace, admitted),
-            jnp.where(stopped, first, blocker),
-            depth + stopped.any().astype(jnp.int32),
+    def first(among: Array) -> Array:
+        return jnp.where(among, outlinks, turn.shape[1]).min(1)
+
+    def settle(carry: tuple[Array, Array, Verdict]) -> tuple[Array, Array, Verdict]:
+        waiting, filled_at, (admitted, blocker, part, depth) = carry
+        asks, is_full = feeds & waiting[:, None] & (part != _GRANTED), filled_at < jnp.inf
+        taken = _load(jnp.where(asks, 0, turn), jnp.where(waiting, most, admitted))
+        left = jnp.maximum(receiving - taken, 0)
+        scarce = _load(jnp.where(asks, turn, 0), most) > left + slack
+        full_at = divide(left, _load(jnp.where(asks, claim, 0), pace), scarce, jnp.inf)
+        levels = jnp.where(asks, jnp.where(is_full, filled_at, full_at)[None] * boost, jnp.inf)
+        level = levels.min(1)
+        fits = waiting & ~(level * pace * tie < most)
+        full_at = jnp.where(is_full, jnp.inf, full_at)
+        tightest = (full_at <= full_at.min(0, keepdims=True) * tie) & (full_at < jnp.inf)
+
+        # A rare turn may have room for all its vehicles, or let its inlink go on past a full link.
+        suffices = ~(levels * pace[:, None] * tie < most[:, None])
+        granted = asks & (boost > 1) & suffices & ~is_full[None]
+        binds = asks & (levels <= level[:, None] * tie) & ~fits[:, None]
+        capped = (binds & is_full[None]).any(1)
+        eased = ((granted | (asks & (fits | capped)[:, None])) & tightest[None]).any((0, 1))
+        fills = tightest & ~eased[None]
+        stops = binds & (is_full | fills)[None]
+        stopped = stops.any(1)
+
+        part = jnp.where(granted, _GRANTED, jnp.where(asks & fills[None], _CLAIMED, part))
+        done = (fits | stopped)[:, None] & ~(is_full | fills)[None]
+        return (
+            waiting & ~fits & ~stopped,
+            jnp.where(fills, full_at, filled_at),
+            Verdict(
+                jnp.where(stopped, level * pace, admitted),
+                jnp.where(stopped, first(stops), blocker),
+                jnp.where(done, _USED, part),
+                depth + stopped.any().astype(jnp.int32),
+            ),
         )
 
     waiting = (feeds & (_load(turn, most) > receiving + slack)[None]).any(1)
-    start = Verdict(most, jnp.full(most.shape, -1, jnp.int32), jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[0].any(), settle, (waiting, start))[1]
+    nobody, used = jnp.full(most.shape, -1, jnp.int32), jnp.full(turn.shape, _USED, jnp.int8)
+    start = waiting, jnp.full_like(receiving, jnp.inf), Verdict(most, nobody, used, jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[0].any(), settle, start)[2]
 
 
-def _share_out(admitted: Array, claims: Claims, blocker: Array) -> Array:
+def _share_out(least: float, admitted: Array, claims: Claims, fixed: tuple[Array, Array]) -> Array:
     """The equations that a verdict satisfies: a full outlink's rest is shared by priority."""
-    turn, sending, most, priority, receiving = claims
-    stopped = blocker >= 0
+    (turn, sending, most, priority, receiving), (blocker, part) = claims, fixed
     stops = blocker[:, None] == jnp.arange(turn.shape[1], dtype=jnp.int32)[None, :, None]
-    pace = divide(priority, sending, stopped)
-    left = receiving - _load(jnp.where(stops, 0, turn), admitted)
-    rate = _load(jnp.where(stops, turn, 0), pace)
+    claim, boost = _claim(claims, least)
+    claimed = part == _CLAIMED if least else stops
+    pace = divide(priority, sending, claimed.any(1))
+    sent = jnp.where(part == _GRANTED, most[:, None], admitted[:, None])
+    left = receiving - (jnp.where(claimed, 0, turn) * sent).sum(0)
+    rate = _load(jnp.where(claimed, claim, 0), pace)
     level = divide(left, rate, rate > 0)
-    return jnp.where(stopped, pace * jnp.where(stops, level[None], 0).sum(1), most)
+    return jnp.where(blocker >= 0, pace * jnp.where(stops, level[None] * boost, 0).sum(1), most)
+
+
+def _claim(claims: Claims, least: float) -> tuple[Array, Array]:
+    """The vehicles that each turn claims space for, and those over its own."""
+    turn, smallest = claims.turn, least * claims.sending[:, None]
+    if not least:
+        return turn, jnp.ones((), turn.dtype)
+    is_rare = (turn > 0) & (turn < smallest)
+    return jnp.where(is_rare, smallest, turn), divide(smallest, turn, is_rare, 1)
 
 
 def _load(turn: Array, share: Array) -> Array:

@@ -1,5 +1,7 @@
 """The inputs that vary in time, as a row for each step."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,11 +20,7 @@ def build_schedules(
 ) -> dict[str, Array]:
     """The time-varying inputs that were given, a row for each step (route costs: each block)."""
 
-    def by_step(values: Array, steps: Array | None = None) -> Array:
-        period, share = map(jnp.asarray, period_weights(settings, values.shape[1]))
-        if steps is not None:
-            period, share = period[:, steps], share[:, steps]
-        return (take(values.T, period) * share.astype(values.dtype)[..., None]).sum(0)
+    by_step = partial(_by_step, settings)
 
     def limit(name: str, slots: Array, ceiling: Array) -> Array:
         def capped(values: Array) -> Array:
@@ -52,11 +50,7 @@ def build_schedules(
     if plans := network.junctions.signals:
         steps = jnp.arange(settings.steps + 1, dtype=capacity.dtype) - settings.lead
         schedules["green"] = signals.green_by_step(plans, inputs, steps * settings.dt, settings.dt)
-    if "toll" in inputs:
-        schedules["toll"] = by_step(inputs["toll"], clock.route_step)
-    if "cost_factor" in inputs:
-        factor = jnp.minimum(inputs["cost_factor"], _MOST_FACTOR)
-        schedules["cost_factor"] = by_step(factor, clock.route_step)
+    schedules |= route_prices(settings, inputs, clock.route_step)
     if network.routes:
         schedules["turns"] = network.routes.even[None]
     elif not settings.rule.has_destinations:
@@ -67,6 +61,21 @@ def build_schedules(
             parts.append(divide(fraction, total, total > 0).reshape(-1, fraction.shape[-1]))
         schedules["turns"] = by_step(jnp.concatenate(parts))
     return schedules
+
+
+def route_prices(settings: Settings, inputs: dict[str, Array], steps: Array) -> dict[str, Array]:
+    """The tolls and cost factors that were given, a row for each of `steps`."""
+    given = {name: inputs[name] for name in ("toll", "cost_factor") if name in inputs}
+    if "cost_factor" in given:
+        given["cost_factor"] = jnp.minimum(given["cost_factor"], _MOST_FACTOR)
+    return {name: _by_step(settings, values, steps) for name, values in given.items()}
+
+
+def _by_step(settings: Settings, values: Array, steps: Array | None = None) -> Array:
+    period, share = map(jnp.asarray, period_weights(settings, values.shape[1]))
+    if steps is not None:
+        period, share = period[:, steps], share[:, steps]
+    return (take(values.T, period) * share.astype(values.dtype)[..., None]).sum(0)
 
 
 def last_limits(

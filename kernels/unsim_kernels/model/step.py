@@ -37,6 +37,8 @@ from unsim_kernels.numerics import (
 SCHEDULES = ("outflow", "inflow", "node", "turns", "green")
 _UNLIMITED = 0.999  # of the capacity. A mean of limits at the capacity may round below it.
 _WITHIN_JUNCTION = 2.0  # vehicles of rare turns that can wait there for each outlink
+# Until the next route update, a link that has just closed lets a turn with a smaller share pass.
+STRAY = 1e-3
 
 
 class Frame(NamedTuple):
@@ -174,7 +176,7 @@ def advance(
     )
     claims = _claims(network, params, marks, rows, sending, receiving)
 
-    floors = _floors(settings, network, rows, most < capacity * _UNLIMITED, room - tally.cum_in)
+    floors = _floors(settings, network, rows, most, capacity, room - tally.cum_in)
 
     packets: list[composition.Packets] = []
     if settings.rule.has_routes:
@@ -218,7 +220,9 @@ def advance(
     outcomes, passed, stock, inflow = [], [], [], []
     for number, (claim, (turn, ending)) in enumerate(zip(claims, wishes, strict=True)):
         verdict = None if recall.outcomes is None else recall.outcomes[number].verdict
-        admitted, verdict = nodes.node_model(_with_turns(claim, turn), verdict, floors[number])
+        admitted, verdict = nodes.node_model(
+            _with_turns(claim, turn), verdict, floors[number], settings.rule.least_claim
+        )
         outcomes.append(Outcome(turn, ending, verdict))
 
         moved, ended = turn * admitted[:, None], ending * admitted
@@ -287,13 +291,16 @@ def _claims(
 
 
 def _floors(
-    settings: Settings, network: Network, rows: Rows, is_limited: Array, space: Array
+    settings: Settings, network: Network, rows: Rows, most: Array, capacity: Array, space: Array
 ) -> list[Array | float]:
     """By class, the floor of `nodes.node_model`. An inflow limit holds for rare turns too."""
-    if not settings.rare_turn:
+    may_close = settings.rule.reacts and "inflow" in rows
+    if not (settings.rare_turn or may_close):
         return [nodes.NEGLIGIBLE] * len(network.classes)
-    has_room = (space > -_WITHIN_JUNCTION) & ~is_limited
-    floor = jnp.where(has_room, settings.rare_turn, nodes.NEGLIGIBLE).astype(space.dtype)
+    floor = jnp.where(may_close & (most <= 0), STRAY, nodes.NEGLIGIBLE).astype(space.dtype)
+    if settings.rare_turn:
+        has_room = (space > -_WITHIN_JUNCTION) & ~(most < capacity * _UNLIMITED)
+        floor = jnp.where(has_room, settings.rare_turn, floor)
     column = [(0, 0), (0, int("node" in rows))]
     return [jnp.pad(part, column).T[None] for part in by_class(network, floor, "outlink")]
 

@@ -16,7 +16,7 @@ from unsim_kernels.native import sources
 Arrays = dict[str, Array]
 Shapes = dict[str, jax.ShapeDtypeStruct]
 
-_OPERATIONS = ("load", "load_reverse", "route", "route_reverse", "reserve")
+_OPERATIONS = ("reserve", *(x + y for x in ("load", "route", "respond") for y in ("", "_reverse")))
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from unsim_kernels.layout.slots import Network
 from unsim_kernels.model.control import red_hold
 from unsim_kernels.model.links import Waves
 from unsim_kernels.model.parameters import Parameters
-from unsim_kernels.model.step import SCHEDULES, Frame
+from unsim_kernels.model.step import SCHEDULES, STRAY, Frame
 from unsim_kernels.native import library
 from unsim_kernels.native.library import Arrays, Shapes
 from unsim_kernels.rules import LogitDUO, Rule, SmoothDUO
@@ -53,12 +53,14 @@ def record_shapes(
         return shapes
     fifo, by_node = settings.composition == "fifo", network.by_node
     rows = len(network.receiver if keeps_links(settings) else by_node.row_node)
-    return shapes | {
+    shapes |= {
         "inflows": (steps if fifo else 2, rows, width),
         "shares": (count if fifo or gradient else 1, len(by_node.share_links), width),
-        "distances": (count if gradient else 1, len(network.graph.options), width),
         "stocks": (count + 1 if gradient else 2, senders, width),
     }
+    if not settings.rule.is_iterated:
+        shapes["distances"] = (count if gradient else 1, len(network.graph.options), width)
+    return shapes
 
 
 def link_inputs(params: Parameters, tables: Tables) -> Arrays:
@@ -100,6 +102,10 @@ class Operations:
             "edge": clock.edge,
             "edge_lag": clock.edge_lag.astype(dtype),
         }
+        if settings.rule.least_claim:
+            self._loading["least_claim"] = np.array(settings.rule.least_claim, dtype)
+        if settings.rule.reacts:
+            self._loading["stray"] = np.array(STRAY, dtype)
         if settings.rare_turn:
             self._loading["rare_turn"] = np.array(settings.rare_turn, dtype)
         if (moves := network.junctions.movements) and (slots := network.movement_slots):

@@ -29,6 +29,11 @@ def run(
 
     flows, entered = {"volumes": volumes}, jnp.zeros((), volumes.dtype)
     last = past.get("past_last_entered", entered)
+    if "shares" in tables:
+        tables, flows["shares"] = (
+            {k: x for k, x in tables.items() if k != "shares"},
+            tables["shares"],
+        )
     if "past_entered" in past:
         entered = past["past_entered"].reshape(shape)
     if keeps_links:
@@ -38,7 +43,7 @@ def run(
         ahead = _ahead(frame, volumes, past.get("past_last_entered"), frame.start)
         flows["present"] = past["past_stock"] + ahead
 
-    flows = {name: sweep.padded(settings, frame, rows) for name, rows in flows.items()}
+    flows = {name: sweep.padded(settings, network, rows) for name, rows in flows.items()}
     tables, ends = sweep.swept(settings, frame, params, tables, flows)
     present, state = ends["remaining"][:, :destinations], {}
     if keeps_links:

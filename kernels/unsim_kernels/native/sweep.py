@@ -12,6 +12,7 @@ from unsim_kernels import updates
 from unsim_kernels.layout import history
 from unsim_kernels.layout.clock import Settings
 from unsim_kernels.layout.history import Tables
+from unsim_kernels.layout.slots import Network
 from unsim_kernels.model.parameters import Parameters
 from unsim_kernels.model.step import Frame
 from unsim_kernels.native import operations
@@ -40,7 +41,8 @@ def swept(
     `flows` holds rows of destinations, padded to `operations.columns`. Given are "volumes", by
     demand span and origin, and in a resumed run "present", the vehicles on each sender. Returned
     is "remaining", the same at the end. Under `operations.keeps_links`, "inflows" by step and
-    receiver goes in with the past and comes out with this run added.
+    receiver goes in with the past and comes out with this run added. "shares", by block, replace
+    the route updates.
     """
     return _scan(settings, frame, params, tables, flows, gradient=False)[0]
 
@@ -59,15 +61,15 @@ def _scan(
     shapes = operations.record_shapes(settings, network, blocks, dtype.itemsize, gradient)
     fresh = {name: shape for name, shape in shapes.items() if name not in flows}
     record = run.reserve(fresh, (params, tables, flows)) | _only(flows, "inflows")
-    flows = _only(flows, "volumes", "present")
+    flows = _only(flows, "volumes", "present", "shares")
     record["rounding"] = jnp.zeros(sum(history.tally_sizes(settings, network)), dtype)
     if flows:
         record["remaining"] = jnp.zeros(shapes["stocks"][1:], dtype)
-    steady, choice = _steady_inputs(settings, frame, params)
+    steady, choice = steady_inputs(settings, network, params)
 
     def run_block(block: Array, carry: Any) -> Any:
         tables, record, costs = carry
-        if flows:
+        if "shares" in record:
             cost, tables = updates.find_costs(settings, frame, params, tables, block)
             costs = updates.put(costs, block, cost) if len(costs) else costs
             routes = _only(record, "shares", "distances")
@@ -77,7 +79,7 @@ def _scan(
         found = run("load", block, reads, changed | _only(tables, "counts"))
         return tables | {"counts": found.pop("counts")}, record | found, costs
 
-    kept = blocks * (gradient and settings.rule.has_gradient)
+    kept = blocks * (gradient and settings.rule.has_gradient and "shares" in record)
     carry = tables, record, jnp.zeros((kept, len(network.length)), dtype)
     tables, record, costs = lax.fori_loop(*updates.blocks_of(frame), run_block, carry)
     ends = _only(record, "remaining", *["inflows"] * operations.keeps_links(settings))
@@ -103,10 +105,8 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
     (frame, params, tables, flows, record, costs), (of_params, of_tables, of_flows) = saved
     network, dtype = frame.network, tables["counts"].dtype
     frame = frame._replace(layout=history.build_layout(settings, network))
-    run, (steady, choice) = (
-        Operations(settings, frame, dtype),
-        _steady_inputs(settings, frame, params),
-    )
+    run = Operations(settings, frame, dtype)
+    steady, choice = steady_inputs(settings, network, params)
 
     def zeros(like: Any) -> Array:
         return jnp.zeros(like.shape, dtype)
@@ -122,8 +122,8 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
     if d_params.spillback is not None:
         d_loading["spillback"] = zeros(steady["spillback"])
     d_choice = {name: zeros(x) for name, x in choice.items() if d_params.routing[name] is not None}
-    shares = {"d_shares": record["shares"].shape[1:]} if len(costs) else {}
     reads = link_inputs(params, tables) | steady | flows | record
+    shares = {"d_shares": reads["shares"].shape[1:]} if len(costs) or "shares" in d_loading else {}
     reads |= _adjoints(_only(d_ends, "remaining"))
     first_block, last_block = updates.blocks_of(frame)
 
@@ -131,11 +131,14 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
         d_params, d_tables, d_loading, d_choice, address, peak = carry
         block = last_block - 1 - count
         changed = _adjoints(link_inputs(d_params, d_tables) | d_loading)
+        d_table = changed.pop("d_shares", None)
         changed |= {"adjoint": address, "peak": peak}
         found = run("load_reverse", block, reads, changed, **shares)
         address, peak, d = found.pop("adjoint"), found.pop("peak"), _plain(found)
         d_params, d_tables = with_link_inputs(d_params, d_tables, d)
-        if shares:
+        if d_table is not None:
+            d["shares"] = updates.put(d_table, block, d["shares"])
+        elif shares:
             routes = choice | _only(record, "shares", "distances")
             routes["cost"] = updates.get(costs, block)
             changed = _adjoints(d_choice | _only(d, "shares"))
@@ -168,19 +171,21 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
 swept.defvjp(_record, _sweep, symbolic_zeros=True)
 
 
-def padded(settings: Settings, frame: Frame, rows: Array) -> Array:
+def padded(settings: Settings, network: Network, rows: Array) -> Array:
     """Rows of destinations, as wide as the library takes them."""
-    width = operations.columns(settings, frame.network, rows.dtype.itemsize)
+    width = operations.columns(settings, network, rows.dtype.itemsize)
     return jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, width - rows.shape[-1])])
 
 
-def _steady_inputs(settings: Settings, frame: Frame, params: Parameters) -> tuple[Arrays, Arrays]:
+def steady_inputs(
+    settings: Settings, network: Network, params: Parameters
+) -> tuple[Arrays, Arrays]:
     """Those of loading that `link_inputs` leaves out, and those of the choice."""
     steady = {}
     if params.spillback is not None:  # by link, so that no two threads add to one adjoint
-        steady["spillback"] = jnp.broadcast_to(params.spillback, len(frame.network.receiver))
+        steady["spillback"] = jnp.broadcast_to(params.spillback, len(network.receiver))
     choice = _only(params.routing, *operations.CHOICE_INPUTS)
-    return steady, {k: padded(settings, frame, x) if x.ndim else x for k, x in choice.items()}
+    return steady, {k: padded(settings, network, x) if x.ndim else x for k, x in choice.items()}
 
 
 def _only(arrays: Arrays, *names: str) -> Arrays:

@@ -20,7 +20,7 @@ class Setting(NamedTuple):
     """How a field of a rule is checked and offered on the command line."""
 
     help: str
-    values: Any  # "positive", "fraction" (0 to 1), bool, or a tuple of choices
+    values: Any  # "positive", "fraction" (0 to 1), int (from 1), bool, or a tuple of choices
     unit: str = ""
     option: str = ""  # its name on the command line, if that is not the field's
     is_input: bool = False  # the default of a scalar input of `forward`, named `option`
@@ -75,9 +75,13 @@ class Rule:
     has_routes: ClassVar[bool] = False  # trips keep to routes that are known in advance
     has_gradient: ClassVar[bool] = True  # False spares the sweep the shares of a step function
 
+    reacts: ClassVar[bool] = True  # drivers see the traffic, and avoid a link that is closed
+    is_iterated: ClassVar[bool] = False  # the shares of a whole run are solved for, and then loaded
+
     # Often fields.
     interval: Any = math.inf
     feedback: float = 1.0
+    least_claim: float = 0.0  # see `nodes.node_model`
 
     def remember(self, traffic: Traffic, memory: Array) -> Array:
         """The memory after this update: (memory_rows, links). It starts as zeros."""
@@ -149,6 +153,8 @@ def _fault(values: Any, value: Any) -> str | None:
         return "a number"
     if not math.isfinite(number):
         return "a finite number"
+    if values is int:
+        return None if number >= 1 and number.is_integer() else "a whole number from 1"
     if values == "positive":
         return None if number > 0 else "positive"
     return None if 0 <= number <= 1 else "from 0 to 1"

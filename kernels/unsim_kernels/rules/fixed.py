@@ -13,3 +13,4 @@ class FixedTurns(Rule):
     inputs = ("turning_fraction",)
     has_destinations = False
     has_gradient = False
+    reacts = False

@@ -17,4 +17,5 @@ class GivenRoutes(Rule):
     inputs = ("route_demand",)
     has_destinations = False
     has_gradient = False
+    reacts = False
     has_routes = True

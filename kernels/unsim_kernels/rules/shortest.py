@@ -35,3 +35,4 @@ class FreeFlowRoutes(Rule):
 
     inputs = ()
     has_gradient = False
+    reacts = False

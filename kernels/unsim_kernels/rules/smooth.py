@@ -35,6 +35,7 @@ class SmoothDUO(Rule):
     scale: float | None = scale_setting(None)
     interval: float | None = interval_setting(None)
     smoothing: float = setting(0.8, "weight of the past in the queues that drivers see", "fraction")
+    least_claim: float = setting(0.0, "share that a rarer turn claims space for", "fraction")
 
     inputs = ("toll", "cost_factor", "route_bias")
     memory_rows = 2
@@ -59,7 +60,10 @@ class SmoothDUO(Rule):
         return choice.logit(choice.usable & (progress > 0), progress)
 
     def for_trips(self, trip_time: Callable[[], float], dt: float) -> Self:
-        usual = dt * max(round(trip_time() / _UPDATES_PER_TRIP / dt), 1)
+        return self.for_interval(dt * max(round(trip_time() / _UPDATES_PER_TRIP / dt), 1))
+
+    def for_interval(self, usual: float) -> Self:
+        """The rule with its open settings filled in, for a default interval (s)."""
         return replace(
             self,
             scale=float(f"{_GAIN / usual:.3g}") if self.scale is None else self.scale,

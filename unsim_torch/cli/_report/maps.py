@@ -15,6 +15,7 @@ from unsim_torch.plot._axes import WARM
 from unsim_torch.scenario import Scenario
 
 RISING = ("#aab4c3", *WARM)
+_DIVERGING = ("#1f5fa8", "#7fb0dd", RISING[0], WARM[1], WARM[-1])
 _NO_VALUE = "#d3d8df"
 _WIDTH, _LOWEST, _MARGIN = 600, 200, 22  # of the drawing, in its own units
 _GAP = 1.4  # between the two directions of a road, in pen widths
@@ -53,6 +54,14 @@ class Scale(NamedTuple):
         step = round_up(max((high - low) / 5, high / 10, 1))
         first = max(round((low + high) / 2 / step - 1.5), 1)
         return cls([step * n for n in range(first, first + 4)], ",.0f")
+
+    @classmethod
+    def diverging(cls, values: np.ndarray, least: float) -> "Scale":
+        """For differences: blue below zero, red above, and grey within round edges of it."""
+        large = abs(values[abs(values) >= least])
+        outer = round_up(max(np.quantile(large, 0.8) / 2 if len(large) else 0, 5 * least))
+        edges = [-outer, -outer / 5, outer / 5, outer]
+        return cls(edges, "+,.12g", _DIVERGING, (1.3, 1.0, 0.7, 1.0, 1.3))
 
     def reversed(self) -> "Scale":
         """For values of which the low ones matter."""

@@ -31,7 +31,7 @@ def add_simulation(
     """`edges` (s) are those of the intervals of link_states.csv."""
     scenario, delay = result.scenario, states.delay / PER_HOUR
     volume = array(result.cum_in[:, -1])
-    _add_links(report, layer, states, edges, delay, volume)
+    _add_links(report, result, states, edges, delay, volume)
 
     path, worst = _corridor(layer, delay, volume)
     delayed = delay.max() >= _LEAST_DELAY
@@ -64,20 +64,21 @@ def add_simulation(
 
 def _add_links(
     report: Report,
-    layer: TrafficLayer,
+    result: Result,
     states: LinkStates,
     edges: Sequence[float],
     delay: np.ndarray,
     volume: np.ndarray,
 ) -> None:
-    scenario, unused = layer.scenario, np.where(volume < EMPTY, np.nan, 1)
+    scenario, unused = result.scenario, np.where(volume < EMPTY, np.nan, 1)
     spans = [report.clock.span(*span) for span in itertools.pairwise(edges)]
-    limits = (array(layer.default(f"{end}_capacity"))[:, 0] for end in ("inflow", "outflow"))
-    capacity = np.min([array(layer.default("capacity")), *limits], axis=0) * PER_HOUR
+    inputs, ends = result._inputs, ("inflow_capacity", "outflow_capacity")
+    limits = (array(inputs[name]).max(1) for name in ends if name in inputs)
+    capacity = np.min([array(inputs["capacity"]), *limits], axis=0) * PER_HOUR
     flows, speeds = states.flow * PER_HOUR, states.speed * _KPH
     peak, lowest = flows.max(1), speeds.min(1) * unused
     load = peak / np.where(capacity > 0, capacity, np.nan)
-    free, mean = array(layer.default("free_flow_speed")) * _KPH, states.mean_speed * _KPH * unused
+    free, mean = array(inputs["free_flow_speed"]) * _KPH, states.mean_speed * _KPH * unused
 
     network = Network(scenario, report)
     report.section(

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from unsim_torch._core.errors import number
+from unsim_torch._core.errors import number, whole
 from unsim_torch._core.files import FilePath
 from unsim_torch.fit._compat import migrate
 from unsim_torch.fit.od.capacities import Capacities
@@ -22,7 +22,7 @@ from unsim_torch.fit.od.start import Start, move_to_best
 from unsim_torch.fit.od.unknowns import Unknowns
 from unsim_torch.fit.solve.adam import Adam
 from unsim_torch.fit.solve.checkpoint import Checkpoint
-from unsim_torch.fit.solve.loop import History, Stopping, solve, whole
+from unsim_torch.fit.solve.loop import History, Stopping, solve
 from unsim_torch.fit.terms import misfit
 from unsim_torch.nn.demand_factors import FactorDemand
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unsim_torch._core.errors import number
+from unsim_torch._core.errors import number, whole
 from unsim_torch._core.files import FilePath
 from unsim_torch.fit.solve.checkpoint import Checkpoint, Simulated
 from unsim_torch.fit.solve.loop import (
@@ -19,7 +19,6 @@ from unsim_torch.fit.solve.loop import (
     label_of,
     seeded,
     solve,
-    whole,
 )
 
 _ROUNDING = 1e-5  # of a loss

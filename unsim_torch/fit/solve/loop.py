@@ -1,7 +1,6 @@
 """The loop that every fit runs: score a point, keep the best, decide whether to stop, advance."""
 
 import math
-import numbers
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ import numpy as np
 import torch
 
 from unsim_torch._core.compiling import Progress
-from unsim_torch._core.errors import number, warn
+from unsim_torch._core.errors import number, warn, whole
 from unsim_torch.fit.solve.checkpoint import Checkpoint
 
 
@@ -53,13 +52,6 @@ class History:
             f"History({self.step[-1]} steps in {self.seconds[-1]:.1f} s, loss {self.loss[0]:.4g} "
             f"to {min(self.loss):.4g}, stopped={self.stopped!r})"
         )
-
-
-def whole(what: str, value: Any, least: int = 0) -> int:
-    """`value` as an integer of at least `least`, or an error that names `what`."""
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{what} must be a whole number of at least {least}, got {value!r}.")
-    return int(value)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """A CSV file or a data frame as columns of text, with errors that name the file and row."""
 
+import copy
 import csv
 import datetime
 import io
@@ -139,6 +140,12 @@ class Table:
         """Forget all other rows."""
         self.rows = [self.rows[row] for row in rows]
         self._lines = [self._lines[row] for row in rows]
+
+    def part(self, rows: Sequence[int]) -> "Table":
+        """A table of some rows."""
+        other = copy.copy(self)
+        other.keep(rows)
+        return other
 
     def text(self, column: Column, *, required: bool = False) -> list[str]:
         """A column's cells; all empty if there is no such column."""
