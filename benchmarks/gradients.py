@@ -25,6 +25,7 @@ import unsim_torch as ut
 
 RULES = {
     "smooth": ut.SmoothDUO(),
+    "smooth-least-claim": ut.SmoothDUO(least_claim=0.1),
     "logit": ut.LogitDUO(),
     "logit-feedback-0": ut.LogitDUO(feedback=0),
 }

@@ -45,7 +45,7 @@ class Simulation:
         self.arrived = {node: [0.0] for node in scenario.nodes}
         self.turned = defaultdict(float)
 
-        self.rule = None if self.fixed else REFERENCES[routing.name](self)
+        self.rule = None if self.fixed or routing.is_iterated else REFERENCES[routing.name](self)
         self.given = given and GivenTurns(self, *given)
         self.updates = []  # the costs and the shares of each
 
@@ -136,6 +136,16 @@ class Simulation:
                 shares[inlink or ("queue", node)][outlink] = fraction
             return {None: shares}
 
+        if self.routing.is_iterated:  # the shares are given, as `Result.route_shares` has them
+            shares = {d: {name: {} for name in self.roads} for d in self.destinations}
+            for (node, inlink, outlink), row in zip(
+                self.turns, self.inputs["route_shares"], strict=True
+            ):
+                for d, values in zip(self.destinations, row, strict=True):
+                    shares[d][inlink or ("queue", node)][outlink] = values[len(self.updates)]
+            self.updates.append((None, shares))
+            return shares
+
         time = {name: x - self._stretch(name) for name, x in self.rule.times(t).items()}
         if self.junctions:
             time = {name: x + self.junctions.mean(name, "wait", 0) for name, x in time.items()}
@@ -148,6 +158,8 @@ class Simulation:
         for name in cost:
             if "cost_factor" in self.inputs or self._stretch(name):
                 cost[name] = max(cost[name], time[name] / 1000)
+        for i, name in enumerate(cost):
+            cost[name] += 1e5 * (self.routing.reacts and self.during(t, "inflow_capacity", i) == 0)
         turns = allowed_turns(self.scenario)
         head = {name: road.head for name, road in self.roads.items()}
         shares = {}
@@ -169,7 +181,8 @@ class Simulation:
             entry_limit = self.during(t, "inflow_capacity", i, link.capacity) * dt
             demand[name] = min(sending[name], exit_limit)
             has_room = link.receiving(t, dt) > -2 and entry_limit >= 0.999 * link.capacity * dt
-            floor[name] = 0.1 if has_room else 1e-9
+            floor[name] = 1e-3 if self.routing.reacts and not entry_limit else 1e-9
+            floor[name] = 0.1 if has_room and self.junctions else floor[name]
             least = (1 - self.inputs.get("spillback", 1)) * link.capacity * dt
             supply[name] = min(max(link.receiving(t, dt), least), entry_limit)
         packets = {
@@ -208,7 +221,8 @@ class Simulation:
                 [*(supply[o] for o in outlinks), self.during(t, "node_capacity", n, width) * dt],
                 [[*row, 1.0] for row in fraction],
                 [self.roads[i].priority for i in inlinks],
-                self.junctions and [*(floor[o] for o in outlinks), 0],
+                [*(floor[o] for o in outlinks), 0],
+                self.routing.least_claim,
             )
             exits = 0.0
             for i, flow in zip(inlinks, flows, strict=True):

@@ -74,7 +74,7 @@ def add_parser(subparsers: Any) -> None:
     add("--method", choices=["adam", "spsa"], default="adam", help="(default: adam)")
     add("--steps", type=positive_int, default=100, metavar="N", help="(default: 100)")
     add("--seconds", type=positive, metavar="S", help="stop after this much time")
-    add("--lr", type=positive, default=7.0, metavar="X", help="Adam's rate (default: 7)")
+    add("--lr", type=positive, metavar="X", help="Adam's rate (default: 7; with equilibrium, 3)")
     add("--clip", type=positive, default=2e6, metavar="X", help="gradient norm (default: 2e6)")
     add("--patience", type=positive_int, metavar="N", help="stop after N steps without gain")
     add("--seed", type=int, default=0, metavar="N", help="for SPSA (default: 0)")

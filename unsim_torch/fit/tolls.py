@@ -19,6 +19,8 @@ from unsim_torch.result import Result
 from unsim_torch.routing import Equilibrium, SmoothDUO
 
 _SHORTEST_PERIOD = 300.0  # s
+_RATES = 7.0, 3.0  # s a step, the second for routes that are carried along
+_DOUBT = 2.0  # times the gap, the share of the total time that such routes may still add
 _LITTLE_DELAY = 0.01  # of the total travel time
 
 
@@ -62,7 +64,7 @@ def optimize_tolls(
     method: Literal["adam", "spsa"] = "adam",
     steps: int | None = 100,
     seconds: float | None = None,
-    lr: float = 7.0,
+    lr: float | None = None,
     clip: float = 2e6,
     patience: int | None = None,
     gains: tuple[float, float] = (1e-4, 30.0),
@@ -86,7 +88,8 @@ def optimize_tolls(
         method: "adam" follows the gradient; "spsa" is the gradient-free baseline.
         steps: The most updates. SPSA also takes `None`, with `seconds`.
         seconds: Stop after this much time.
-        lr: Adam's rate, about the most that a toll changes in a step (s).
+        lr: Adam's rate, about the most that a toll changes in a step (s). By default 7, and 3
+            under `Equilibrium`, where it falls with the steps so that the routes can settle.
         clip: The largest norm of Adam's gradient.
         patience: Stop Adam once this many steps gain less than 0.1%.
         gains: SPSA's `a` and `c`.
@@ -105,11 +108,16 @@ def optimize_tolls(
         tolls = _Tolls(start, layer, names)
 
     # SPSA compares runs, so each of them must be a solution of its own.
-    run: Callable[..., Result] = Carried() if method == "adam" else TrafficLayer.__call__
+    is_carried = layer.routing.is_iterated and method == "adam"
+    lr = _RATES[is_carried] if lr is None else lr
+    run: Callable[..., Result] = Carried() if is_carried else TrafficLayer.__call__
 
     def objective(free: Tensor) -> tuple[Tensor, Tensor]:
-        total = run(layer, demand=demand, toll=tolls.spread(free)).total_travel_time().mean()
-        return total + penalty * free.square().sum(), total
+        result = run(layer, demand=demand, toll=tolls.spread(free))
+        total = result.total_travel_time().mean()
+        # Routes that lag behind the tolls can look better than they will be once they settle.
+        doubt = _DOUBT * result.gap().mean() * total.detach() if is_carried else 0
+        return total + penalty * free.square().sum() + doubt, total
 
     shared: dict[str, Any] = {
         "seconds": seconds,
@@ -134,13 +142,20 @@ def optimize_tolls(
             tolls,
             steps=whole("steps", steps),
             lr=lr,
+            final_lr=number("lr", lr) / 30 if is_carried else None,
             clip=clip,
             project=lambda: tolls.free.clamp_(min=0),
             patience=patience,
             **shared,
         )
         best = tolls.free.detach()
-    if history.best == 0 and len(history.loss) > 1:
+    with torch.no_grad():
+        toll = tolls.spread(best)
+        after = layer(demand=demand, toll=toll)
+    is_worse = is_carried and after.total_travel_time().mean() > before.total_travel_time().mean()
+    if is_worse:
+        toll, after = start.clone(), before
+    if is_worse or (history.best == 0 and len(history.loss) > 1):
         smaller = "lr" if method == "adam" else "gains"
         warn(
             f"No tolls were found that beat the start. Drivers may have no other route or no "
@@ -151,9 +166,6 @@ def optimize_tolls(
             "There is nothing to price: the network is not congested, so any saving comes from "
             "pushing drivers onto the shortest path. Check the demand and the capacities."
         )
-    with torch.no_grad():
-        toll = tolls.spread(best)
-        after = layer(demand=demand, toll=toll)
     return TollFit(toll, names, before, after, history, tolls.total_times, tolls.gradient_norms)
 
 
