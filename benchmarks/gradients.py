@@ -13,6 +13,7 @@ import itertools
 import json
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,20 @@ from torch import Tensor
 import _work
 import networks
 import unsim_torch as ut
+from unsim_kernels.rules import register
+
+
+@register("smooth-least-claim")
+@dataclass(frozen=True)
+class ClaimingDUO(ut.SmoothDUO):
+    """With the node model of `Equilibrium`."""
+
+    least_claim = ut.Equilibrium.least_claim
+
 
 RULES = {
     "smooth": ut.SmoothDUO(),
-    "smooth-least-claim": ut.SmoothDUO(least_claim=0.1),
+    "smooth-least-claim": ClaimingDUO(),
     "logit": ut.LogitDUO(),
     "logit-feedback-0": ut.LogitDUO(feedback=0),
 }
@@ -64,10 +75,10 @@ def losses(layer: ut.TrafficLayer) -> Callable[[ut.Result], Tensor]:
     )
 
 
-def measure(layer: ut.TrafficLayer, by: str, directions: int) -> dict[str, Any]:
+def measure(layer: ut.TrafficLayer, by: str, directions: int, seed: int) -> dict[str, Any]:
     out = layer()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        trend = ut.gradient_trend(layer, losses(layer), by, directions=directions)
+        trend = ut.gradient_trend(layer, losses(layer), by, directions=directions, seed=seed)
     return {
         "routing": repr(layer.routing),
         "directions": directions,
@@ -144,6 +155,7 @@ def main() -> None:
     for name, choices in (("networks", NETWORKS), ("rules", RULES), ("by", INPUTS)):
         parser.add_argument(f"--{name}", nargs="+", choices=list(choices), default=list(choices))
     parser.add_argument("--directions", type=int, default=12)
+    parser.add_argument("--seed", type=int, default=0, help="of the directions")
     parser.add_argument("--table", action="store_true", help="only print what RESULTS holds")
     parser.add_argument("--plot", type=Path, help="only draw the first network's loss, to a file")
     args = parser.parse_args()
@@ -155,7 +167,7 @@ def main() -> None:
         return plot(args.data, args.networks[0], args.plot)
     for test in () if args.table else itertools.product(args.networks, args.rules, args.by):
         if test not in read(args.results):
-            row = measure(build(args.data, *test[:2]), test[2], args.directions)
+            row = measure(build(args.data, *test[:2]), test[2], args.directions, args.seed)
             with args.results.open("a") as file:
                 print(json.dumps({"test": test} | row), file=file)
     print_tables(read(args.results))

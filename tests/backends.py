@@ -48,7 +48,6 @@ def with_cost_factors(inputs, seed):
 CASES = {
     "logit": Case(LOGIT),
     "smooth": Case(SMOOTH, record_turns=True, changes=(with_spillback, with_cost_factors)),
-    "least claim": Case(ut.SmoothDUO(0.05, INTERVAL, least_claim=0.1)),
     "loop-free, mixed": Case(
         ut.LogitDUO(interval=INTERVAL, loop_free=True), "mixed", True, (with_spillback,)
     ),

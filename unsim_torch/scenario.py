@@ -104,9 +104,9 @@ class Scenario(JunctionData):
         """
         name = self._new_name("link", name)
         ends = [self._known_node(node, f"link {name!r}") for node in (from_node, to_node)]
-        diagram = free_flow_speed, capacity, jam_density
-        others = merge_priority, lanes, toll, outflow_capacity, inflow_capacity
-        self._links[name] = Link(name, ends[0], ends[1], length, *diagram, *others).checked()
+        values = length, free_flow_speed, capacity, jam_density, merge_priority, lanes, toll
+        link = Link(name, ends[0], ends[1], *values, outflow_capacity, inflow_capacity)
+        self._links[name] = link.checked()
         self._mention("link", name)
 
     def change_link(self, name: Name, **values: float | None) -> None:

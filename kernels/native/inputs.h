@@ -56,7 +56,7 @@ struct Inputs {
   Timeline<Real> turns;                  // fixed fractions by step and turn slot, if given
   Timeline<Real> green;  // protected and then permitted shares by step and head, if given
   Real* routed;  // the table of given routes, or null. With it, `turns` is one row of even shares.
-  Real* rare_turn;  // the share up to which a turn can wait within its junction, or null
+  Real* rare_turn;    // the share up to which a turn can wait within its junction, or null
   Real* least_claim;  // the share that a rarer turn claims space for, or null
   Real* stray;        // the share up to which a turn passes into a closed link, or null
   Real* counts;

@@ -44,7 +44,7 @@ def test_a_closure_is_compared_with_the_base_case(tmp_path):
 
     for name, time in (("skim_base", 75), ("skim", 175)):
         rows = (tmp_path / "out" / f"{name}.csv").read_text().split()
-        assert rows[1:] == [f"o,d,600.0,{time}.0", "o,q,600.0,", "p,d,600.0,", "p,q,600.0,50.0"]
+        assert rows[1:] == [f"o,d,600,{time}", "o,q,600,", "p,d,600,", "p,q,600,50"]
     with pytest.importorskip("openmatrix").open_file(str(tmp_path / "out" / "skim.omx")) as file:
         zone = file.mapping("zone")
         assert file["time_1"][zone[b"o"], zone[b"d"]] == pytest.approx(175)
@@ -59,7 +59,7 @@ def test_a_speed_limit_for_a_while(tmp_path):
 
 
 def test_a_table_becomes_schedules(tmp_path):
-    rows = "road,,0.5,,0:10,0:20\nroad,,,30,600,\nlane,5760,,,,600\nbypass,0,,,1200,\n"
+    rows = "road,,0.5,,0:10,0:20\nroad,,,30,0:10,\nlane,5760,,,,0:10\nbypass,0,,,0:20,\n"
     path = tmp_path / "changes.csv"
     path.write_text(f"link_id,capacity_vph,capacity_factor,toll_s,start,end\n{rows}")
     inputs = changed_inputs(town(), read_changes(path, town()))

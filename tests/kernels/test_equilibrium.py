@@ -1,6 +1,8 @@
 """`Equilibrium` against exact solutions, the reference simulator and finite differences."""
 
 import pickle
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -212,8 +214,29 @@ def test_a_trace_of_traffic_into_a_full_link_holds_nobody_up():
     demands = [("a", "b", 0, 600, 0.7), ("a", "d", 0, 600, 7e-7), ("c", "d", 0, 600, 0.8)]
     s = build(600, links, demands)
     passed = [
-        ut.TrafficLayer(s, ut.SmoothDUO(least_claim=x)).double()().cum_in[:, -1] / 550
-        for x in (0, 0.1)
+        ut.TrafficLayer(s, rule).double()().cum_in[:, -1] / 550
+        for rule in (ut.DUO(), ut.Equilibrium())
     ]
     assert passed[0][[1, 3]].tolist() == pytest.approx([0.3, 0.3], rel=1e-4)
     assert passed[1][[1, 3]].tolist() == pytest.approx([0.7, 0.3], rel=1e-4)
+
+
+@unconverged
+@pytest.mark.slow
+def test_demand_is_estimated_through_the_equilibrium():
+    layer = ut.TrafficLayer(ut.synthetic.city(seed=1).scenario, ut.Equilibrium())
+    s, true = layer.scenario, layer.default("demand")
+    start, values = np.tile(np.arange(4) * 900, len(s.links)), layer().link_counts(900).clamp(min=0)
+    counts = ut.Observations(np.repeat(s.links, 4).tolist(), start, start + 900, values.flatten())
+    by_origin = torch.randn(len(s.origins), generator=torch.Generator().manual_seed(0))
+    prior = true * (0.4 * by_origin).exp()[[s.origin_index(x) for x, _ in s.od_pairs], None]
+    fit = ut.estimate_od(layer, counts, prior=prior, steps=60, progress=False)
+    assert fit.error < 0.4 * fit.prior_error
+    torch.testing.assert_close(fit.result.cum_in, layer(demand=fit.demand).cum_in)
+
+
+@pytest.mark.slow
+def test_learned_preferences_predict_a_closure():
+    example = runpy.run_path(Path(__file__).parents[2] / "examples" / "link_preferences.py")
+    *baselines, learned = example["main"](["--quick"]).values()
+    assert learned < 0.6 * min(baselines)

@@ -92,7 +92,6 @@ def for_tests(rule, **options):
 
 EVERY_RULE = {name: for_tests(rule) for name, rule in RULES.items() if not rule.is_iterated}
 VARIANTS = {
-    "smooth-least-claim": for_tests(ut.SmoothDUO, least_claim=0.1),
     "logit-segments": for_tests(ut.LogitDUO, travel_time="segments"),
     "logit-loop-free": for_tests(ut.LogitDUO, loop_free=True),
     "duo-segments": for_tests(ut.DUO, travel_time="segments"),

@@ -1,7 +1,7 @@
 """The records that a scenario is made of. SI units: m, s, veh."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from unsim_torch._core.errors import number
 
@@ -61,13 +61,13 @@ class Link(NamedTuple):
         """With every value as a float, or an error that names the link."""
         what = f"Link {self.name!r}:"
         positive = "free_flow_speed", "capacity", "jam_density", "merge_priority", "lanes"
-        link = Link(
-            *self[:3],
-            number(f"{what} length", self.length, least=0),
-            *(number(f"{what} {name}", getattr(self, name), positive=True) for name in positive),
-            number(f"{what} toll", self.toll),
-            limit(f"{what} outflow_capacity", self.outflow_capacity),
-            limit(f"{what} inflow_capacity", self.inflow_capacity),
+        values: dict[str, Any] = {"length": number(f"{what} length", self.length, least=0)}
+        values |= {x: number(f"{what} {x}", getattr(self, x), positive=True) for x in positive}
+        link = self._replace(
+            **values,
+            toll=number(f"{what} toll", self.toll),
+            outflow_capacity=limit(f"{what} outflow_capacity", self.outflow_capacity),
+            inflow_capacity=limit(f"{what} inflow_capacity", self.inflow_capacity),
         )
         if link.capacity >= link.free_flow_speed * link.jam_density:
             raise ValueError(

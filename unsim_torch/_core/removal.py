@@ -25,8 +25,12 @@ def remove_link(scenario: "Scenario", name: str) -> None:
         return tuple(turn for turn in turns if name not in turn[:2])
 
     def remaining(signal: Signal) -> Signal:
-        lights = "green", "permitted", "yellow"
-        phases = (x._replace(**{k: without(getattr(x, k)) for k in lights}) for x in signal.phases)
+        phases = (
+            x._replace(
+                green=without(x.green), permitted=without(x.permitted), yellow=without(x.yellow)
+            )
+            for x in signal.phases
+        )
         return signal._replace(phases=tuple(phases))
 
     del scenario._links[name]

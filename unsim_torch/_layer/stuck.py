@@ -36,7 +36,7 @@ def warn_of_stuck(plan: Plan, inputs: dict[str, Tensor], curves: dict[str, Tenso
     )
     on_link = plan.lanes.by_link(standing[: len(groups), None])[:, 0]
 
-    found = {}
+    found: dict[str, tuple[int, str | None, Tensor]] = {}  # the node, the link and the vehicles
     for name, closed in shut.items():
         for row in closed.nonzero()[:, 0].tolist():
             if name == "node_capacity":

@@ -99,7 +99,7 @@ def run(args: argparse.Namespace) -> None:
             _common.locate(args.changes, args.network), scenario
         )
         layer = _common.build_layer(args, scenario)
-        changed = changes and check_changes(layer, changes)
+        changed = check_changes(layer, changes) if changes else {}
         job.record_layer(layer)
     with job.stage(f"Simulating {scenario.steps:,} steps"):
         base = result = layer()

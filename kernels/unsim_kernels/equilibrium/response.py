@@ -153,7 +153,8 @@ def _least_costs(graph: Graph, time: Array, cost: Array, last: Array) -> Array:
     """V by time, place and destination. After the run the times stay as they last were."""
 
     def row(now: Array, table: Array) -> Array:
-        return _best(graph, _onward(graph, graph.options, *get((time, cost), now), now, table))
+        total = _onward(graph, graph.options, get(time, now), get(cost, now), now, table)
+        return _best(graph, total)
 
     return _backwards(last, len(time) - 1, row)
 

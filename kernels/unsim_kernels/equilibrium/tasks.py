@@ -15,7 +15,7 @@ from unsim_kernels.model.parameters import accumulate, build_parameters
 from unsim_kernels.native import response as native
 from unsim_kernels.numerics import take, take_or
 from unsim_kernels.routes import replay_routes
-from unsim_kernels.rules.smooth import SmoothDUO
+from unsim_kernels.rules import Equilibrium, SmoothDUO
 from unsim_kernels.simulate import simulate, trips_by_span
 
 SOLVER_INPUTS = ("routes", "rate", "terms")
@@ -59,7 +59,7 @@ def first_routes(
 ) -> Arrays:
     """Gives "routes" for `iterate` to start from: those of `SmoothDUO`."""
     interval = max(settings.interval, settings.dt)
-    rule = SmoothDUO(least_claim=settings.rule.least_claim).for_interval(interval)
+    rule = SmoothDUO().for_interval(interval)
     settings = settings._replace(rule=rule.static(), record_turns=False)
     inputs = inputs | {"logit_scale": jnp.asarray(rule.scale, inputs["demand"].dtype)}
     outputs = simulate(settings, network, clock, window, inputs, derivative)
@@ -98,13 +98,15 @@ def replay_costs(
 
 def _load(settings: Settings, derivative: str, fixed: Any, shares: Array, inputs: Arrays) -> Arrays:
     inputs = {name: x for name, x in inputs.items() if name not in _PRICES}
-    return simulate(settings, *fixed[:3], inputs | {"shares": shares}, derivative)
+    network, clock, window, _ = fixed
+    return simulate(settings, network, clock, window, inputs | {"shares": shares}, derivative)
 
 
 def _respond(
     settings: Settings, derivative: str, fixed: Any, shares: Array, outputs: Arrays, inputs: Arrays
 ) -> tuple[Array, response.Gap]:
-    step = response.Step(fixed[3], getattr(settings.rule, "band"))  # noqa: B009
+    assert isinstance(settings.rule, Equilibrium) and settings.rule.band is not None
+    step = response.Step(fixed[3], settings.rule.band)
     run = _by_group(fixed[0], inputs, outputs)
     return _response(settings, derivative, fixed[:3], shares, run, step)
 

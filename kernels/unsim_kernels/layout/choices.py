@@ -34,7 +34,8 @@ def list_choices(
     link = np.append(np.where(by_node.share_links < 0, links, by_node.share_links), links)
     rows = len(link) - 1
     sets: list[list[int]] = []
-    goals, set_of, by_class, listed = [], {}, [], iter(by_node.nodes.tolist())
+    set_of: dict[int, int] = {}  # by sender slot
+    goals, by_class, listed = [], [], iter(by_node.nodes.tolist())
     for group in classes:
         by_class.append(np.full(group.allowed.shape, rows, np.int32))
         for table in by_class[-1]:

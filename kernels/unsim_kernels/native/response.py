@@ -70,7 +70,7 @@ def choose(
     run = operations.Operations(settings, frame, dtype)
     choice = sweep.steady_inputs(settings, network, params)[1]
     width = operations.columns(settings, network, dtype.itemsize)
-    shapes = {
+    shapes: dict[str, tuple[int, ...]] = {
         "shares": (len(costs), len(network.by_node.share_links), width),
         "distances": (1, len(network.graph.options), width),
     }

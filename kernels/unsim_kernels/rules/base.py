@@ -74,14 +74,13 @@ class Rule:
     has_destinations: ClassVar[bool] = True
     has_routes: ClassVar[bool] = False  # trips keep to routes that are known in advance
     has_gradient: ClassVar[bool] = True  # False spares the sweep the shares of a step function
-
     reacts: ClassVar[bool] = True  # drivers see the traffic, and avoid a link that is closed
     is_iterated: ClassVar[bool] = False  # the shares of a whole run are solved for, and then loaded
+    least_claim: ClassVar[float] = 0.0  # a turn with a smaller share claims space as if it had this
 
     # Often fields.
     interval: Any = math.inf
     feedback: float = 1.0
-    least_claim: float = 0.0  # see `nodes.node_model`
 
     def remember(self, traffic: Traffic, memory: Array) -> Array:
         """The memory after this update: (memory_rows, links). It starts as zeros."""

@@ -35,7 +35,6 @@ class SmoothDUO(Rule):
     scale: float | None = scale_setting(None)
     interval: float | None = interval_setting(None)
     smoothing: float = setting(0.8, "weight of the past in the queues that drivers see", "fraction")
-    least_claim: float = setting(0.0, "share that a rarer turn claims space for", "fraction")
 
     inputs = ("toll", "cost_factor", "route_bias")
     memory_rows = 2
