@@ -31,7 +31,7 @@ def main(argv=None):
     torch.manual_seed(args.seed)
     warnings.filterwarnings("ignore", "The equilibrium has not converged")
 
-    s = ut.synthetic.city(5, seed=args.seed).scenario
+    s = ut.synthetic.city(5, load=0.7, seed=args.seed).scenario
     layer = ut.TrafficLayer(s, ut.Equilibrium())
     features = torch.rand(len(s.links), 3) - 0.5  # rough surface, shops, and one that is irrelevant
     rough, shops, _ = features.T

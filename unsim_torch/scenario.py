@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from unsim_torch._core.errors import number, unknown
+from unsim_torch._core.errors import number, some, unknown
 from unsim_torch._core.junctions import JunctionData, Name
 from unsim_torch._core.records import Demand, DemandLayout, Link, Node, Route, Turn, limit
-from unsim_torch._core.removal import remove_link
 from unsim_torch._core.timestep import count_steps, pick_step
 
 
@@ -118,7 +117,21 @@ class Scenario(JunctionData):
 
     def remove_link(self, name: Name) -> None:
         """Remove a link, with its turns' bans, movements and lights. Later links move up by one."""
-        remove_link(self, self.link(name).name)
+        name, cure = self.link(name).name, "close it with change_link(..., inflow_capacity=0)"
+        if pairs := dict.fromkeys(x[:2] for x in self._routes.values() if name in x.links):
+            raise ValueError(
+                f"Link {name!r} is on the given routes of the OD pairs {some(pairs)}. Give those "
+                f"trips other routes, or {cure}."
+            )
+        for turn in (x for x, share in self._fractions.items() if share and x.outlink == name):
+            raise ValueError(f"{turn} has a turning fraction. Move it to other turns, or {cure}.")
+        del self._links[name]
+        self._index["link"] = {link: row for row, link in enumerate(self._links)}
+        self.street_names.pop(name, None)
+        self.detector_links = {k: x for k, x in self.detector_links.items() if x != name}
+        self._banned = {k: x for k, x in self._banned.items() if name not in k[1:]}
+        self._fractions = {k: x for k, x in self._fractions.items() if name not in k[1:]}
+        self._forget_turns(name)
 
     def add_demand(
         self,

@@ -118,8 +118,10 @@ def test_a_merge_shares_by_priority(demand, priority, expected):
         (0.2, 0.8, (0.2, 0.4)),
         (0.2, 0.1, (0.1, 0.2)),  # traffic for B waits behind traffic for A
         (0.2, 0, (0, 0)),
-        (1e-8, 0, (0, 0)),
-        (1e-10, 0, (0, 0.4)),  # below the feeding floor
+        (1e-3, 0, (0, 0)),
+        (1e-8, 0, (1e-8, 0.4)),  # a trace passes a closure
+        (1e-8, 1e-13, (0, 4e-6)),
+        (1e-10, 1e-13, (0, 0.4)),  # below the feeding floor
     ],
 )
 def test_a_blocked_branch_holds_up_the_whole_diverge(to_a, room_on_a, expected):

@@ -41,13 +41,15 @@ def check_every_input(layer, inputs, seed):
         assert gradient.isfinite().all(), name
         # In proportion to the values, so that a zero stays zero, on its kink.
         direction = flatten(inputs)[name] * torch.tensor(rng.normal(size=gradient.shape))
+        slope = float((gradient * direction).sum())
         for step in (STEP, STEP / 10, STEP / 100):
             slopes = [one_sided(layer, inputs, name, direction, h) for h in (-step, step)]
             rounding = 1e-11 / step
-            if slopes[0] == pytest.approx(slopes[1], rel=2e-5, abs=rounding):
-                break  # no kink within the step
-        central = pytest.approx(np.mean(slopes), rel=1e-5, abs=rounding)
-        assert float((gradient * direction).sum()) == central, (name, slopes)
+            central = pytest.approx(np.mean(slopes), rel=1e-5, abs=rounding)
+            # Only a kink within the step is a reason to try a shorter one, which rounds more.
+            if slope == central or slopes[0] == pytest.approx(slopes[1], rel=2e-5, abs=rounding):
+                break
+        assert slope == central, (name, slopes)
         if abs(np.mean(slopes)) > 1:
             felt.add(name)
     return felt

@@ -25,9 +25,8 @@ BANNED = CITY._replace(bans=(0,))
 BIG_HUBS = CITY._replace(tails=CITY.tails + (2,) * 24, heads=CITY.heads + (10,) * 24)
 
 
-def assert_agrees(layer, inputs, composition="fifo", nudge=0.0):
-    nudged = inputs | {"demand": inputs["demand"] * (1 + nudge)} if nudge else inputs
-    out, slow = layer(**inputs), simulate_slowly(layer, nudged, composition)
+def assert_agrees(layer, inputs, composition="fifo"):
+    out, slow = layer(**inputs), simulate_slowly(layer, inputs, composition)
     for name, expected in slow.curves().items():
         np.testing.assert_allclose(getattr(out, name), expected, rtol=0, atol=1e-9, err_msg=name)
     if composition != "cumulative" and not slow.fixed:
@@ -89,10 +88,7 @@ def test_link_costs_and_route_shares(routing, seed):
 def test_nodes_in_several_classes_with_turn_counts(routing, composition, family, seed):
     layer, inputs = draw(seed, routing, composition, family, record_turns=True)
     assert len(layer._plan.network.classes) > 1
-    # In this one draw a full link's last bit of space is divided by a tiny turning fraction, so
-    # the reference itself moves by more than 1e-9 when the demand changes in its last bits.
-    nudge = 1e-15 if family is BIG_HUBS and seed == 0 else 0.0
-    out, slow = assert_agrees(layer, inputs, composition, nudge)
+    out, slow = assert_agrees(layer, inputs, composition)
     counts = out.turning_counts(layer.scenario.duration)[:, 0]
     expected = [slow.turned[tuple(turn)] for turn in layer.turns]
     np.testing.assert_allclose(counts, expected, rtol=0, atol=1e-9)

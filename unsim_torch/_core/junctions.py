@@ -193,6 +193,34 @@ class JunctionData:
         """Whether it has any lane group, movement or signal."""
         return bool(self._lane_groups or self._movements or self._signals)
 
+    def _forget_turns(self, link: str) -> None:
+        """Drop all that names a link. Lanes that led only there go to their link's other groups."""
+
+        def without(turns: Iterable[Any]) -> tuple[Any, ...]:
+            return tuple(turn for turn in turns if link not in turn[:2])
+
+        def unlit(x: Phase) -> Phase:
+            green, permitted, yellow = map(without, (x.green, x.permitted, x.yellow))
+            return x._replace(green=green, permitted=permitted, yellow=yellow)
+
+        signals = (x._replace(phases=tuple(map(unlit, x.phases))) for x in self._signals.values())
+        self._signals = {signal.name: signal for signal in signals if signal.turns}
+        self._signal_of = {turn: x for turn, x in self._signal_of.items() if link not in turn}
+        self._movements = {
+            turn: movement._replace(yields_to=without(movement.yields_to))
+            for turn, movement in self._movements.items()
+            if link not in turn
+        }
+        kept = {
+            name: tuple(
+                group._replace(outlinks=tuple(x for x in group.outlinks if x != link))
+                for group in groups
+                if group.outlinks != (link,)
+            )
+            for name, groups in self._lane_groups.items()
+        }
+        self._lane_groups = {name: x for name, x in kept.items() if x and name != link}
+
     def _phase(self, what: str, phase: Phase) -> Phase:
         if not isinstance(phase, Phase):
             raise ValueError(f"{what} expected a Phase, such as Phase(30, green=['a']): {phase!r}.")

@@ -36,6 +36,11 @@ def warn_of_stuck(plan: Plan, inputs: dict[str, Tensor], curves: dict[str, Tenso
     )
     on_link = plan.lanes.by_link(standing[: len(groups), None])[:, 0]
 
+    # Where an open link stands still too, the vehicles before it may be waiting for that one.
+    jammed = {
+        link.from_node for link, x in zip(groups, standing.tolist(), strict=False) if x > _FEW
+    }
+
     found: dict[str, tuple[int, str | None, Tensor]] = {}  # the node, the link and the vehicles
     for name, closed in shut.items():
         for row in closed.nonzero()[:, 0].tolist():
@@ -47,7 +52,8 @@ def warn_of_stuck(plan: Plan, inputs: dict[str, Tensor], curves: dict[str, Tenso
                 link.from_node if name == "inflow_capacity" else link.to_node
             )
             count = at_node[node] if name == "inflow_capacity" else on_link[row]
-            found[f"link {link.name!r}"] = node, link.name, count
+            if name != "inflow_capacity" or link.from_node not in jammed or not plan.routing.reacts:
+                found[f"link {link.name!r}"] = node, link.name, count
     found = {place: x for place, x in found.items() if x[2] > _FEW}
     if found:
         _say(plan, found, float(sum({node: count for node, _, count in found.values()}.values())))

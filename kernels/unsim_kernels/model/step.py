@@ -37,7 +37,7 @@ from unsim_kernels.numerics import (
 SCHEDULES = ("outflow", "inflow", "node", "turns", "green")
 _UNLIMITED = 0.999  # of the capacity. A mean of limits at the capacity may round below it.
 _WITHIN_JUNCTION = 2.0  # vehicles of rare turns that can wait there for each outlink
-# Until the next route update, a link that has just closed lets a turn with a smaller share pass.
+# A smaller share passes into a closed link, or a logit's tail would stop a road until an update.
 STRAY = 1e-3
 
 
