@@ -131,6 +131,18 @@ def test_both_backends_give_the_same_values_and_gradients(family, composition):
 
 @unconverged
 @pytest.mark.slow
+def test_with_lane_groups_each_inlinks_shares_sum_to_one():
+    layer, inputs = draw(0, ut.Equilibrium(interval=INTERVAL), family=CONTROLLED, load=0.2)
+    shares, inlink = layer(**inputs).route_shares(), layer._plan.turn_row
+    sums = torch.zeros_like(shares).index_add(0, inlink, shares)[inlink]
+    reactive = ut.TrafficLayer(layer.scenario, ut.DUO(INTERVAL)).double()().route_shares()
+    torch.testing.assert_close(
+        sums, torch.zeros_like(reactive).index_add(0, inlink, reactive)[inlink]
+    )
+
+
+@unconverged
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_at_fixed_routes_the_gradient_of_the_node_model_is_exact(seed):
     layer, inputs, routes, _, _ = reference(seed, load=0.6)

@@ -83,11 +83,7 @@ class Solver(Engine):
                 recorded = None  # or two loadings would be in memory at once
                 recorded = load(pace)
                 gaps.append(gap := _gap(recorded[0]["gap"]))
-                # A copy of the best routes is as large as a loading, so it waits for a first rise.
-                if count > 1 and (best is not None or (gap > gaps[-2]).any()):
-                    is_kept = np.isfinite(lowest) | (gap > gaps[-2])
-                    best = _where(is_kept & (gap >= lowest), best, inputs["routes"])
-                    lowest = np.where(is_kept, np.minimum(gap, lowest), lowest)
+                best, lowest = _where(gap > lowest, best, inputs["routes"]), np.fmin(gap, lowest)
                 recent = np.array(gaps[-_SETTLED:])
                 going = going & (gap > (goal if count < asked else max(goal, _LAGGING_GAP)))
                 going &= (count < _SETTLED) | (recent.max(0) > _LEVEL * recent.min(0))
@@ -99,8 +95,7 @@ class Solver(Engine):
         if count == 1 and is_carried:
             return recorded
         # One rate for all, so that a run's gradient and next routes do not depend on its batch.
-        inputs["routes"], recorded = _where(gap > lowest, best, inputs["routes"]), None
-        best = None
+        inputs["routes"], recorded = best, None
         return load(_CARRIED)
 
     def _review(self, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> None:

@@ -44,7 +44,7 @@ def link_states(result: Result, edges: Sequence[float]) -> LinkStates:
     road, dt = result._road(), result.dt
     short = max(result.scenario.duration / _NETWORK_INTERVALS, dt)
     clocks = [result._edges(interval) for interval in (edges, None, short)]
-    with _one_thread():
+    with one_thread():
         rows, whole, network = _uses(road, clocks)
     seconds, _, network_seconds = (array(clock.diff()) * dt for clock in clocks)
     free_time, length, free_speed = (
@@ -56,7 +56,7 @@ def link_states(result: Result, edges: Sequence[float]) -> LinkStates:
     total_length = length.sum() or np.inf
     delay = array(whole.time - whole.distance)[:, 0].clip(0) * dt
     if (groups := result._by_group()) is not result:  # their times to cross may differ
-        with _one_thread():
+        with one_thread():
             (use,) = _uses(groups._road(), clocks[1:2])
         lost = array(use.time - use.distance)[:, 0].clip(0) * dt
         delay = np.bincount(result._plan.lanes.link, lost)
@@ -74,7 +74,7 @@ def link_states(result: Result, edges: Sequence[float]) -> LinkStates:
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """On a busy machine, torch's threads wait for each other far longer than a block takes."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

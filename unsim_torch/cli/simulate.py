@@ -11,7 +11,7 @@ import numpy as np
 from unsim_torch._core.errors import warn
 from unsim_torch.cli import _common
 from unsim_torch.cli._job import Job
-from unsim_torch.cli._link_states import LinkStates, link_states
+from unsim_torch.cli._link_states import LinkStates, link_states, one_thread
 from unsim_torch.cli._messages import warn_of_unfinished
 from unsim_torch.cli._report.changes import Comparison, add_changes
 from unsim_torch.cli._report.simulation import add_simulation
@@ -107,7 +107,7 @@ def run(args: argparse.Namespace) -> None:
         with job.stage("Simulating the changes"):
             result = run_changed(layer, changed)
     if args.skim:
-        with job.stage("Finding the times between zones"):
+        with job.stage("Finding the times between zones"), one_thread():
             for case, run in zip(cases, (result, base), strict=False):
                 _write_skim(job, run, args.skim, f"skim{case}")
     with job.stage("Writing the tables"):
@@ -232,7 +232,9 @@ def _compare(
     """Write the tables of differences. Each pair has the base case first."""
     totals = [(*old, new[2]) for old, new in zip(*map(_figures, runs, states), strict=True)]
     volume = np.array([array(run.cum_in[:, -1]) for run in runs])
-    delay, zones = np.array([x.delay / HOUR for x in states]), zone_changes(layer, *runs)
+    delay = np.array([x.delay / HOUR for x in states])
+    with one_thread():
+        zones = zone_changes(layer, *runs)
 
     def cells(old: float, new: float) -> list[float]:
         return [round(x, 4) + 0.0 for x in (old, new, new - old)]

@@ -110,7 +110,7 @@ def optimize_tolls(
     # SPSA compares runs, so each of them must be a solution of its own.
     is_carried = layer.routing.is_iterated and method == "adam"
     lr = _RATES[is_carried] if lr is None else lr
-    run: Callable[..., Result] = Carried() if is_carried else TrafficLayer.__call__
+    run: Callable[..., Result] = Carried(before) if is_carried else TrafficLayer.__call__
 
     def objective(free: Tensor) -> tuple[Tensor, Tensor]:
         result = run(layer, demand=demand, toll=tolls.spread(free))

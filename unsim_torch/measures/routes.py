@@ -138,18 +138,25 @@ def require_zones(run: Run, origins: Tensor, destinations: Tensor) -> None:
 
 def _solved_shares(run: Run, table: Tensor, rows: np.ndarray, goals: Tensor) -> Tensor:
     """`_shares` from the table of an equilibrium."""
-    plan, network = run._plan, run._plan.network
-    assert network.choices is not None
+    plan, network, choices = run._plan, run._plan.network, run._plan.network.choices
+    assert choices is not None
+
+    def index(values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.long, device=table.device)
+
     columns = {plan.scenario.node_index(name): k for k, name in enumerate(plan.destinations)}
-    table = pad(table[..., [columns[node] for node in goals.tolist()]], (0, 0, 0, 1))
-    parts = [table[..., torch.as_tensor(table_rows(network)).long(), :]]
+    column = index([columns[node] for node in goals.tolist()])
+    table = pad(table[..., column], (0, 0, 0, 1))
+    parts = [table[..., index(table_rows(network)), :]]
     if split := network.junctions.split:  # each group's part of all that choose its link
-        link, members = (torch.as_tensor(x).long() for x in (network.choices.link, split.members))
-        chosen = table.new_zeros(*table.shape[:-2], len(network.length) + 1, len(goals))
-        chosen = chosen.index_add(-2, link.to(table.device), table)[..., members, :]
-        chosen = chosen + _UNCHOSEN * (members < len(network.length)).to(table)[..., None]
-        parts.append((chosen / chosen.sum(-2, keepdim=True)).flatten(-3, -2))
-    return torch.cat(parts, -2)[..., torch.as_tensor(rows).long(), :].transpose(-2, -3)
+        place = network.graph.head[:-1]
+        goes_on = table[..., index(choices.place_rows[place]), :].detach().sum(-2) > 0
+        leads_there = goes_on | (index(choices.place_destination[place])[:, None] == column)
+        chosen = pad(_UNCHOSEN * leads_there.to(table), (0, 0, 0, 1))
+        chosen = chosen.index_add(-2, index(choices.link), table)[..., index(split.members), :]
+        whole = chosen.sum(-2, keepdim=True)
+        parts.append(divide(chosen, whole, whole > 0).flatten(-3, -2))
+    return torch.cat(parts, -2)[..., index(rows), :].transpose(-2, -3)
 
 
 def _replay(run: Run, extra: dict[str, Tensor], task: Any = replay_routes) -> dict[str, Tensor]:

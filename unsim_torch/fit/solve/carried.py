@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from torch import Tensor
-
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.result import Result
 
@@ -11,8 +9,8 @@ from unsim_torch.result import Result
 class Carried:
     """Calls a layer. Under `Equilibrium`, each call goes on from the routes of the last."""
 
-    def __init__(self) -> None:
-        self._routes: Tensor | None = None
+    def __init__(self, start: Result | None = None) -> None:
+        self._routes = None if start is None else start.routes
 
     def __call__(self, layer: TrafficLayer, **inputs: Any) -> Result:
         if not layer.routing.is_iterated:
