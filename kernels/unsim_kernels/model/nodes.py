@@ -98,7 +98,8 @@ def _search(claims: Claims, least: float) -> Verdict:
         stopped = stops.any(1)
 
         part = jnp.where(granted, _GRANTED, jnp.where(asks & fills[None], _CLAIMED, part))
-        done = (fits | stopped)[:, None] & ~(is_full | fills)[None]
+        before = is_full[None] | (fills[None] & (outlinks <= first(stops)[:, None]))
+        done = (fits | stopped)[:, None] & ~before
         return (
             waiting & ~fits & ~stopped,
             jnp.where(fills, full_at, filled_at),
