@@ -239,12 +239,16 @@ class Detectors:
         speeds: m/s, on the same days, for the detectors that measure speed.
         links: The link of each detector id.
         kinds: The kind of each detector id, such as "freeway" or "on-ramp"; "" if not given.
+        start_time: The clock time of time 0, in seconds after midnight, if it is known.
+        faults: (detector id, what is wrong) for all that `read_corridor` left out.
     """
 
     counts: Observations
     speeds: Observations
     links: dict[str, str]
     kinds: dict[str, str]
+    start_time: float | None = None
+    faults: tuple[tuple[str, str], ...] = ()
 
     def __repr__(self) -> str:
         return f"Detectors({len(self.links):,} detectors, {self.counts}, {self.speeds})"

@@ -22,7 +22,7 @@ RECORDS = {
     "measures": ["DetectorReadings", "Gridlock", "MacroscopicDiagram", "Trajectory"],
     "_core.records": ["Node", "Link", "Demand", "Route", "Turn", "LaneGroup", "Movement", "Signal"],
     "fit.corridor": ["Calibrated", "Errors"],
-    "fit.corridor_model": ["Readings"],
+    "fit.corridor_model": ["Imbalance", "Readings"],
     "datasets._catalog": ["Dataset"],
 }
 LINK = re.compile(r"```.*?```|`[^`\n]+`|(?<=\]\()(?!https?:)(?P<path>[^)#\s]+)", re.S)

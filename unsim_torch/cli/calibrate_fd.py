@@ -10,27 +10,38 @@ import torch
 
 from unsim_torch.cli import _common
 from unsim_torch.cli._common import Job, non_negative, positive, positive_int
+from unsim_torch.cli._options import given_options
 from unsim_torch.cli._report.corridor import add_corridor
 from unsim_torch.fit.corridor import METHODS, CorridorFit, calibrate_fd, checkpoint_of
-from unsim_torch.io import read_detectors
+from unsim_torch.io._parse.clock import DAY
+from unsim_torch.io._parse.text import files_in
+from unsim_torch.io._parse.times import Clock
+from unsim_torch.io.corridor import has_network, read_corridor, window_of
+from unsim_torch.io.measurements import detector_tables
+from unsim_torch.observations import Detectors
 from unsim_torch.plot._axes import PER_HOUR, PER_KM
+from unsim_torch.scenario import Scenario
 
 _KPH = PER_HOUR / PER_KM
 _CHECKPOINT = "checkpoint.pt"
 _DETECTOR_FILES = ("detectors.csv", "measurements.csv")
+_WITHOUT_NETWORK = ("start_time", "duration", "dt", "speed_unit", "check")
 _DESCRIPTION = """\
 Learn the fundamental diagrams of a freeway corridor. The two end detectors and
 the ramps drive the simulation; the detectors between them are predicted.
-The folder holds a GMNS network, detectors.csv (detector_id, link_id, kind) and
-measurements.csv (time, detector_id, flow_vph, speed_mph or speed_kph).
-Each day is simulated from --start-time for --duration seconds.
+The folder holds measurements.csv (time, detector_id, flow_vph, speed_mph or
+speed_kph) and detectors.csv (detector_id, kind, lanes, position_m). With a GMNS
+network in the folder, detectors.csv gives each link_id in place of a position.
+Faulty detectors are left out, and the flows of uncounted ramps are inferred.
+Each day is simulated from --start-time for --duration seconds, by default over
+all its readings.
 
 Writes diagrams.csv, predictions.csv, errors.csv and report.html.
 An interrupted run resumes from its checkpoints when the command is repeated."""
 _EXAMPLES = """
-unsim-torch calibrate-fd road --start-time 04:45 --duration 18900 --dt 5 --out fd
+unsim-torch calibrate-fd road --out fd
 unsim-torch calibrate-fd road --start-time 14:45 --duration 15300 --out fd \\
-    --train 2014-02-03,2014-02-04 --test 2014-02-05 --exclude 717686,717678
+    --train 2014-02-03,2014-02-04 --test 2014-02-05 --starts 3
 """
 
 
@@ -43,7 +54,8 @@ def add_parser(subparsers: Any) -> None:
     add("--detectors", type=Path, metavar="DIR", help="their folder (default: the network's)")
     add("--upstream", metavar="ID", help="the first detector (default: the main line's first)")
     add("--downstream", metavar="ID", help="the last detector (default: the main line's last)")
-    add("--exclude", default=(), help="faulty detectors", **listed)
+    add("--exclude", default=(), help="detectors to leave out", **listed)
+    add("--trust", default=(), help="detectors to keep, though they look faulty", **listed)
     add("--train", help="days to learn from (default: all with no other use)", **listed)
     add("--validation", default=(), help="days that decide when to stop", **listed)
     add("--test", help="days to predict (default: the rest, or the last)", **listed)
@@ -66,27 +78,30 @@ def add_parser(subparsers: Any) -> None:
         help="of the neural diagram's free-flow and congested sides (default: 3 2)",
     )
     add("--steps", type=positive_int, default=80, metavar="N", help="a method (default: 80)")
-    add("--lr", type=positive, default=0.04, metavar="X", help="Adam's rate (default: 0.04)")
+    add("--lr", type=positive, default=0.02, metavar="X", help="Adam's rate (default: 0.02)")
     add("--patience", type=positive_int, default=25, metavar="N", help="steps (default: 25)")
+    add("--starts", type=positive_int, default=1, metavar="N", help="fits to average (default: 1)")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
     add("--restart", action="store_true", help="ignore the checkpoints of an earlier run")
 
 
 def run(args: argparse.Namespace) -> None:
-    checkpoints = [checkpoint_of(_CHECKPOINT, method).name for method in METHODS]
+    checkpoints = [
+        checkpoint_of(_CHECKPOINT, method, start).name
+        for method, start in itertools.product(METHODS, range(args.starts))
+    ]
     outputs = ["diagrams.csv", "predictions.csv", "errors.csv", *checkpoints]
     folder = args.network if args.network.is_dir() else args.network.parent
     inputs = [args.detectors] if args.detectors else [folder / name for name in _DETECTOR_FILES]
     job = Job(args, "Fundamental diagrams of", outputs, inputs)
     with job.reading("the network and the detectors"):
-        scenario = _common.read_scenario(args, demand=False)
-        data = read_detectors(args.detectors or folder, scenario, day_first=args.day_first)
+        scenario, data = _read(args, args.detectors or folder)
     for path in map(job.path, checkpoints):
         if args.restart:
             path.unlink(missing_ok=True)
     passed = (
         "train test validation warm_up upstream downstream exclude methods pieces steps lr "
-        "patience seed"
+        "patience starts seed"
     )
     fit = calibrate_fd(
         scenario,
@@ -100,8 +115,29 @@ def run(args: argparse.Namespace) -> None:
     road._layout = scenario._layout
     job.record_scenario(road)
     job.record_layer(fit.corridor.layer)
-    add_corridor(job.report, fit, _uses(fit), data.links)
+    add_corridor(job.report, fit, _uses(fit), data)
     job.finish()
+
+
+def _read(args: argparse.Namespace, folder: Path) -> tuple[Scenario, Detectors]:
+    ends = [name for name in (args.upstream, args.downstream) if name is not None]
+    options = {"trust": [*args.trust, *ends], "day_first": args.day_first}
+    if args.network.is_dir() and _has_only_detectors(args.network):
+        every = (*_common._SHARED, *_common._GMNS, *_common._TNTP, *_common._SUMO)
+        given = given_options(args, every, _WITHOUT_NETWORK, "detectors alone")
+        return read_corridor(folder, **given, **options)
+    if args.duration is None and args.network.is_dir():
+        clock = Clock(DAY, args.start_time, day_first=args.day_first)
+        start, duration = window_of(detector_tables(folder)[1], clock, None)
+        args = argparse.Namespace(**vars(args) | {"duration": duration})
+        options["start_time"] = start
+    return read_corridor(folder, _common.read_scenario(args, demand=False), **options)
+
+
+def _has_only_detectors(folder: Path) -> bool:
+    names = files_in(folder)
+    is_tntp = any(name.endswith(".tntp") for name in names)
+    return _DETECTOR_FILES[0] in names and not (has_network(folder) or is_tntp)
 
 
 def _names(text: str) -> list[str]:

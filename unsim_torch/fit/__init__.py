@@ -6,6 +6,7 @@ from unsim_torch.fit.demand import DemandEstimate, estimate_od
 from unsim_torch.fit.demand_encoder import EncoderFit, fit_encoder
 from unsim_torch.fit.demand_ensemble import DemandEnsemble, estimate_od_ensemble
 from unsim_torch.fit.diagram import fit_diagram
+from unsim_torch.fit.forecaster import ForecastFit, fit_forecaster
 from unsim_torch.fit.od.cross_validation import CrossValidation
 from unsim_torch.fit.signals import SignalFit, optimize_signals
 from unsim_torch.fit.solve.adam import minimize
@@ -20,6 +21,7 @@ __all__ = [
     "DemandEnsemble",
     "DemandEstimate",
     "EncoderFit",
+    "ForecastFit",
     "History",
     "SignalFit",
     "TollFit",
@@ -28,6 +30,7 @@ __all__ = [
     "estimate_od_ensemble",
     "fit_diagram",
     "fit_encoder",
+    "fit_forecaster",
     "minimize",
     "optimize_signals",
     "optimize_tolls",

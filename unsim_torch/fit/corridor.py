@@ -12,18 +12,23 @@ from torch import Tensor, nn
 
 from unsim_torch._core.errors import number, some, unknown, warn
 from unsim_torch._core.files import FilePath
+from unsim_torch._corridor.layout import find_layout, with_readings
 from unsim_torch.diagram import Diagram
+from unsim_torch.fit._compat import CORRIDOR_LR, CORRIDOR_SCALE_PRIOR, resuming
+from unsim_torch.fit._corridor_start import measured_diagram
 from unsim_torch.fit.corridor_model import Corridor, Readings, labels
 from unsim_torch.fit.solve.adam import minimize
-from unsim_torch.fit.solve.loop import History, seeded
+from unsim_torch.fit.solve.loop import History, seeded, whole
 from unsim_torch.losses import squared_error
 from unsim_torch.nn.diagrams import ConcaveDiagram, TriangularDiagram
 from unsim_torch.observations import Detectors
 from unsim_torch.scenario import Scenario
 
 METHODS = ("textbook", "triangle", "neural")
-_SCALE_PRIOR = 0.02  # weight of the mean squared log of the factors on counts
-_SUSPECT = 0.15  # a detector this far from the flow balance is probably faulty
+HISTORY = "historical mean"
+_SCALE_PRIOR = 0.1  # weight of the mean squared log of the factors on counts
+_LR = 0.02
+_SCATTER = 0.05  # of the parameters of every start but the first
 
 
 class Calibrated(NamedTuple):
@@ -60,12 +65,14 @@ class CorridorFit:
 
     Attributes:
         corridor: The detectors, their positions and their measurements.
-        models: By method.
-        predictions: By method and for "interpolation", on all of `corridor.days`.
+        models: By method, from the start that reached the lowest loss.
+        predictions: On all of `corridor.days`: each method's mean over its starts, and the
+            baselines "interpolation" and "historical mean".
         train: The days learned from.
         validation: The days that chose the step to keep.
         test: The days that had no part in learning.
         first: Position of the first interval after the warm-up.
+        starts: By method, the predictions of each start, if there were several.
     """
 
     corridor: Corridor
@@ -75,6 +82,7 @@ class CorridorFit:
     validation: list[str]
     test: list[str]
     first: int
+    starts: dict[str, list[Readings]] | None = None
 
     def errors(
         self, days: Sequence[str] | None = None, detectors: Sequence[str] | None = None
@@ -85,6 +93,21 @@ class CorridorFit:
             days: By default the test days, or the training days if there are none.
             detectors: By default all between the two ends.
         """
+        return {x: self._errors(found, days, detectors) for x, found in self.predictions.items()}
+
+    def spread(
+        self, days: Sequence[str] | None = None, detectors: Sequence[str] | None = None
+    ) -> dict[str, list[Errors]]:
+        """The same for each start of each fitted method, taken alone."""
+        singles = self.starts or {method: [self.predictions[method]] for method in self.models}
+        return {
+            method: [self._errors(found, days, detectors) for found in each]
+            for method, each in singles.items()
+        }
+
+    def _errors(
+        self, found: Readings, days: Sequence[str] | None, detectors: Sequence[str] | None
+    ) -> Errors:
         known = self.corridor.detectors
         names = known[1:-1] if detectors is None else labels(detectors)
         if strangers := [name for name in names if name not in known]:
@@ -96,10 +119,7 @@ class CorridorFit:
             error = (predicted - measured)[rows][:, columns, self.first :]
             return float(error.double().square().nanmean().sqrt())
 
-        return {
-            method: Errors(*map(rmse, readings, self.corridor.measured()))
-            for method, readings in self.predictions.items()
-        }
+        return Errors(*map(rmse, found, self.corridor.measured()))
 
 
 def calibrate_fd(
@@ -116,8 +136,9 @@ def calibrate_fd(
     methods: Sequence[str] = METHODS,
     pieces: tuple[int, int] = (3, 2),
     steps: int = 80,
-    lr: float = 0.04,
+    lr: float = _LR,
     patience: int | None = 25,
+    starts: int = 1,
     seed: int = 0,
     progress: bool = False,
     checkpoint: FilePath | None = None,
@@ -127,13 +148,13 @@ def calibrate_fd(
     Every method learns the same boundary parameters, each for itself.
 
     Args:
-        scenario: The network, with starting diagrams. Its duration is the window of each day.
-        data: From `read_detectors`.
+        scenario: The network, with textbook diagrams. Its duration is the window of each day.
+        data: From `read_corridor`, which leaves out faulty detectors, or from `read_detectors`.
         train: Labels of the days to learn from. By default all that have no other use.
         test: Days to judge on. By default the rest, or the last day if `train` is not given.
         validation: Days whose loss stops the fit. By default the training loss does.
         warm_up: Seconds at the start that are simulated but not compared.
-        upstream: The id of the first detector. By default the main line's first.
+        upstream: The id of the first detector. By default the first with readings on every day.
         downstream: The id of the last one, likewise.
         exclude: Ids of faulty detectors.
         methods: "textbook" keeps the scenario's triangles, "triangle" learns triangles, and
@@ -142,50 +163,116 @@ def calibrate_fd(
         steps: The most steps of Adam for each method.
         lr: Adam's first rate.
         patience: Stop once this many steps gain less than 0.1%.
+        starts: Fits of each method, from scattered parameters. Their predictions are averaged,
+            and `CorridorFit.spread` shows how far the data leave them open.
         checkpoint: As in "fit.pt", which makes fit.triangle.pt and so on, to resume from.
     """
-    methods = list(dict.fromkeys(labels(methods)))
+    methods, starts = list(dict.fromkeys(labels(methods))), whole("starts", starts, 1)
     for method in methods:
         if method not in METHODS:
             raise unknown("method", method, METHODS)
-    train, validation, test = _split(data.counts.days, train, validation, test)
+    train, validation, test = split_days(data.counts.days, train, validation, test)
+    upstream, downstream = _complete_ends(scenario, data, upstream, downstream, labels(exclude))
     ends: dict[str, Any] = {"upstream": upstream, "downstream": downstream, "exclude": exclude}
     corridor = Corridor(scenario, data, usual_days=train, **ends)
     first = math.ceil(number("warm_up", warm_up, least=0) / corridor.interval - 1e-9)
     _check(corridor, train, first)
-    with seeded(seed):
-        road, features = corridor.scenario, corridor.features.shape[1]
-        networks = {
-            "textbook": TriangularDiagram(road, features, ()).requires_grad_(False),
-            "triangle": TriangularDiagram(road, features, ()),
-            "neural": ConcaveDiagram(road, features, pieces=pieces),
-        }
-    models = {
-        method: _fit(
-            copy.deepcopy(corridor, {id(corridor.layer): corridor.layer}),
-            networks[method],
+    measured = measured_diagram(corridor, train)
+
+    def fit(method: str, start: int, base: Any, lr: float, prior: float) -> Calibrated:
+        return _fit(
+            *_start(corridor, base, method, pieces, seed, start),
             train,
             validation,
             first,
+            prior,
             steps=steps,
             lr=lr,
             final_lr=number("lr", lr, positive=True) / 10,
             patience=patience,
             seed=seed,
-            progress=progress and method.capitalize(),
-            checkpoint=checkpoint and checkpoint_of(checkpoint, method),
+            progress=progress and method.capitalize() + f", start {start + 1}" * (starts > 1),
+            checkpoint=checkpoint and checkpoint_of(checkpoint, method, start),
         )
-        for method in methods
-    }
-    with torch.no_grad():
-        predictions = {method: model.corridor(model.diagram) for method, model in models.items()}
+
+    def fit_or_resume(method: str, start: int) -> Calibrated:
+        # A checkpoint of version 0.2 finishes by the method that it began with.
+        earlier = corridor.scenario, CORRIDOR_LR if lr == _LR else lr, CORRIDOR_SCALE_PRIOR
+        return resuming(
+            lambda: fit(method, start, measured, lr, _SCALE_PRIOR),
+            iter([lambda: fit(method, start, *earlier)]),
+        )
+
+    models, predictions, singles = {}, {}, {}
+    for method in methods:
+        fits = [fit_or_resume(method, start) for start in range(starts)]
+        models[method] = min(fits, key=lambda model: min(model.history.loss))
+        with torch.no_grad():
+            singles[method] = each = [model.corridor(model.diagram) for model in fits]
+        predictions[method] = Readings(*(torch.stack(x).mean(0) for x in zip(*each, strict=True)))
     predictions["interpolation"] = corridor.interpolated()
-    return CorridorFit(corridor, models, predictions, train, validation, test, first)
+    predictions[HISTORY] = _historical_mean(corridor, train)
+    days = train, validation, test
+    return CorridorFit(corridor, models, predictions, *days, first, singles if starts > 1 else None)
 
 
-def checkpoint_of(path: FilePath, method: str) -> Path:
-    """The file in which one method's fit is saved."""
-    return Path(path).with_suffix(f".{method}{Path(path).suffix}")
+def checkpoint_of(path: FilePath, method: str, start: int = 0) -> Path:
+    """The file in which one method's fit is saved, from one of its starts."""
+    return Path(path).with_suffix(f".{method}{f'.{start + 1}' if start else ''}{Path(path).suffix}")
+
+
+def _complete_ends(
+    scenario: Scenario, data: Detectors, upstream: Any, downstream: Any, exclude: list[str]
+) -> tuple[str, str]:
+    """The ends as given, or else the outermost detectors with counts and speeds on every day."""
+    given = [None if name is None else str(name) for name in (upstream, downstream)]
+    main = find_layout(scenario, data, given[0], given[1], exclude).detectors
+    daily = (x.select(days=[day]) for x in (data.counts, data.speeds) for day in x.days)
+    always = set(main).intersection(*map(with_readings, daily))
+    usable = [name for name in main if name in always or name in given]
+    if len(usable) < 2:  # The corridor will then say which readings its ends lack.
+        return main[0], main[-1]
+    if beyond := main[: main.index(usable[0])] + main[main.index(usable[-1]) + 1 :]:
+        warn(
+            f"Detectors {some(beyond)} lack counts or speeds on some days, so the corridor runs "
+            f"from {usable[0]!r} to {usable[-1]!r}."
+        )
+    return usable[0], usable[-1]
+
+
+def _start(
+    corridor: Corridor, base: Any, method: str, pieces: tuple[int, int], seed: int, start: int
+) -> tuple[Corridor, ConcaveDiagram]:
+    """The modules of one fit, untrained."""
+    corridor = copy.deepcopy(corridor, {id(corridor.layer): corridor.layer})
+    features = corridor.features.shape[1]
+    with seeded(seed, *[start] * bool(start)), torch.no_grad():
+        if method == "neural":
+            network = ConcaveDiagram(base, features, pieces=pieces)
+        elif method == "triangle":
+            network = TriangularDiagram(base, features, ())
+        else:
+            network = TriangularDiagram(corridor.scenario, features, ()).requires_grad_(False)
+        for parameter in (corridor.log_scale, network.weight) if start else ():
+            parameter += parameter.requires_grad * _SCATTER * torch.randn_like(parameter)
+    return corridor, network
+
+
+def _historical_mean(corridor: Corridor, train: list[str]) -> Readings:
+    """For each day, the mean of the training days other than itself."""
+    others = torch.tensor([[day != other for other in train] for day in corridor.days])
+
+    def of(readings: Tensor) -> Tensor:
+        weights = others.to(readings)
+        total, count = (
+            (weights @ x.flatten(1)).unflatten(1, readings.shape[1:])
+            for x in (readings.nan_to_num(), readings.isfinite().to(readings))
+        )
+        # A time that no other day has measured gets the detector's mean over all times.
+        overall = total.sum(-1, keepdim=True) / count.sum(-1, keepdim=True)
+        return (total / count).where(count > 0, overall)
+
+    return Readings(*map(of, corridor.measured(train)))
 
 
 def _fit(
@@ -194,6 +281,7 @@ def _fit(
     train: list[str],
     validation: list[str],
     first: int,
+    prior: float,
     **options: Any,
 ) -> Calibrated:
     def misfit(days: list[str]) -> Tensor:
@@ -205,7 +293,7 @@ def _fit(
     used = train + validation
     inputs = corridor.inputs(days=used)
     history = minimize(
-        lambda: misfit(train) + _SCALE_PRIOR * corridor.log_scale.square().mean(),
+        lambda: misfit(train) + prior * corridor.log_scale.square().mean(),
         nn.ModuleList([corridor, network]),
         # Queues make the loss uneven, so Adam gets a short memory and no outsize gradient.
         betas=(0.8, 0.99),
@@ -218,9 +306,10 @@ def _fit(
         return Calibrated(corridor, network(corridor.features), network, history)
 
 
-def _split(
+def split_days(
     days: list[str], train: Any, validation: Any, test: Any
 ) -> tuple[list[str], list[str], list[str]]:
+    """The days for training, validation and the test, with the defaults filled in."""
     parts = [[] if part is None else labels(part) for part in (train, validation, test)]
     named = [day for part in parts for day in part]
     for day in named:
@@ -251,11 +340,9 @@ def _check(corridor: Corridor, train: list[str], first: int) -> None:
             f"No detector between {corridor.detectors[0]!r} and {corridor.detectors[-1]!r} has "
             "readings on the training days. Widen the corridor, or exclude fewer detectors."
         )
-    implied = torch.where(flow.isnan(), 0, corridor.balance(train)[:, 1:-1, first:])
-    excess = (flow.nansum((0, 2)) / implied.sum((0, 2)) - 1).tolist()
-    for name, share in zip(corridor.detectors[1:-1], excess, strict=True):
-        if abs(share) > _SUSPECT:
-            warn(
-                f"Detector {name!r} counts {abs(share):.0%} {'more' if share > 0 else 'less'} "
-                "than the upstream end and the ramps imply. If it is faulty, exclude it."
-            )
+    for gap in (gap for gap in corridor.imbalances if gap.is_suspect):
+        warn(
+            f"Detector {gap.downstream!r} counts {abs(gap.share):.0%} "
+            f"{'more' if gap.share > 0 else 'less'} than {gap.upstream!r} and the ramps between "
+            "them imply. A detector there is faulty, or the network lacks a ramp."
+        )

@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unsim_torch._core.errors import unknown
+from unsim_torch._core.errors import some, unknown, warn
+from unsim_torch._corridor.balance import SUSPECT, Gap, gaps, inferred_ramps
+from unsim_torch._corridor.grid import filled, interval_of, mean, on_grid
+from unsim_torch._corridor.layout import Layout, Ramp, find_layout
 from unsim_torch.diagram import Diagram
-from unsim_torch.fit._corridor_layout import Layout, filled, find_layout, interval_of, on_grid
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.diagrams import link_features
 from unsim_torch.observations import Detectors
@@ -21,6 +23,8 @@ _FREE, _QUEUED = 0.8, 0.55  # speed over the scenario's free-flow speed at which
 _LARGEST_EXIT_SHARE = 0.95
 _LARGEST_LOG_SCALE = 0.7
 _LARGEST_SPEED_FACTOR = 1.25
+_HIGHEST_LEVEL = 3.0  # of the usual traffic, for inferred flows
+_CRAWL, _TRICKLE = 1.0, 1e-3  # m/s and veh/s, the least to divide by
 
 
 class Readings(NamedTuple):
@@ -35,24 +39,46 @@ class Readings(NamedTuple):
     speed: Tensor
 
 
+class Imbalance(NamedTuple):
+    """How far the counts are from adding up between two neighbouring main-line detectors.
+
+    Attributes:
+        upstream: The id of the first detector.
+        downstream: The id of the second.
+        flow: veh/s, the mean that the second counts beyond the first and the counted ramps.
+        share: The same as a share of the main line's flow.
+        uncounted: The links of the ramps in between that have no detector.
+        is_suspect: The share is beyond 15%, and the known ramps cannot explain it.
+    """
+
+    upstream: str
+    downstream: str
+    flow: float
+    share: float
+    uncounted: list[str]
+    is_suspect: bool
+
+
 class Corridor(nn.Module):
     """The main line between two detectors, simulated from them and from the ramps' counts.
 
-    Its parameters belong to the boundaries; the diagrams are an argument of `forward`. Detectors
-    between the ends never drive it. `docs/diagrams.md` describes the boundary conditions.
+    Its parameters belong to the boundaries; the diagrams are an argument of `forward`. A day's own
+    readings between the ends never drive it. `docs/diagrams.md` describes the boundary conditions.
 
     Args:
         scenario: A network that holds the corridor. It starts empty, so allow for a warm-up.
-        data: From `read_detectors`. Each day is one entry of the batch.
+        data: From `read_corridor` or `read_detectors`. Each day is one entry of the batch.
         upstream: The id of the first detector. By default the main line's first.
         downstream: The id of the last one, likewise.
         exclude: Ids of faulty detectors.
-        usual_days: The days whose free-flow speed the diagrams describe. By default all.
+        usual_days: The days whose free-flow speed the diagrams describe, and from which the flows
+            of ramps without counts are inferred. By default all.
 
     Attributes:
         scenario: The main line alone. Diagrams are for its links.
         detectors: The main-line detectors in driving order, ends included.
         ramps: The ramps' detectors.
+        imbalances: For each gap between two detectors, on the usual days.
         days: The label of each day.
         interval: Seconds that a reading covers.
         position: (detectors,), m from the corridor's start to the middle of each one's link.
@@ -60,6 +86,7 @@ class Corridor(nn.Module):
             weight in a linear interpolation along the road.
     """
 
+    imbalances: tuple[Imbalance, ...] = ()
     position: Tensor
     features: Tensor
     _usual_speed: Tensor
@@ -84,33 +111,49 @@ class Corridor(nn.Module):
         super().__init__()
         first, last = (None if name is None else str(name) for name in (upstream, downstream))
         layout = find_layout(scenario, data, first, last, labels(exclude))
-        self.detectors, self.days = layout.detectors, list(data.counts.days)
-        self.ramps = [ramp.detector for ramp in layout.ramps]
+        self.detectors, self.ramps = layout.detectors, layout.counted
+        self.days = list(data.counts.days)
         self.interval = interval_of(data.counts, self.detectors + self.ramps, scenario.duration)
         grid = self.interval, round(scenario.duration / self.interval)
-        self.scenario = road = _main_line(scenario, layout, grid[1])
-        self.layer = TrafficLayer(road, FixedTurns())
         self._sites = [data.links[name] for name in self.detectors]
+        rows, ends = self._rows(usual_days), [self.detectors[0], self.detectors[-1]]
 
-        ends = [self.detectors[0], self.detectors[-1]]
-        driving = ends + self.ramps
-        drive = filled(on_grid(data.counts, driving, *grid), driving, self.days, "counts")
-        end_speed = filled(on_grid(data.speeds, ends, *grid), ends, self.days, "speeds")
+        counts = on_grid(data.counts, ends + self.ramps, *grid)
+        counts[:, 2:] = _with_usual_days(counts[:, 2:], rows, self.ramps, self.days)
+        drive = filled(counts, ends + self.ramps, self.days, "counts") / self.interval
+        flow = on_grid(data.counts, self.detectors, *grid) / self.interval
+        speed = on_grid(data.speeds, self.detectors, *grid)
+        end_speed = filled(speed[:, [0, -1]], ends, self.days, "speeds")
+
+        found = gaps(layout, flow[rows], drive[rows, 2:])
+        self.imbalances = tuple(_imbalance(layout, gap) for gap in found)
+        density = (flow / speed.clip(_CRAWL))[rows]
+        inferred, usual_flow = inferred_ramps(layout, found, density, self.interval)
+        drive = np.hstack([drive, np.broadcast_to(usual_flow, (len(drive), *usual_flow.shape))])
+        ramps = [ramp for ramp in layout.ramps if ramp.detector is not None] + inferred
+
+        self.scenario = road = _main_line(scenario, layout.links, ramps, grid[1])
+        self.layer = TrafficLayer(road, FixedTurns())
         free = np.array([[road.link(data.links[name]).free_flow_speed] for name in ends])
-        sides = np.zeros((2, len(layout.links), len(driving)))
-        for column, ramp in enumerate(layout.ramps, 2):
+        sides = np.zeros((2, len(layout.links), drive.shape[1]))
+        for column, ramp in enumerate(ramps, 2):
             sides[int(ramp.entering), ramp.join, column] = 1
-        length = np.array([road.link(name).length for name in road.links])
-        middle = length.cumsum() - length / 2
-        position = middle[[road.link_index(name) for name in self._sites]]
+        for column, ramp in enumerate(inferred, 2 + len(self.ramps)):
+            if (
+                not ramp.entering
+            ):  # An inferred exit takes its usual share of the day's own traffic.
+                arriving = drive[:, 0] + (sides[1] - sides[0])[: ramp.join].sum(0) @ drive
+                level = arriving / arriving[rows].mean(0).clip(_TRICKLE)
+                drive[:, column] *= level.clip(0, _HIGHEST_LEVEL)
+        middle, position = layout.middles, layout.middles[layout.sites]
         weights = np.stack([np.interp(middle, position, one) for one in np.eye(len(position))], 1)
         own = link_features(road).numpy()
         for name, value in {
             "position": position,
             "features": np.hstack([own - own.mean(0), weights]),
-            "_flow": on_grid(data.counts, self.detectors, *grid) / self.interval,
-            "_speed": on_grid(data.speeds, self.detectors, *grid),
-            "_drive": drive / self.interval,
+            "_flow": flow,
+            "_speed": speed,
+            "_drive": drive,
             "_end_speed": end_speed,
             "_queued": ((_FREE - end_speed / free) / (_FREE - _QUEUED)).clip(0, 1),
             "_leaving": sides[0],
@@ -118,12 +161,13 @@ class Corridor(nn.Module):
         }.items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float32), persistent=False)
 
-        self.log_scale = nn.Parameter(torch.zeros(len(driving)))
+        self.log_scale = nn.Parameter(torch.zeros(2 + len(self.ramps)))
         self.pressure = nn.Parameter(torch.zeros(()))
         self.trust = nn.Parameter(torch.zeros(()))
-        free_speed = self._free_speed(self._rows(usual_days)).nanmean(0)
+        free_speed = self._free_speed(rows).nanmean(0)
         self.register_buffer("_usual_speed", free_speed)
-        self._origins = [road.node_index(name) for name in road.origins[1:]]  # = its outlink's
+        # A node of the main line has the same index as the link that leaves it.
+        self._origins = [road.node_index(name) for name in road.origins[1:]]
 
     @property
     def scales(self) -> Tensor:
@@ -165,7 +209,11 @@ class Corridor(nn.Module):
                 f"diagram must be for the {links} links of corridor.scenario, got the shape "
                 f"{tuple(diagram.flow.shape)}."
             )
-        flow, queued = self._drive[rows] * self.scales[:, None], self._queued[rows]
+        # Inferred flows come last, and have no factor.
+        scales = nn.functional.pad(
+            self.scales, (0, self._drive.shape[1] - len(self.scales)), value=1
+        )
+        flow, queued = self._drive[rows] * scales[:, None], self._queued[rows]
 
         # A detector in a queue counts what the road takes, not what wants to enter.
         entry = flow[:, 0] * (1 + queued[:, 0] * (self.pressure - 1.5).sigmoid())
@@ -229,17 +277,37 @@ def labels(names: Any) -> list[str]:
     return [str(name) for name in ([names] if isinstance(names, str | int) else names)]
 
 
-def _main_line(scenario: Scenario, layout: Layout, periods: int) -> Scenario:
+def _imbalance(layout: Layout, gap: Gap) -> Imbalance:
+    ends = layout.detectors[gap.upstream], layout.detectors[gap.downstream]
+    uncounted = [ramp.link for ramp in gap.uncounted]
+    is_suspect = abs(gap.share) > SUSPECT and bool(layout.ramps) and not gap.is_explained
+    return Imbalance(*ends, float(mean(gap.surplus)), gap.share, uncounted, is_suspect)
+
+
+def _with_usual_days(
+    counts: np.ndarray, usual_rows: list[int], ramps: list[str], days: list[str]
+) -> np.ndarray:
+    """The ramps' counts, with the usual ones on a day that has none."""
+    silent = np.isnan(counts).all(-1, keepdims=True)
+    for ramp in np.flatnonzero(silent.any((0, 2))):
+        missed = some(day for day, lacks in zip(days, silent[:, ramp, 0], strict=True) if lacks)
+        warn(f"Ramp detector {ramps[ramp]!r} has no counts on {missed}, so they are inferred.")
+    # A ramp that no usual day counts is left to the balance of its gap, on every day.
+    never = silent[usual_rows].all(0)
+    return np.where(never, 0, np.where(silent, mean(counts[usual_rows], 0), counts))
+
+
+def _main_line(scenario: Scenario, names: list[str], ramps: list[Ramp], periods: int) -> Scenario:
     """The links in a row. On-ramps become origins, and off-ramps become exits."""
-    links = [scenario.link(name) for name in layout.links]
+    links = [scenario.link(name) for name in names]
     road = Scenario(scenario.duration, scenario._dt)
     for node in map(scenario.node, [links[0].from_node, *(link.to_node for link in links)]):
         road.add_node(node.name, node.x, node.y)
     for link in links:
         road.add_link(*link[:7], lanes=link.lanes)
-    for join in [0, *(ramp.join for ramp in layout.ramps if ramp.entering)]:
+    for join in [0, *(ramp.join for ramp in ramps if ramp.entering)]:
         road.add_demand(links[join].from_node, None, 0, scenario.duration, flow=0)
-    for ramp in layout.ramps:
+    for ramp in ramps:
         if not ramp.entering:
             road.set_turning_fraction(links[ramp.join - 1].name, None, 0)
     road.set_turning_fraction(links[-1].name, None, 1)

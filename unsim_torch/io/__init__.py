@@ -1,5 +1,6 @@
 """Readers and writers of networks, demand and observations."""
 
+from unsim_torch.io.corridor import read_corridor
 from unsim_torch.io.demand import read_bounds, write_demand
 from unsim_torch.io.frames import from_pandas, to_pandas
 from unsim_torch.io.gmns import read_gmns, write_gmns
@@ -28,6 +29,7 @@ __all__ = [
     "from_world",
     "load_scenario",
     "read_bounds",
+    "read_corridor",
     "read_counts",
     "read_detectors",
     "read_gmns",

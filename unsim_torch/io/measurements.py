@@ -12,6 +12,7 @@ from unsim_torch.io._omissions import Omissions
 from unsim_torch.io._parse.clock import ClockTime
 from unsim_torch.io._parse.table import ROW_LABELS, Table
 from unsim_torch.io._parse.text import absent, files_in, loose_id
+from unsim_torch.io._parse.times import Clock
 from unsim_torch.io._parse.units import HOUR, Unit, suggest, unit_size
 from unsim_torch.io._parse.xml import is_xml
 from unsim_torch.io._sites import LINK, PLACE, link_keys, place_keys, read_links, read_sites
@@ -21,7 +22,8 @@ from unsim_torch.io.sumo._detectors import has_loops, loop_rows
 from unsim_torch.observations import Detectors, Observations, Site
 from unsim_torch.scenario import Scenario
 
-_DETECTOR = "detector_id detector station_id station sensor_id"
+DETECTOR = "detector_id detector station_id station sensor_id"
+KIND = "kind type"
 _COUNT = "count counts volume vehicles"
 _RATE = "flow_vph flow_veh_h volume_vph"
 _SPEED_UNITS = {"speed_mph": "mph", "speed_kph": "kph", "speed_kmh": "kph", "speed_mps": "m/s"}
@@ -125,35 +127,59 @@ def read_detectors(
     count, and optionally a speed as in `read_speeds`. The window read from each day starts at
     `start_time` and lasts the scenario's duration. `days`, such as ["2014-02-03"], picks days.
     """
+    sites, table = detector_tables(folder, LINK)
+    link_of = dict(zip(detector_ids(sites), read_links(sites, scenario), strict=True))
+    clock = clock_of(scenario, start_time, interval, day_first)
+    return read_measurements(sites, table, link_of, scenario, clock, days, speed_unit, check)
+
+
+def detector_tables(folder: FilePath, *columns: str) -> tuple[Table, Table]:
+    """A folder's detectors.csv, which must have `columns`, and its measurements.csv."""
     files = files_in(folder)
     for name in ("detectors.csv", "measurements.csv"):
         if name not in files:
             raise absent(folder, name)
-    sites = Table(files["detectors.csv"], [_DETECTOR, LINK])
+    sites = Table(files["detectors.csv"], [DETECTOR, *columns])
     sites.require_rows()
-    ids = sites.ids(_DETECTOR)
-    link_of: dict[str, str] = {}
-    for row, link in enumerate(read_links(sites, scenario)):
-        if ids[row] in link_of:
-            raise sites.error(row, f"detector {ids[row]!r} is listed twice. Remove one.")
-        link_of[ids[row]] = link
-    table = Table(files["measurements.csv"], [_DETECTOR, START, f"{_COUNT} {_RATE}"])
-    clock, omissions = clock_of(scenario, start_time, interval, day_first), Omissions()
-    times, timing = read_intervals(table, table.text(_DETECTOR), clock, True, omissions, quiet=True)
-    detectors = table.names(_DETECTOR, "detector", ids)
+    return sites, Table(files["measurements.csv"], [DETECTOR, START, f"{_COUNT} {_RATE}"])
+
+
+def detector_ids(sites: Table) -> list[str]:
+    ids = sites.ids(DETECTOR)
+    for row, name in enumerate(ids):
+        if ids.index(name) < row:
+            raise sites.error(row, f"detector {name!r} is listed twice. Remove one.")
+    return ids
+
+
+def read_measurements(
+    sites: Table,
+    table: Table,
+    link_of: dict[str, str],
+    scenario: Scenario,
+    clock: Clock,
+    days: Collection[object] | None,
+    speed_unit: Unit | None,
+    check: bool,
+) -> Detectors:
+    """From the two `detector_tables`. `link_of` has the link for each row of `sites`."""
+    omissions = Omissions()
+    times, timing = read_intervals(table, table.text(DETECTOR), clock, True, omissions, quiet=True)
+    detectors = table.names(DETECTOR, "detector", link_of)
     links = [link_of[detector] for detector in detectors]
     counts = _gather(table, "count", links, detectors, times, _counts(table, times))
     measured = _speeds(table, scenario, links, speed_unit, "speed_unit", check)
     speeds = _gather(table, "speed", links, detectors, times, measured).select(days=days)
     with_speed = {detectors[row] for row in np.flatnonzero(~np.isnan(measured))}
-    kinds = dict(zip(ids, map(loose_id, sites.text("kind type")), strict=True))
+    kinds = dict(zip(link_of, map(loose_id, sites.text(KIND)), strict=True))
     omissions.add_fields("columns of detectors.csv", sites.unread(), ROW_LABELS)
-    report_unused(table, omissions, scenario, start_time, timing)
+    report_unused(table, omissions, scenario, clock.start_time, timing)
     return Detectors(
         _measured(table, counts.select(days=days)),
         speeds.select(detectors=with_speed),
         link_of,
         kinds,
+        timing.start_time,
     )
 
 

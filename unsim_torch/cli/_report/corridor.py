@@ -9,8 +9,9 @@ import numpy as np
 from unsim_torch import plot
 from unsim_torch.cli._report.page import Report
 from unsim_torch.cli._report.text import TEXT, counted
-from unsim_torch.fit.corridor import CorridorFit
+from unsim_torch.fit.corridor import HISTORY, CorridorFit
 from unsim_torch.fit.corridor_model import Readings
+from unsim_torch.observations import Detectors
 from unsim_torch.plot._axes import (
     INK,
     PER_HOUR,
@@ -28,10 +29,11 @@ _MOST_PLOTTED, _MOST_NAMES = 8, 20
 
 
 def add_corridor(
-    report: Report, fit: CorridorFit, uses: Mapping[str, list[str]], sites: Mapping[str, str]
+    report: Report, fit: CorridorFit, uses: Mapping[str, list[str]], data: Detectors
 ) -> None:
-    """`uses` has the days of "train", "validation" and "test", and `sites` each detector's link."""
-    corridor, judged = fit.corridor, "test" if fit.test else "train"
+    """`uses` has the days of "train", "validation" and "test"."""
+    corridor, sites, judged = fit.corridor, data.links, "test" if fit.test else "train"
+    report.verdict += _verdict(fit, judged)
     first, *inner, last = corridor.detectors
     window = report.clock.span(fit.first * corridor.interval, corridor.scenario.duration)
     if report.clock.start is None:
@@ -39,15 +41,18 @@ def add_corridor(
     report.note(
         f"{float(corridor.position[-1] - corridor.position[0]) / PER_KM:,.1f} km of main line, "
         f"driven by the detectors {first} and {last} at its ends and by "
-        f"{counted(len(corridor.ramps), 'ramp')}. Errors are those of the "
+        f"{counted(len(corridor.ramps), 'counted ramp')}. Errors are those of the "
         f"{counted(len(inner), 'detector')} between the ends, over {window} of each day. "
-        '"Textbook" keeps the network\'s own diagrams, and "interpolation" uses no model.'
+        '"Textbook" keeps the network\'s own diagrams. "Interpolation" is a straight line '
+        'between the ends, and "historical mean" each detector\'s mean over the training days at '
+        "that time of day, without the day itself."
         + (" Test days had no part in the fit." if fit.test else " No day was kept for a test.")
     )
     report.summary({f"Days ({use})": ", ".join(days) for use, days in uses.items()})
     for method, (flow, speed) in fit.errors().items():
         text = f"{speed * _KPH:.2f} km/h, {flow * PER_HOUR:.0f} veh/h"
         report.summary({f"RMSE ({judged}), {method}": text})
+    _add_detectors(report, fit, data)
     _add_parameters(report, fit, sites)
 
     day = uses[judged][0]
@@ -83,6 +88,57 @@ def add_corridor(
         zip((first, last, *corridor.ramps), *scales, strict=True),
         "They also absorb errors of the model, so they are no calibration of the detectors.",
         wide=False,
+    )
+
+
+def _verdict(fit: CorridorFit, judged: str) -> list[str]:
+    """Whether the best model predicts speeds better than the past does."""
+    speed = {method: errors.speed * _KPH for method, errors in fit.errors().items()}
+    best = min(fit.models, key=lambda method: speed[method], default=None)
+    if best is None or np.isnan(speed[best]):
+        return ["No speeds between the ends were measured on those days, so none are compared."]
+    days = "test" if judged == "test" else "training"
+    text = f"On the {days} days the best model, {best}, errs {speed[best]:.1f} km/h in speed"
+    if np.isnan(speed[HISTORY]):
+        text += ". There is no other training day to give a historical mean."
+    elif speed[best] < speed[HISTORY]:
+        text += f", which beats the historical mean's {speed[HISTORY]:.1f}."
+    else:
+        text += (
+            f". It does not beat the historical mean, which errs {speed[HISTORY]:.1f}: the "
+            "detectors' own past predicts these days at least as well as the simulation."
+        )
+    if not fit.starts:
+        return [text, "Each method was fitted once. --starts 3 shows how far other fits differ."]
+    ranges = (
+        f"{method} {min(x.speed for x in errors) * _KPH:.1f} to "
+        f"{max(x.speed for x in errors) * _KPH:.1f}"
+        for method, errors in fit.spread().items()
+    )
+    count = len(fit.starts[best])
+    return [
+        text,
+        f"Each prediction is the mean of {count} fits. Singly they err: {', '.join(ranges)}.",
+    ]
+
+
+def _add_detectors(report: Report, fit: CorridorFit, data: Detectors) -> None:
+    report.section("Detectors")
+    if data.faults:
+        columns = {"Detector": TEXT, "Fault": TEXT}
+        report.table("Left out", columns, data.faults, "--trust keeps a detector.")
+    report.table(
+        "Balance of each gap",
+        {"From": TEXT, "To": TEXT, "Surplus (veh/h)": "+,.0f", "Share of the flow": "+.0%"}
+        | {"Ramps without counts": TEXT, "Finding": TEXT},
+        (
+            (*gap[:2], gap.flow * PER_HOUR, gap.share, ", ".join(gap.uncounted), finding)
+            for gap in fit.corridor.imbalances
+            for finding in ["No known ramp explains it" * gap.is_suspect]
+        ),
+        "The surplus is what the second detector counts beyond the first and the counted ramps, on "
+        "the training days. It is inferred as a ramp's flow where a ramp has no counts, and in "
+        "every gap if no ramps are known.",
     )
 
 

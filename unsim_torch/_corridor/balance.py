@@ -1,0 +1,87 @@
+"""The vehicles that appear or vanish in each gap between two main-line detectors."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from unsim_torch._corridor.grid import mean, usual
+from unsim_torch._corridor.layout import Layout, Ramp
+
+SUSPECT = 0.15  # Sound counts balance to within this share of the flow.
+_SMOOTHING = 900.0  # s either way, over which an inferred flow is averaged
+
+
+class Gap(NamedTuple):
+    """The road between two detectors.
+
+    Attributes:
+        upstream: The position of the first in `Layout.detectors`.
+        downstream: That of the second.
+        uncounted: The ramps in between that have no detector.
+        surplus: (days, intervals), the second's flow less what the first and the ramps imply.
+        share: The surplus over the mean flow of the two, averaged over the times of day.
+    """
+
+    upstream: int
+    downstream: int
+    uncounted: list[Ramp]
+    surplus: np.ndarray
+    share: float
+
+    @property
+    def is_explained(self) -> bool:
+        """Whether a ramp without a detector could carry the surplus."""
+        return any(ramp.entering == (self.share > 0) for ramp in self.uncounted)
+
+
+def gaps(layout: Layout, flow: np.ndarray, ramp_flow: np.ndarray) -> list[Gap]:
+    """From (days, detectors, intervals) at `layout.detectors` and at `layout.counted`.
+
+    Detectors without counts, and all but the first on a link, bound no gap.
+    """
+    with_counts = np.flatnonzero(np.isfinite(flow).any((0, 2))).tolist()
+    bounds = sorted({layout.sites[k]: k for k in reversed(with_counts)}.values())
+    # A ramp's missing readings would otherwise hide those of the main line.
+    ramp_flow = np.where(np.isnan(ramp_flow), mean(ramp_flow, 0), ramp_flow)
+    found = []
+    for first, second in itertools.pairwise(bounds):
+        ramps = [x for x in layout.ramps if layout.sites[first] < x.join <= layout.sites[second]]
+        surplus = flow[:, second] - flow[:, first]
+        for ramp in ramps:
+            if ramp.detector is not None:
+                count = ramp_flow[:, layout.counted.index(ramp.detector)]
+                surplus = surplus + (-count if ramp.entering else count)
+        level = mean((flow[:, first] + flow[:, second]) / 2, 0).clip(1e-9)
+        uncounted = [ramp for ramp in ramps if ramp.detector is None]
+        found.append(Gap(first, second, uncounted, surplus, float(mean(mean(surplus, 0) / level))))
+    return found
+
+
+def inferred_ramps(
+    layout: Layout, found: list[Gap], density: np.ndarray, interval: float
+) -> tuple[list[Ramp], np.ndarray]:
+    """An entrance and an exit for each open gap, and the usual flows (ramps, intervals) on them.
+
+    Flows are in veh/s, and `density` is (days, detectors, intervals) in veh/m. A gap is open if
+    one of its ramps has no detector, or if no ramps are known at all. Its flows restore the usual
+    count at its downstream detector. They join at such a ramp, or else in the middle of the gap.
+    """
+    ramps, flows, reach = [], [], round(_SMOOTHING / interval)
+    net = np.zeros(density.shape[-1])
+    for gap in found:
+        first, second = layout.sites[gap.upstream], layout.sites[gap.downstream]
+        # Vehicles that a growing queue stores have not left by a ramp.
+        vehicles = usual(density[:, [gap.upstream, gap.downstream]], reach).mean(0)
+        vehicles *= layout.middles[second] - layout.middles[first]
+        stored = np.gradient(vehicles, interval) if len(vehicles) > 1 else 0
+        own = usual(gap.surplus[:, None], reach)[0] + np.nan_to_num(stored)
+        net = net + np.where(np.isnan(own), np.nan_to_num(mean(own)), own)
+        if layout.ramps and not gap.uncounted:
+            continue
+        for entering, flow in ((True, net), (False, -net)):
+            middle = Ramp("", None, (first + second + 1) // 2, entering)
+            ramps.append(next((x for x in gap.uncounted if x.entering == entering), middle))
+            flows.append(flow.clip(0))
+        net = np.zeros_like(net)
+    return ramps, np.reshape(flows, (len(ramps), density.shape[-1]))
