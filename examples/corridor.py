@@ -7,16 +7,15 @@ python examples/corridor.py DATA/i210-corridor    # I-210 West, measured by Calt
 import argparse
 
 from unsim_torch.fit import calibrate_fd
-from unsim_torch.io import read_detectors, read_gmns
+from unsim_torch.io import read_corridor
 from unsim_torch.synthetic import freeway
 
 WARM_UP = 900  # s
-FAULTY = ["717686", "717678", "772902"]  # on I-210, these disagree with their neighbours
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", nargs="?", help="GMNS, with detectors.csv and measurements.csv")
+    parser.add_argument("folder", nargs="?", help="with detectors.csv and measurements.csv")
     parser.add_argument("--train", nargs="+", help="days to learn from (default: the others)")
     parser.add_argument("--test", nargs="+", help="days to predict (default: the last)")
     parser.add_argument("--start", default="04:45", help="of the warm-up (default: 04:45)")
@@ -26,8 +25,7 @@ def main(argv=None):
 
     if args.folder:
         duration = WARM_UP + 3600 * args.hours
-        scenario = read_gmns(args.folder, duration=duration, dt=5, demand=False)
-        data = read_detectors(args.folder, scenario, start_time=args.start)
+        scenario, data = read_corridor(args.folder, start_time=args.start, duration=duration)
     else:
         scenario, data = freeway()
     fit = calibrate_fd(
@@ -36,7 +34,6 @@ def main(argv=None):
         train=args.train,
         test=args.test,
         warm_up=WARM_UP,
-        exclude=[name for name in FAULTY if name in data.links],
         steps=25 if args.quick else 80,
         progress=not args.quick,
     )
@@ -44,7 +41,7 @@ def main(argv=None):
     print(f"Learned on {', '.join(fit.train)}. RMSE on {', '.join(fit.test or fit.train)}:")
     errors = fit.errors()
     for method, (flow, speed) in errors.items():
-        print(f"{method:14} flow {flow * 3600:4.0f} veh/h   speed {speed * 3.6:5.2f} km/h")
+        print(f"{method:16} flow {flow * 3600:4.0f} veh/h   speed {speed * 3.6:5.2f} km/h")
     return errors
 
 

@@ -1,4 +1,5 @@
 import csv
+import html
 import runpy
 from dataclasses import replace
 from pathlib import Path
@@ -94,7 +95,7 @@ def test_the_test_days_inner_detectors_touch_nothing_but_the_score(road):
     spoiled = changed(changed(data, "counts", {"m2": 7}, 2), "speeds", {"m2": 3, "m4": np.nan}, 2)
     fit, other = (calibrate_fd(scenario, x, **SHORT) for x in (data, spoiled))
     assert (fit.train, fit.test) == (["1", "2"], ["3"])
-    for method in ("triangle", "interpolation"):
+    for method in ("triangle", "interpolation", "historical mean"):
         assert all(map(torch.equal, fit.predictions[method], other.predictions[method]))
     error = other.predictions["triangle"].speed[2, 1, 3:] - 3
     assert other.errors()["triangle"].speed == pytest.approx(error.square().mean().sqrt().item())
@@ -120,13 +121,71 @@ def test_gaps_in_a_boundary_are_filled_with_a_warning(road):
         Corridor(scenario, changed(data, "speeds", {"m6": np.nan}, days=1))
 
 
-def test_doubtful_detectors_are_reported(road):
-    scenario, data = road
-    with pytest.warns(ut.TrafficWarning, match="ramps 'off' have no detector"):
-        Corridor(scenario, data, exclude="off")
-    low = steady(data, {"m0": 1, "m2": 0.75, "m4": 1, "on": 0}, {})
-    with pytest.warns(ut.TrafficWarning, match="'m2' counts 25% less"):
-        calibrate_fd(scenario, low, methods=[])
+STEADY = {"m0": 1, "m2": 1, "on": 0.2, "m4": 1.2, "off": 0.3, "m6": 0.9}
+FREE = dict.fromkeys(["m0", "m2", "m4", "m6"], SPEED)
+
+
+@pytest.mark.parametrize("dead", ["on", "off"])
+def test_a_dead_ramp_s_flow_is_inferred_from_the_usual_days(road, dead):
+    data = steady(road[1], STEADY | {dead: np.nan}, FREE)
+    # The third day has less traffic, and inner detectors that must not matter.
+    data = changed(data, "counts", {"m0": 300 * 0.6, "m2": 1, "m4": 1}, days=2)
+    corridor = Corridor(road[0], data, usual_days=["1", "2"])
+    with torch.no_grad():
+        flow = corridor().flow[:, :, -1].tolist()
+    assert flow[0] == pytest.approx([1, 1, 1.2, 0.9], rel=1e-4)
+    # An inferred exit takes its usual quarter, and a counted one its count.
+    assert flow[2] == pytest.approx([0.6, 0.6, 0.8, 0.6 if dead == "off" else 0.5], rel=1e-4)
+    assert [gap.uncounted for gap in corridor.imbalances if gap.uncounted] == [[dead]]
+    assert not any(gap.is_suspect for gap in corridor.imbalances)
+
+
+def test_vehicles_that_a_queue_stores_are_not_taken_for_an_exit(road):
+    # From m4 on, the density rises by 0.01 veh/km each second. The gap after m4 is 1,200 m long,
+    # and the one before it, which fills half as fast, is too.
+    density = 0.04 + 1e-5 * 300 * np.arange(18)
+    speeds = FREE | {"m4": 1.2 / density, "m6": 0.9 / density}
+    data = steady(road[1], STEADY | {"off": np.nan}, speeds)
+    balance = Corridor(road[0], data).balance()[0, -1, 8].item()
+    assert balance == pytest.approx(0.9 + 1e-5 * (1200 + 600), rel=1e-4)
+
+
+def test_a_ramp_that_misses_a_day_gets_its_usual_counts(road):
+    data = changed(steady(road[1], STEADY, FREE), "counts", {"on": np.nan}, days=2)
+    with pytest.warns(ut.TrafficWarning, match="'on' has no counts on '3', so they are inferred"):
+        balance = Corridor(road[0], data).balance()
+    assert balance[2, :, 0].tolist() == pytest.approx([1, 1, 1.2, 0.9])
+
+
+def test_an_imbalance_is_blamed_on_its_own_gap_alone(road):
+    data = steady(road[1], STEADY | {"m2": 0.7, "m4": 0.9, "m6": 0.6}, FREE)
+    with pytest.warns(ut.TrafficWarning) as caught:
+        fit = calibrate_fd(road[0], data, methods=[])
+    (message,) = (str(warning.message) for warning in caught)
+    assert message.startswith("Detector 'm2' counts 35% less than 'm0'")
+    assert [gap.flow for gap in fit.corridor.imbalances] == pytest.approx([-0.3, 0, 0])
+
+
+def test_the_historical_mean_leaves_out_the_day_itself(road):
+    data = changed(road[1], "speeds", {"m2": np.array([[20], [24], [29]])})
+    fit = calibrate_fd(road[0], data, methods=[])
+    assert fit.predictions["historical mean"].speed[:, 1, 5].tolist() == [24, 20, 22]
+    assert fit.errors(detectors=["m2"])["historical mean"].speed == pytest.approx(7)
+
+
+def test_an_end_that_misses_a_day_gives_way_to_its_neighbour(road):
+    data = changed(road[1], "speeds", {"m6": np.nan}, days=1)
+    with pytest.warns(ut.TrafficWarning, match="runs from 'm0' to 'm4'"):
+        assert calibrate_fd(road[0], data, methods=[]).corridor.detectors == ["m0", "m2", "m4"]
+
+
+def test_several_starts_are_averaged_and_give_a_spread(road):
+    fit = calibrate_fd(*road, starts=2, **SHORT)
+    one, other = (start.speed for start in fit.starts["triangle"])
+    torch.testing.assert_close(fit.predictions["triangle"].speed, (one + other) / 2)
+    first, second = (errors.speed for errors in fit.spread()["triangle"])
+    assert first == pytest.approx(calibrate_fd(*road, **SHORT).errors()["triangle"].speed)
+    assert first != second and fit.errors()["triangle"].speed < (first + second) / 2
 
 
 @pytest.mark.parametrize(
@@ -182,7 +241,7 @@ def test_the_command_agrees_with_the_function_and_resumes(road, tmp_path):
     assert float(row["speed_rmse_kph"]) == pytest.approx(expected, rel=1e-3)
     capacity = fit.models["triangle"].diagram.capacity[0].item() * 3600
     assert float(table("diagrams.csv")[0]["flow_vph"]) == pytest.approx(capacity, rel=1e-4)
-    assert len(table("predictions.csv")) == 3 * 3 * 4 * 15
+    assert len(table("predictions.csv")) == 4 * 3 * 4 * 15
     page = Page(out / "report.html")
     assert {"Measured", "Predicted, triangle"} < set(page.captions) and len(page.sources) == 7
     vertices = [row for row in table("diagrams.csv") if row["link_id"] == scenario.links[0]]
@@ -192,6 +251,12 @@ def test_the_command_agrees_with_the_function_and_resumes(road, tmp_path):
     assert link == scenario.links[0]
     assert [float(x.replace(",", "")) for x in shown] == pytest.approx(expected, rel=1e-3)
     assert "over 07:15\u201308:30 of each day" in (out / "report.html").read_text("utf-8")
+    speed = {name: f"{errors.speed * 3.6:.1f}" for name, errors in fit.errors().items()}
+    beats = fit.errors()["triangle"].speed < fit.errors()["historical mean"].speed
+    text = html.unescape((out / "report.html").read_text("utf-8"))
+    assert f"errs {speed['triangle']} km/h" in text
+    verdict = "beats the historical mean's" if beats else "not beat the historical mean, which errs"
+    assert f"{verdict} {speed['historical mean']}" in text
     assert main(command[:4] + command[6:]) == 0 and table("errors.csv") == errors  # no start time
     assert "over 0:15\u20131:30 (h:mm) from the start" in (out / "report.html").read_text("utf-8")
     assert main([*command, "--warm-up", "600"]) == 2  # the checkpoint is of another problem

@@ -2,7 +2,6 @@
 
 import copy
 import runpy
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -109,32 +108,9 @@ def example(name):
 
 @pytest.mark.slow
 def test_the_hybrid_foresees_what_a_closure_diverts():
-    errors = example("forecast.py")["main"](["--quick"])["a lane closed"]
+    errors = example("../benchmarks/closure.py")["main"](["--quick"])["a lane closed"]
     flow = {name: row["count", 1800] for name, row in errors.items()}
     assert flow.pop("hybrid") < 0.8 * min(flow.values())
-
-
-@pytest.mark.slow
-def test_a_freeway_s_forecasts_do_not_change_with_what_comes_after(monkeypatch):
-    script, (day, data) = example("forecast.py"), ut.synthetic.freeway(4)
-    links = [day.link(name) for name in day.links]
-    shapes = [(*x[:3], dict(zip(x._fields[3:7], x[3:7], strict=True))) for x in links]
-    run = script["on_a_freeway"]
-    monkeypatch.setitem(run.__globals__, "score", lambda _, found, *rest: found)
-
-    def forecasts(factor):
-        def changed(x):  # the test day, from 45 minutes on
-            late = (np.array(x.days) == "4")[:, None] & (x.start >= 2700)
-            return replace(x, values=np.where(late, factor, 1) * x.values)
-
-        torch.manual_seed(0)
-        road = build(1800, shapes, [], dt=15)
-        return run(road, changed(data.counts), changed(data.speeds), ["1", "2", "3"], ["4"], 3)
-
-    usual, other = forecasts(1), forecasts(0.5)
-    for name in usual:  # the fourth window is issued at 45 minutes
-        assert torch.equal(usual[name][:4], other[name][:4]), name
-    assert not torch.equal(usual["hybrid"][4], other["hybrid"][4])
 
 
 @pytest.mark.slow

@@ -40,8 +40,11 @@ def screen(scenario: Scenario, data: Detectors, trust: Collection[str]) -> Detec
     for name, fault in data.faults:
         by_fault.setdefault(fault, []).append(repr(name))
     if by_fault:
-        listed = " ".join(f"{', '.join(names)} {fault}." for fault, names in by_fault.items())
-        warn(f"Left out detectors or readings: {listed} To keep a detector, name it in trust.")
+        listed = " ".join(
+            f"{'Each of' if names[1:] else 'Detector'} {', '.join(names)} {fault}."
+            for fault, names in by_fault.items()
+        )
+        warn(f"Some readings are left out. {listed} To keep some, pass trust with their ids.")
     return data
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from unsim_torch._core.errors import some, unknown, warn
 from unsim_torch._corridor.balance import SUSPECT, Gap, gaps, inferred_ramps
 from unsim_torch._corridor.grid import filled, interval_of, mean, on_grid
-from unsim_torch._corridor.layout import Layout, Ramp, find_layout
+from unsim_torch._corridor.layout import Layout, Ramp, find_layout, with_readings
 from unsim_torch.diagram import Diagram
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.diagrams import link_features
@@ -111,12 +111,19 @@ class Corridor(nn.Module):
         super().__init__()
         first, last = (None if name is None else str(name) for name in (upstream, downstream))
         layout = find_layout(scenario, data, first, last, labels(exclude))
-        self.detectors, self.ramps = layout.detectors, layout.counted
         self.days = list(data.counts.days)
+        rows = self._rows(usual_days)
+        known = with_readings(data.counts.select(days=[self.days[row] for row in rows]))
+        if unseen := [name for name in layout.counted if name not in known]:
+            warn(
+                f"Ramp detectors {some(unseen)} have no counts on the usual days: they are inferred."
+            )
+            layout = find_layout(scenario, data, first, last, labels(exclude) + unseen)
+        self.detectors, self.ramps = layout.detectors, layout.counted
         self.interval = interval_of(data.counts, self.detectors + self.ramps, scenario.duration)
         grid = self.interval, round(scenario.duration / self.interval)
         self._sites = [data.links[name] for name in self.detectors]
-        rows, ends = self._rows(usual_days), [self.detectors[0], self.detectors[-1]]
+        ends = [self.detectors[0], self.detectors[-1]]
 
         counts = on_grid(data.counts, ends + self.ramps, *grid)
         counts[:, 2:] = _with_usual_days(counts[:, 2:], rows, self.ramps, self.days)
@@ -292,9 +299,7 @@ def _with_usual_days(
     for ramp in np.flatnonzero(silent.any((0, 2))):
         missed = some(day for day, lacks in zip(days, silent[:, ramp, 0], strict=True) if lacks)
         warn(f"Ramp detector {ramps[ramp]!r} has no counts on {missed}, so they are inferred.")
-    # A ramp that no usual day counts is left to the balance of its gap, on every day.
-    never = silent[usual_rows].all(0)
-    return np.where(never, 0, np.where(silent, mean(counts[usual_rows], 0), counts))
+    return np.where(silent, mean(counts[usual_rows], 0), counts)
 
 
 def _main_line(scenario: Scenario, names: list[str], ramps: list[Ramp], periods: int) -> Scenario:
