@@ -259,6 +259,8 @@ def test_the_command_agrees_with_the_function_and_resumes(road, tmp_path):
     assert f"{verdict} {speed['historical mean']}" in text
     assert main(command[:4] + command[6:]) == 0 and table("errors.csv") == errors  # no start time
     assert "over 0:15\u20131:30 (h:mm) from the start" in (out / "report.html").read_text("utf-8")
+    assert main(command[:4] + command[8:]) == 0 and table("errors.csv") == errors  # nor a duration
+    assert "over 07:15\u201308:30 of each day" in (out / "report.html").read_text("utf-8")
     assert main([*command, "--warm-up", "600"]) == 2  # the checkpoint is of another problem
 
 

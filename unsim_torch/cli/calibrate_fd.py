@@ -121,7 +121,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _read(args: argparse.Namespace, folder: Path) -> tuple[Scenario, Detectors]:
     ends = [name for name in (args.upstream, args.downstream) if name is not None]
-    options = {"trust": [*args.trust, *ends], "day_first": args.day_first}
+    options: dict[str, Any] = {"trust": [*args.trust, *ends], "day_first": args.day_first}
     if args.network.is_dir() and _has_only_detectors(args.network):
         every = (*_common._SHARED, *_common._GMNS, *_common._TNTP, *_common._SUMO)
         given = given_options(args, every, _WITHOUT_NETWORK, "detectors alone")
@@ -129,8 +129,7 @@ def _read(args: argparse.Namespace, folder: Path) -> tuple[Scenario, Detectors]:
     if args.duration is None and args.network.is_dir():
         clock = Clock(DAY, args.start_time, day_first=args.day_first)
         start, duration = window_of(detector_tables(folder)[1], clock, None)
-        args = argparse.Namespace(**vars(args) | {"duration": duration})
-        options["start_time"] = start
+        args = argparse.Namespace(**vars(args) | {"start_time": start, "duration": duration})
     return read_corridor(folder, _common.read_scenario(args, demand=False), **options)
 
 

@@ -115,9 +115,7 @@ class Corridor(nn.Module):
         rows = self._rows(usual_days)
         known = with_readings(data.counts.select(days=[self.days[row] for row in rows]))
         if unseen := [name for name in layout.counted if name not in known]:
-            warn(
-                f"Ramp detectors {some(unseen)} have no counts on the usual days: they are inferred."
-            )
+            warn(f"Ramp detectors {some(unseen)} count on no usual day, so they are inferred.")
             layout = find_layout(scenario, data, first, last, labels(exclude) + unseen)
         self.detectors, self.ramps = layout.detectors, layout.counted
         self.interval = interval_of(data.counts, self.detectors + self.ramps, scenario.duration)
