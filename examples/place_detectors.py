@@ -55,8 +55,8 @@ def choose(covariance, noise, rows, candidates, hidden, count):
     return chosen
 
 
-def study(size, seed, new, draws, steps):
-    city = synthetic.city(size, load=0.8, seed=seed)
+def study(size, load, seed, new, draws, steps):
+    city = synthetic.city(size, load=load, seed=seed)
     layer = ut.TrafficLayer(city.survey(seed=seed), ut.SmoothDUO())
     demand = city.days(1, seed=seed)[0]
     truth = layer(demand=demand).link_counts(INTERVAL).clamp(min=0)
@@ -100,11 +100,12 @@ def study(size, seed, new, draws, steps):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cities", type=int, default=10)
+    parser.add_argument("--load", type=float, default=0.5, help="scales their demand")
     parser.add_argument("--quick", action="store_true", help="smaller cities and fewer steps")
     args = parser.parse_args(argv)
     torch.manual_seed(0)
     size, *effort = (3, 2, 4, 60) if args.quick else (4, 4, 6, 150)
-    cities = [study(size, seed, *effort) for seed in range(1, args.cities + 1)]
+    cities = [study(size, args.load, seed, *effort) for seed in range(1, args.cities + 1)]
     means = {name: sum(city[name] for city in cities) / len(cities) for name in cities[0]}
     for name, value in means.items():
         print(f"{name:38}{value:.3f}")

@@ -11,6 +11,7 @@ import torch
 import unsim_torch as ut
 from report_support import Page
 from unsim_torch.cli import main
+from unsim_torch.fit._corridor_points import measured_diagram, off_points
 from unsim_torch.fit.corridor import calibrate_fd
 from unsim_torch.fit.corridor_model import Corridor
 from unsim_torch.io import read_detectors, read_gmns, write_gmns
@@ -177,6 +178,20 @@ def test_an_end_that_misses_a_day_gives_way_to_its_neighbour(road):
     data = changed(road[1], "speeds", {"m6": np.nan}, days=1)
     with pytest.warns(ut.TrafficWarning, match="runs from 'm0' to 'm4'"):
         assert calibrate_fd(road[0], data, methods=[]).corridor.detectors == ["m0", "m2", "m4"]
+
+
+def test_the_start_passes_through_the_measured_points(road):
+    # Each detector is in free flow at 1 veh/s for half of the time, and else in a queue.
+    free = np.arange(18) < 9
+    flows, speeds = np.where(free, 1, 0.6), np.where(free, 25, 4)
+    main = dict.fromkeys(FREE, flows) | {"on": 0, "off": 0}
+    corridor = Corridor(road[0], steady(road[1], main, dict.fromkeys(FREE, speeds)))
+    diagram = measured_diagram(corridor, ["1", "2"])
+    found = diagram.flow_at(torch.tensor([[1 / 25, 0.6 / 4]]))
+    torch.testing.assert_close(found, torch.tensor([1, 0.6]).expand_as(found))
+    higher = diagram._replace(flow=1.1 * diagram.flow)
+    expected = 0.1**2 * (1 + 0.6**2) / 2 / 0.8**2
+    assert off_points(corridor, higher, ["1"]).item() == pytest.approx(expected, rel=1e-4)
 
 
 def test_several_starts_are_averaged_and_give_a_spread(road):

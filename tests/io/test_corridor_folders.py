@@ -35,7 +35,7 @@ def with_ramps():
 
 
 def folder(path, sites=ROAD, values=None):
-    (path / "detectors.csv").write_text("\n".join(sites))
+    (path / "detectors.csv").write_text("\n".join(sites), "utf-8")
     lines = ["time,detector_id,flow_vph,speed_kph"]
     for name, table in (readings() if values is None else values).items():
         for day, k in np.ndindex(DAYS, TIMES):
@@ -78,6 +78,15 @@ def test_other_kinds_of_position(tmp_path, columns, cells, metres):
     road, data = read_corridor(folder(tmp_path, sites))
     places = [middle(road, data.links[name]) for name in "abcde"]
     assert np.diff(places) == pytest.approx(metres, rel=1e-4)
+
+
+def test_kinds_may_be_spelled_in_other_ways(tmp_path):
+    spelled = {"a,freeway": "a,", "b,freeway": "b,Main line", "e,freeway": "e,\uff2d\uff2c"}
+    text = "\n".join(RAMPS).replace("on-ramp", "OR").replace("off-ramp", "FR")
+    for usual, other in spelled.items():
+        text = text.replace(usual, other)
+    _, data = read_corridor(folder(tmp_path, [text], with_ramps()))
+    assert data.kinds == dict.fromkeys("abcde", "freeway") | {"in": "on-ramp", "out": "off-ramp"}
 
 
 def test_ramps_join_in_their_own_gaps(tmp_path):
@@ -158,6 +167,7 @@ def test_bad_lists_of_detectors_are_refused(tmp_path, sites, message):
         read_corridor(folder(tmp_path, sites))
 
 
+@pytest.mark.slow
 def test_the_command_needs_only_the_folder_and_admits_a_defeat(tmp_path):
     # The second day repeats the first, so that no model can beat the past.
     values = {name: table[[0, 0]] for name, table in readings().items() if name != "c"}

@@ -1,6 +1,7 @@
 """A freeway's links and ramps, laid out from the positions of its detectors."""
 
 import itertools
+import unicodedata
 
 import numpy as np
 
@@ -16,8 +17,11 @@ _POSTMILE = "abs_pm abs_postmile postmile milepost"
 # Each column of positions, with its unit in metres.
 POSITION = {"position_m": 1.0, "position_km": 1000.0, "position_mi": MILE, _POSTMILE: MILE}
 _COORDINATES = "latitude lat", "longitude lon"
-_ENTERS = dict.fromkeys(("onramp", "on", "or", "entry", "entryslip"), True)
-_ENTERS |= dict.fromkeys(("offramp", "off", "fr", "exit", "exitslip"), False)
+_KINDS = {
+    **dict.fromkeys(("", *MAIN_KINDS), "freeway"),
+    **dict.fromkeys(("onramp", "on", "or", "entry", "entryslip"), "on-ramp"),
+    **dict.fromkeys(("offramp", "off", "fr", "exit", "exitslip"), "off-ramp"),
+}
 _LINK_LENGTH, _RAMP_LENGTH = 450.0, 400.0  # m
 _SPEED, _RAMP_SPEED = 30.0, 17.0  # m/s
 _LANE_CAPACITY = 2000 / HOUR
@@ -30,10 +34,10 @@ def build_road(
     road: Scenario, sites: Table, ids: list[str], check: bool
 ) -> tuple[list[str], dict[str, str]]:
     """Fill `road`. Returns each detector's link, and the reason for each that has no place."""
-    kinds = [key(kind) for kind in sites.text(KIND)]
+    kinds = kinds_of(sites)
     position = _positions(sites)
     main = sorted(
-        (row for row, kind in enumerate(kinds) if kind in ("", *MAIN_KINDS)),
+        (row for row, kind in enumerate(kinds) if kind == "freeway"),
         key=lambda row: position[row],
     )
     _check_spacing(sites, ids, position, main, check)
@@ -48,11 +52,11 @@ def build_road(
     places = (np.searchsorted(nodes, position) - 1).clip(0, len(nodes) - 2)
     links, unplaced = [f"main {place}" for place in places], {}
     for row in sorted(set(range(len(ids))) - set(main)):
-        if kinds[row] not in _ENTERS:
-            unplaced[ids[row]] = "is of a kind other than freeway, on-ramp and off-ramp"
+        if kinds[row] not in _KINDS.values():
+            unplaced[ids[row]] = f"is of the kind {kinds[row]!r}, not freeway, on-ramp or off-ramp"
             continue
         # A main-line detector at a ramp's own position lies between the exit and the entrance.
-        enters = _ENTERS[kinds[row]]
+        enters = kinds[row] == "on-ramp"
         gap = int(np.searchsorted(position[main], position[row], "right" if enters else "left"))
         if not 0 < gap < len(main):
             unplaced[ids[row]] = "is on a ramp beyond the ends of the main line"
@@ -66,6 +70,11 @@ def build_road(
         ends = (links[row], join) if enters else (join, links[row])
         _add_link(road, links[row], *ends, _RAMP_LENGTH, _RAMP_SPEED, lanes[row])
     return links, unplaced
+
+
+def kinds_of(sites: Table) -> list[str]:
+    """Each detector's kind: "freeway", "on-ramp", "off-ramp", or else as it is written."""
+    return [_KINDS.get(key(unicodedata.normalize("NFKC", x)), x) for x in sites.text(KIND)]
 
 
 def _positions(sites: Table) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from unsim_torch._core.errors import number, warn
 from unsim_torch._core.files import FilePath
 from unsim_torch._core.records import DemandLayout
 from unsim_torch._corridor.screening import screen, without
-from unsim_torch.io._detector_road import POSITION, build_road
+from unsim_torch.io._detector_road import POSITION, build_road, kinds_of
 from unsim_torch.io._intervals import clock_of, read_intervals
 from unsim_torch.io._omissions import Omissions
 from unsim_torch.io._parse.clock import DAY, ClockTime, clock_time
@@ -87,6 +88,8 @@ def read_corridor(
         road._layout = (layout_of(road) or DemandLayout({}, [], None))._replace(
             start_time=data.start_time
         )
+    if not is_mapped:
+        data = replace(data, kinds=dict(zip(ids, kinds_of(sites), strict=True)))
     for name, reason in unplaced.items():
         data = without(data, name, reason)
     trusted = [trust] if isinstance(trust, str | int) else trust
