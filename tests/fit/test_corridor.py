@@ -11,7 +11,7 @@ import torch
 import unsim_torch as ut
 from report_support import Page
 from unsim_torch.cli import main
-from unsim_torch.fit._corridor_points import measured_diagram, off_points
+from unsim_torch.fit._corridor_start import measured_diagram
 from unsim_torch.fit.corridor import calibrate_fd
 from unsim_torch.fit.corridor_model import Corridor
 from unsim_torch.io import read_detectors, read_gmns, write_gmns
@@ -189,9 +189,6 @@ def test_the_start_passes_through_the_measured_points(road):
     diagram = measured_diagram(corridor, ["1", "2"])
     found = diagram.flow_at(torch.tensor([[1 / 25, 0.6 / 4]]))
     torch.testing.assert_close(found, torch.tensor([1, 0.6]).expand_as(found))
-    higher = diagram._replace(flow=1.1 * diagram.flow)
-    expected = 0.1**2 * (1 + 0.6**2) / 2 / 0.8**2
-    assert off_points(corridor, higher, ["1"]).item() == pytest.approx(expected, rel=1e-4)
 
 
 def test_several_starts_are_averaged_and_give_a_spread(road):

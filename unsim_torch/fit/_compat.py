@@ -31,7 +31,7 @@ _T = TypeVar("_T")
 Layers = list[TrafficLayer]
 
 FEEDBACK = 0.5
-CORRIDOR_LR, CORRIDOR_PRIORS = 0.04, (0.02, 0.0)
+CORRIDOR_LR, CORRIDOR_SCALE_PRIOR = 0.04, 0.02
 _STARTS = (0.4, 0.6, 0.8, 1.0)  # Shares of the level that free flow suggests.
 _SAME_START = 0.05
 

@@ -14,8 +14,8 @@ from unsim_torch._core.errors import number, some, unknown, warn
 from unsim_torch._core.files import FilePath
 from unsim_torch._corridor.layout import find_layout, with_readings
 from unsim_torch.diagram import Diagram
-from unsim_torch.fit._compat import CORRIDOR_LR, CORRIDOR_PRIORS, resuming
-from unsim_torch.fit._corridor_points import measured_diagram, off_points
+from unsim_torch.fit._compat import CORRIDOR_LR, CORRIDOR_SCALE_PRIOR, resuming
+from unsim_torch.fit._corridor_start import measured_diagram
 from unsim_torch.fit.corridor_model import Corridor, Readings, labels
 from unsim_torch.fit.solve.adam import minimize
 from unsim_torch.fit.solve.loop import History, seeded, whole
@@ -27,7 +27,6 @@ from unsim_torch.scenario import Scenario
 METHODS = ("textbook", "triangle", "neural")
 HISTORY = "historical mean"
 _SCALE_PRIOR = 0.1  # weight of the mean squared log of the factors on counts
-_POINT_PRIOR = 1.0  # weight of the diagrams' distance from the measured points
 _LR = 0.02
 _SCATTER = 0.05  # of the parameters of every start but the first
 
@@ -180,13 +179,13 @@ def calibrate_fd(
     _check(corridor, train, first)
     measured = measured_diagram(corridor, train)
 
-    def fit(method: str, start: int, base: Any, lr: float, priors: Any) -> Calibrated:
+    def fit(method: str, start: int, base: Any, lr: float, prior: float) -> Calibrated:
         return _fit(
             *_start(corridor, base, method, pieces, seed, start),
             train,
             validation,
             first,
-            priors,
+            prior,
             steps=steps,
             lr=lr,
             final_lr=number("lr", lr, positive=True) / 10,
@@ -198,9 +197,9 @@ def calibrate_fd(
 
     def fit_or_resume(method: str, start: int) -> Calibrated:
         # A checkpoint of version 0.2 finishes by the method that it began with.
-        earlier = corridor.scenario, CORRIDOR_LR if lr == _LR else lr, CORRIDOR_PRIORS
+        earlier = corridor.scenario, CORRIDOR_LR if lr == _LR else lr, CORRIDOR_SCALE_PRIOR
         return resuming(
-            lambda: fit(method, start, measured, lr, (_SCALE_PRIOR, _POINT_PRIOR)),
+            lambda: fit(method, start, measured, lr, _SCALE_PRIOR),
             iter([lambda: fit(method, start, *earlier)]),
         )
 
@@ -255,7 +254,7 @@ def _start(
         else:
             network = TriangularDiagram(corridor.scenario, features, ()).requires_grad_(False)
         for parameter in (corridor.log_scale, network.weight) if start else ():
-            parameter += parameter.requires_grad * _SCATTER * torch.randn_like(parameter)
+            parameter.add_(torch.randn_like(parameter), alpha=_SCATTER * parameter.requires_grad)
     return corridor, network
 
 
@@ -282,27 +281,24 @@ def _fit(
     train: list[str],
     validation: list[str],
     first: int,
-    priors: tuple[float, float],
+    prior: float,
     **options: Any,
 ) -> Calibrated:
-    def misfit(diagram: Diagram, days: list[str]) -> Tensor:
-        pairs = zip(corridor(diagram, days), corridor.measured(days), strict=True)
+    def misfit(days: list[str]) -> Tensor:
+        pairs = zip(
+            corridor(network(corridor.features), days), corridor.measured(days), strict=True
+        )
         return torch.stack([squared_error(a[..., first:], b[..., first:]) for a, b in pairs]).sum()
-
-    def loss() -> Tensor:
-        diagram = network(corridor.features)
-        factors = priors[0] * corridor.log_scale.square().mean()
-        return misfit(diagram, train) + factors + priors[1] * off_points(corridor, diagram, train)
 
     used = train + validation
     inputs = corridor.inputs(days=used)
     history = minimize(
-        loss,
+        lambda: misfit(train) + prior * corridor.log_scale.square().mean(),
         nn.ModuleList([corridor, network]),
         # Queues make the loss uneven, so Adam gets a short memory and no outsize gradient.
         betas=(0.8, 0.99),
         clip=0.1,
-        score=(lambda: misfit(network(corridor.features), validation)) if validation else None,
+        score=(lambda: misfit(validation)) if validation else None,
         problem=(corridor.layer, inputs, corridor.measured(used), train, first, network.pieces),
         **options,
     )

@@ -143,10 +143,9 @@ class Corridor(nn.Module):
         sides = np.zeros((2, len(layout.links), drive.shape[1]))
         for column, ramp in enumerate(ramps, 2):
             sides[int(ramp.entering), ramp.join, column] = 1
+        # An inferred exit takes its usual share of the day's own traffic.
         for column, ramp in enumerate(inferred, 2 + len(self.ramps)):
-            if (
-                not ramp.entering
-            ):  # An inferred exit takes its usual share of the day's own traffic.
+            if not ramp.entering:
                 arriving = drive[:, 0] + (sides[1] - sides[0])[: ramp.join].sum(0) @ drive
                 level = arriving / arriving[rows].mean(0).clip(_TRICKLE)
                 drive[:, column] *= level.clip(0, _HIGHEST_LEVEL)

@@ -1,11 +1,10 @@
-"""What a corridor's measured points say of its diagrams, without a simulation."""
+"""The diagrams from which a corridor's calibration starts, read off its detectors."""
 
 import torch
 from torch import Tensor
 
 from unsim_torch.diagram import Diagram
 from unsim_torch.fit.corridor_model import Corridor
-from unsim_torch.losses import squared_error
 
 _FULL, _FAST = 0.98, 0.85  # the quantiles of flow and speed that stand for capacity and free flow
 _HEADROOM = 1.2  # Most links never run full, so their capacity is above their highest flows.
@@ -51,17 +50,6 @@ def measured_diagram(corridor: Corridor, days: list[str]) -> Diagram:
     wave = ((capacity[sites] - slow_flow) / excess.clamp(min=1e-6)).clamp(*_WAVE_SPEEDS)
     wave = on_links(wave.where(queued.sum(1) >= enough, torch.nan), given("wave_speed"))
     return Diagram.triangle(free, capacity, capacity / free + capacity / wave)
-
-
-def off_points(corridor: Corridor, diagram: Diagram, days: list[str]) -> Tensor:
-    """The relative squared error of the diagrams' flows, at the densities that were measured."""
-    flow, speed = (_by_place(x) for x in corridor.measured(days))
-    sites = [corridor.scenario.link_index(link) for link in corridor._sites]
-    own = Diagram(diagram.density[sites], diagram.flow[sites], diagram.apex)
-    usable = (speed > 0) & flow.isfinite()
-    return squared_error(
-        own.flow_at((flow / speed).where(usable, 0)), flow.where(usable, torch.nan)
-    )
 
 
 def _by_place(values: Tensor) -> Tensor:
