@@ -25,11 +25,10 @@ def variance(counts):
 
 
 def best_fits(layer, counts, placements, steps):
-    """The most probable demand for each list of links with detectors, all in one batch."""
-    model = ut.nn.FactorDemand(layer, batch=[len(placements)])
-    weight = torch.zeros(len(placements), *counts.shape)
-    for row, links in enumerate(placements):
-        weight[row, links] = 1 / variance(counts[links])
+    """The most probable demand for each day's counts and its list of links with detectors."""
+    model, weight = ut.nn.FactorDemand(layer, batch=[len(counts)]), torch.zeros_like(counts)
+    for day, links in enumerate(placements):
+        weight[day, links] = 1 / variance(counts[day, links])
 
     def loss():
         error = layer(demand=model()).link_counts(INTERVAL) - counts
@@ -55,7 +54,7 @@ def choose(covariance, noise, rows, candidates, hidden, count):
     return chosen
 
 
-def study(size, load, seed, new, draws, steps):
+def study(size, load, seed, new, days, steps):
     city = synthetic.city(size, load=load, seed=seed)
     layer = ut.TrafficLayer(city.survey(seed=seed), ut.SmoothDUO())
     demand = city.days(1, seed=seed)[0]
@@ -64,7 +63,7 @@ def study(size, load, seed, new, draws, steps):
     counted, rest = order[: len(order) // 4], order[len(order) // 4 :]
     candidates, hidden = rest[::2], rest[1::2]
 
-    model = best_fits(layer, counts, [counted], steps)
+    model = best_fits(layer, counts[None], [counted], steps)
 
     def predict(scores):
         return layer(demand=model(scores)).link_counts(INTERVAL).flatten()
@@ -87,13 +86,20 @@ def study(size, load, seed, new, draws, steps):
     found["their interval, width over mean"] = 2 * reach / counts[rest].mean()
 
     covariance = covariance[: len(jacobian), : len(jacobian)]
-    added = [[], choose(covariance, noise, rows, candidates, hidden, new)]
-    added += [[candidates[k] for k in torch.randperm(len(candidates))[:new]] for _ in range(draws)]
-    refits = best_fits(layer, counts, [counted + links for links in added], steps)
-    runs = layer(demand=refits()).link_counts(INTERVAL)
-    error = torch.tensor([losses.relative_rmse(run[hidden], truth[hidden]) for run in runs])
-    found["hidden links' error, before"] = error[0]
-    found["with the chosen detectors"], found["with random ones"] = error[1], error[2:]
+    chosen = choose(covariance, noise, rows, candidates, hidden, new)
+
+    # Detectors stay, so they are judged on later days. Each day has another random choice.
+    truth = layer(demand=city.days(days, seed=1000 + seed)).link_counts(INTERVAL).clamp(min=0)
+    counts = torch.poisson(truth)
+    drawn = [[candidates[k] for k in torch.randperm(len(candidates))[:new]] for _ in range(days)]
+    for name, added in {
+        "hidden links' error, before": [[]] * days,
+        "with the chosen detectors": [chosen] * days,
+        "with random ones": drawn,
+    }.items():
+        refits = best_fits(layer, counts, [counted + links for links in added], steps)
+        runs = layer(demand=refits()).link_counts(INTERVAL)
+        found[name] = torch.tensor(losses.relative_rmse(runs[:, hidden], truth[:, hidden]))
     return {name: float(values.mean()) for name, values in found.items()}
 
 
@@ -110,7 +116,7 @@ def main(argv=None):
     for name, value in means.items():
         print(f"{name:38}{value:.3f}")
     wins = sum(city["with the chosen detectors"] < city["with random ones"] for city in cities)
-    print(f"The chosen detectors beat the mean random choice in {wins} of {len(cities)} cities.")
+    print(f"The chosen detectors beat the random ones in {wins} of {len(cities)} cities.")
     return means
 
 
