@@ -1,56 +1,81 @@
-"""The main line between two detectors, its ramps, and their measurements on one time grid."""
+"""The main line between two detectors, and its ramps."""
 
 from collections import defaultdict, deque
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from unsim_torch._core.errors import some, unknown, warn
+from unsim_torch._core.errors import some, unknown
 from unsim_torch.observations import Detectors, Observations
 from unsim_torch.scenario import Scenario
 
-_MAIN_KINDS = ("freeway", "mainline", "motorway", "ml")
+MAIN_KINDS = ("freeway", "mainline", "motorway", "ml")
 
 
 class Ramp(NamedTuple):
     """`join` is the position on the main line of the link just after the ramp."""
 
-    detector: str
+    link: str
+    detector: str | None
     join: int
     entering: bool
 
 
 class Layout(NamedTuple):
-    """Links and detectors in driving order. The first and last detector are the ends."""
+    """Links and detectors in driving order. The first and last detector are the ends.
+
+    `sites` has the position in `links` of each detector's link, and `middles` the distance (m)
+    from the start to the middle of each link.
+    """
 
     links: list[str]
     detectors: list[str]
     ramps: list[Ramp]
+    sites: list[int]
+    middles: np.ndarray
+
+    @property
+    def counted(self) -> list[str]:
+        """The detectors on ramps."""
+        return [ramp.detector for ramp in self.ramps if ramp.detector is not None]
 
 
 def find_layout(
     scenario: Scenario,
     data: Detectors,
-    upstream: str | None,
-    downstream: str | None,
-    exclude: Collection[str],
+    upstream: str | None = None,
+    downstream: str | None = None,
+    exclude: Collection[str] = (),
 ) -> Layout:
+    """The longest corridor, or that between given ends. Detectors without readings are ignored."""
     ends = [name for name in (upstream, downstream) if name is not None]
     for name in (*ends, *exclude):
-        if name not in data.links:
+        if name not in data.links and name not in dict(data.faults):
             raise unknown("detector", name, data.links)
     if both := set(ends) & set(exclude):
         raise ValueError(f"Detector {some(both)} is an end of the corridor. Do not exclude it.")
-    sites = {name: link for name, link in data.links.items() if name not in exclude}
+    with_speeds = with_readings(data.speeds)
+    alive = with_speeds | with_readings(data.counts)
+    for name in set(ends) - alive:
+        raise ValueError(f"Detector {name!r} has no usable readings. Choose another end.")
+    sites = {name: x for name, x in data.links.items() if name in alive and name not in exclude}
+    main = [name for name in sites if data.kinds[name].lower() in MAIN_KINDS]
+    main = main or [name for name in sites if name in with_speeds]
+    firsts, lasts = (main if end is None else [end] for end in (upstream, downstream))
+    return layout_between(scenario, sites, firsts, lasts)
+
+
+def layout_between(
+    scenario: Scenario, sites: Mapping[str, str], firsts: list[str], lasts: list[str]
+) -> Layout:
+    """The longest corridor from one of `firsts` to one of `lasts`. `sites` gives their links."""
     roads = _Roads(scenario)
-    main = [name for name in sites if data.kinds[name].lower() in _MAIN_KINDS]
-    main = main or [name for name in dict.fromkeys(data.speeds.detectors or ()) if name in sites]
     routes = {
         (first, last): paths[sites[last]]
-        for first in (main if upstream is None else [upstream])
+        for first in firsts
         for paths in [roads.paths_from(sites[first])]
-        for last in (main if downstream is None else [downstream])
+        for last in lasts
         if len(paths.get(sites[last], ())) > 1
     }
     if not routes:
@@ -60,9 +85,17 @@ def find_layout(
         )
     (first, last), links = max(routes.items(), key=lambda route: len(route[1]))
     inside = [name for name in sites if sites[name] in links and name not in (first, last)]
-    inside.sort(key=lambda name: links.index(sites[name]))
-    ramps = roads.ramps(links, {link: name for name, link in reversed(sites.items())})
-    return Layout(links, [first, *inside, last], ramps)
+    detectors = [first, *sorted(inside, key=lambda name: links.index(sites[name])), last]
+    ramps = roads.ramps(links, {sites[name]: name for name in reversed(list(sites))})
+    length = np.array([scenario.link(name).length for name in links])
+    places = [links.index(sites[name]) for name in detectors]
+    return Layout(links, detectors, ramps, places, length.cumsum() - length / 2)
+
+
+def with_readings(observations: Observations) -> set[str]:
+    """The detectors that have at least one reading."""
+    names = np.array(observations.detectors or [], dtype=str)
+    return set(names[np.isfinite(observations.values).any(0)].tolist())
 
 
 class _Roads:
@@ -87,7 +120,7 @@ class _Roads:
 
     def ramps(self, links: list[str], detector_on: dict[str, str]) -> list[Ramp]:
         nodes = [self._link(link).from_node for link in links] + [self._link(links[-1]).to_node]
-        ramps, unmeasured = [], []
+        ramps = []
         for join, node in enumerate(nodes[1:-1], 1):
             for entering, sides in ((True, self._into[node]), (False, self._out_of[node])):
                 for side in sides:
@@ -99,12 +132,7 @@ class _Roads:
                     found = [
                         detector_on[x] for x in self._chain(side, entering) if x in detector_on
                     ]
-                    if found:
-                        ramps.append(Ramp(found[0], join, entering))
-                    else:
-                        unmeasured.append(side)
-        if unmeasured:
-            warn(f"The ramps {some(unmeasured)} have no detector, and are taken to carry nothing.")
+                    ramps.append(Ramp(side, found[0] if found else None, join, entering))
         return ramps
 
     def _onward(self, name: str, entering: bool) -> list[str]:
@@ -121,45 +149,3 @@ class _Roads:
                 break
             chain += onward
         return chain
-
-
-def interval_of(counts: Observations, names: list[str], duration: float) -> float:
-    """The one length (s) of the named detectors' intervals, which must tile the duration."""
-    rows = np.isin(counts.detectors or [], names)
-    if not rows.any():
-        raise ValueError(f"The detectors {some(names)} have no counts within the simulated time.")
-    interval = float(np.median((counts.end - counts.start)[rows]))
-    start, end = counts.start[rows] / interval, counts.end[rows] / interval
-    edges = np.r_[start, duration / interval]
-    if not (np.allclose(end - start, 1) and np.allclose(edges, edges.round(), rtol=0, atol=1e-6)):
-        raise ValueError(
-            f"The detectors' intervals must all last {interval:g} s and tile the simulation. Start "
-            f"it on an interval's edge, and make its duration a multiple of {interval:g} s."
-        )
-    return interval
-
-
-def on_grid(data: Observations, names: list[str], interval: float, count: int) -> np.ndarray:
-    """(days, detectors, intervals), with NaN in the gaps."""
-    grid = np.full((len(data.days), len(names), count), np.nan)
-    owner, column = np.array(data.detectors or [], dtype=str), np.rint(data.start / interval)
-    for position, name in enumerate(names):
-        grid[:, position, column[owner == name].astype(int)] = data.values[:, owner == name]
-    return grid
-
-
-def filled(grid: np.ndarray, names: list[str], days: list[str], what: str) -> np.ndarray:
-    """`grid` with its gaps interpolated in time, since a boundary needs a value at every moment."""
-    gaps, full, time = np.isnan(grid), grid.copy(), np.arange(grid.shape[-1])
-    for day, position in np.argwhere(gaps.any(-1)):
-        seen = ~gaps[day, position]
-        if not seen.any():
-            raise ValueError(
-                f"Detector {names[position]!r} drives the corridor, but has no {what} on day "
-                f"{days[day]}. Leave out that day, or exclude the detector."
-            )
-        full[day, position] = np.interp(time, time[seen], grid[day, position, seen])
-    if gaps.any():
-        broken = some(name for name, bad in zip(names, gaps.any((0, 2)), strict=True) if bad)
-        warn(f"{gaps.sum():,} missing {what} of detectors {broken} are interpolated in time.")
-    return full
