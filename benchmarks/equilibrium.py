@@ -76,6 +76,8 @@ def gradients(scenario):
         return (up.total_travel_time() - down.total_travel_time()) / 2
 
     differences = {k: torch.stack([difference(k, x) for x in own]) for k, own in moves.items()}
+    for name, values in differences.items():
+        yield f"differences by {name}, veh h: {', '.join(f'{x / 3600:.2f}' for x in values)}"
     for terms in (1, 40, 100):
         inputs = {name: value.clone().requires_grad_() for name, value in start.items()}
         result = ut.TrafficLayer(scenario, ut.Equilibrium(terms=terms))(**inputs)

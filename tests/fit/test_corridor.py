@@ -1,5 +1,6 @@
 import csv
 import html
+import re
 import runpy
 from dataclasses import replace
 from pathlib import Path
@@ -274,6 +275,17 @@ def test_the_command_agrees_with_the_function_and_resumes(road, tmp_path):
     assert main(command[:4] + command[8:]) == 0 and table("errors.csv") == errors  # nor a duration
     assert "over 07:15\u201308:30 of each day" in (out / "report.html").read_text("utf-8")
     assert main([*command, "--warm-up", "600"]) == 2  # the checkpoint is of another problem
+
+    # Version 0.2 kept a stuck detector, and its checkpoint goes on with it.
+    stuck = (re.sub(r",m4,[^,]*", ",m4,300", line) for line in lines)
+    (folder / "measurements.csv").write_text("\n".join(stuck))
+    road = read_gmns(folder, duration=5400, dt=15, demand=False)
+    every = read_detectors(folder, road, start_time="07:00")
+    (out / "checkpoint.triangle.pt").unlink()
+    calibrate_fd(road, every, checkpoint=out / "checkpoint.pt", **SHORT)
+    assert main(command) == 0 and "m4" in {row["detector_id"] for row in table("errors.csv")}
+    assert main([*command, "--restart"]) == 0
+    assert "m4" not in {row["detector_id"] for row in table("errors.csv")}
 
 
 def test_the_layout_of_i210_is_found(data):

@@ -12,12 +12,13 @@ from unsim_torch.cli import _common
 from unsim_torch.cli._common import Job, non_negative, positive, positive_int
 from unsim_torch.cli._options import given_options
 from unsim_torch.cli._report.corridor import add_corridor
+from unsim_torch.fit._compat import resuming
 from unsim_torch.fit.corridor import METHODS, CorridorFit, calibrate_fd, checkpoint_of
 from unsim_torch.io._parse.clock import DAY
 from unsim_torch.io._parse.text import files_in
 from unsim_torch.io._parse.times import Clock
 from unsim_torch.io.corridor import has_network, read_corridor, window_of
-from unsim_torch.io.measurements import detector_tables
+from unsim_torch.io.measurements import detector_tables, read_detectors
 from unsim_torch.observations import Detectors
 from unsim_torch.plot._axes import PER_HOUR, PER_KM
 from unsim_torch.scenario import Scenario
@@ -103,12 +104,19 @@ def run(args: argparse.Namespace) -> None:
         "train test validation warm_up upstream downstream exclude methods pieces steps lr "
         "patience starts seed"
     )
-    fit = calibrate_fd(
-        scenario,
-        data,
-        progress=job.progress,
-        checkpoint=args.out / _CHECKPOINT,
-        **{name: getattr(args, name) for name in passed.split()},
+    options = {name: getattr(args, name) for name in passed.split()}
+    options |= {"progress": job.progress, "checkpoint": args.out / _CHECKPOINT}
+
+    def unscreened() -> tuple[Detectors, CorridorFit]:
+        """A checkpoint of version 0.2 was fitted to every reading."""
+        every = read_detectors(args.detectors or folder, scenario, day_first=args.day_first)
+        found = calibrate_fd(scenario, every, **options)
+        job.settings["Resumed"] = "from a checkpoint that left out no detector, and with them all"
+        return every, found
+
+    is_mapped = not (args.network.is_dir() and _has_only_detectors(args.network))
+    data, fit = resuming(
+        lambda: (data, calibrate_fd(scenario, data, **options)), iter([unscreened] * is_mapped)
     )
     _write(job, fit)
     road = fit.corridor.scenario.copy()  # the main line alone, which may pick its own time step
