@@ -30,6 +30,7 @@ def test_everybody_takes_the_bypass(rule):
 
 
 @pytest.mark.parametrize("rule", [ut.SmoothDUO(), ut.Equilibrium()])
+@pytest.mark.slow
 def test_a_closure_for_a_while(rule):
     out = bridge(rule, 8000)(inflow_capacity=closing(1, 300, 900))
     assert out.cum_in[1, 180] - out.cum_in[1, 60] == 0

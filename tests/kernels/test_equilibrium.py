@@ -83,6 +83,7 @@ def reference(seed, **options):
 
 @unconverged
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_loading_its_gap_and_the_response_are_the_references(seed, monkeypatch):
     monkeypatch.setattr("unsim_torch._bridge.equilibrium._CATCHING_UP", 2)
     monkeypatch.setattr("unsim_torch._bridge.equilibrium._LAGGING_GAP", 1e9)
@@ -103,6 +104,7 @@ def test_a_loading_its_gap_and_the_response_are_the_references(seed, monkeypatch
                 assert found[row, column].tolist() == pytest.approx(shares, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_gap_of_a_reactive_rule_is_the_references():
     layer, inputs = draw(2, closures=False)
     out, slow = layer(**inputs), simulate_slowly(layer, inputs)
@@ -190,6 +192,7 @@ def test_it_stops_at_the_gap_or_warns():
         two_routes(gap=1e-5)(iterations=2)
 
 
+@pytest.mark.slow
 def test_what_it_cannot_do_is_refused_by_name():
     layer = pickle.loads(pickle.dumps(two_routes()))
     out, demand = layer(), layer.default("demand")
@@ -210,6 +213,7 @@ def test_what_it_cannot_do_is_refused_by_name():
 
 
 @unconverged
+@pytest.mark.slow
 def test_tolls_shorten_the_queue():
     layer = two_routes()
     fit = ut.optimize_tolls(layer, ["fast"], periods=1, penalty=0)
@@ -219,6 +223,7 @@ def test_tolls_shorten_the_queue():
     torch.testing.assert_close(fit.after.cum_in, layer(toll=fit.toll).cum_in)
 
 
+@pytest.mark.slow
 def test_a_trace_of_traffic_into_a_full_link_holds_nobody_up():
     """Without the least claim, a millionth of the main road's traffic halves its flow."""
     links = [("main", "a", "m"), ("on", "m", "b"), ("side", "c", "m")]

@@ -95,6 +95,7 @@ def test_route_demand_is_learned_batched_and_stored():
 
 
 @BACKENDS
+@pytest.mark.slow
 def test_a_run_that_stops_and_goes_on_equals_one_call(backend):
     layer = layer_of(crossing(0.15), backend=backend)
     flow = layer.default("route_demand").requires_grad_()

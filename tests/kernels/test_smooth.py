@@ -151,6 +151,7 @@ def test_forward_mode_second_order_and_batches_through_the_run_and_its_routes():
     torch_case.close(torch.func.vmap(loss)(batch), each)
 
 
+@pytest.mark.slow
 def test_route_measures_of_a_short_run_and_their_limits(monkeypatch):
     layer = ut.TrafficLayer(two_routes(), ut.SmoothDUO(0.01, 300)).double()
     demand = layer.default("demand").requires_grad_()

@@ -86,6 +86,7 @@ def test_hessian_vector_products(hessian):
     close(func.grad(lambda x: func.jvp(loss, (x,), (v,))[1])(x), hessian @ v, 1e-7)
 
 
+@pytest.mark.slow
 def test_hvp_takes_no_third_derivative(hessian, monkeypatch):
     """It differentiates a double backward by its seed, which also depends on the inputs."""
     orders, evaluate = [], engine.Engine.evaluate
@@ -100,6 +101,7 @@ def test_hvp_takes_no_third_derivative(hessian, monkeypatch):
     assert max(orders) == 2
 
 
+@pytest.mark.slow
 def test_forward_mode_twice(hessian):
     x, v, w = point(), points()[0].cos(), points()[1].sin()
 
