@@ -51,6 +51,19 @@ def test_the_number_of_threads_changes_no_bit(composition):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The equilibrium has not converged")
+def test_nor_does_it_at_an_equilibrium():
+    s = grid()
+    s.ban_turn("13-14", "14-15")
+    layer = ut.TrafficLayer(s, ut.Equilibrium(iterations=3), backend="native")
+    inputs = {name: layer.default(name) for name in ("demand", "toll")}
+    shared = outputs_and_gradients(layer, inputs)
+    torch.set_num_threads(1)
+    assert errors_above(0, shared, outputs_and_gradients(layer, inputs)) == {}
+    assert shared["by toll"].any()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["logit", "loop-free, mixed", "fixed turns", "resumed"])
 def test_a_batch_gives_what_its_runs_give_alone(name):
     layer, _, inputs = CASES[name].draw(3)
