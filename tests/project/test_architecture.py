@@ -23,6 +23,6 @@ def test_every_function_exists():
 
 def test_every_section_of_the_model_is_covered():
     sections = set(re.findall(r"^## (.*)", (DOCS / "model.md").read_text("utf-8"), re.M))
-    assert {section for section, _, _ in rows()} == (sections | {"Junctions"}) - {
+    assert {section for section, _, _ in rows()} == (sections | {"Junctions", "Equilibrium"}) - {
         "Differences from the paper"
     }
