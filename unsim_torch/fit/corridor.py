@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unsim_torch._core.errors import number, some, unknown, warn
+from unsim_torch._core.errors import number, some, unknown, warn, whole
 from unsim_torch._core.files import FilePath
 from unsim_torch._corridor.layout import find_layout, with_readings
 from unsim_torch.diagram import Diagram
@@ -18,7 +18,7 @@ from unsim_torch.fit._compat import CORRIDOR_LR, CORRIDOR_SCALE_PRIOR, resuming
 from unsim_torch.fit._corridor_start import measured_diagram
 from unsim_torch.fit.corridor_model import Corridor, Readings, labels
 from unsim_torch.fit.solve.adam import minimize
-from unsim_torch.fit.solve.loop import History, seeded, whole
+from unsim_torch.fit.solve.loop import History, seeded
 from unsim_torch.losses import squared_error
 from unsim_torch.nn.diagrams import ConcaveDiagram, TriangularDiagram
 from unsim_torch.observations import Detectors

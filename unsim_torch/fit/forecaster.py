@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unsim_torch._core.errors import some, unknown, warn
+from unsim_torch._core.errors import some, unknown, warn, whole
 from unsim_torch._corridor.layout import find_layout, with_readings
 from unsim_torch.fit.corridor import HISTORY, Errors, split_days
 from unsim_torch.fit.corridor_model import labels
 from unsim_torch.fit.solve.adam import minimize
-from unsim_torch.fit.solve.loop import seeded, whole
+from unsim_torch.fit.solve.loop import seeded
 from unsim_torch.losses import squared_error
 from unsim_torch.nn.corridor_forecaster import CorridorForecaster, _Inputs
 from unsim_torch.observations import Detectors, Observations

@@ -19,8 +19,8 @@ from unsim_torch.result import Result
 from unsim_torch.routing import Equilibrium, SmoothDUO
 
 _SHORTEST_PERIOD = 300.0  # s
-_RATES = 7.0, 3.0  # s a step, the second for routes that are carried along
-_DOUBT = 2.0  # times the gap, the share of the total time that such routes may still add
+_RATE, _CARRIED_RATE = 7.0, 3.0  # s a step. Carried routes cannot follow tolls that move faster.
+_DOUBT = 2.0  # Carried routes may add this many times their gap to the total time as they settle.
 _LITTLE_DELAY = 0.01  # of the total travel time
 
 
@@ -109,7 +109,8 @@ def optimize_tolls(
 
     # SPSA compares runs, so each of them must be a solution of its own.
     is_carried = layer.routing.is_iterated and method == "adam"
-    lr = _RATES[is_carried] if lr is None else lr
+    if lr is None:
+        lr = _CARRIED_RATE if is_carried else _RATE
     run: Callable[..., Result] = Carried(before) if is_carried else TrafficLayer.__call__
 
     def objective(free: Tensor) -> tuple[Tensor, Tensor]:

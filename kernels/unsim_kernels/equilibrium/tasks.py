@@ -75,7 +75,7 @@ def measure_gap(
     inputs: Arrays,
     derivative: str = "plain",
 ) -> Arrays:
-    """Called like `replay_routes`. Gives "gap" as `iterate` does, under a rule that has none."""
+    """Called like `replay_routes`. Gives "gap" as `iterate` does, for a reactive rule's run."""
     shares = _reactive_shares(settings, network, clock, window, inputs, derivative)
     step = response.Step(jnp.zeros((), shares.dtype), 0.0)
     _, gap = _response(settings, derivative, (network, clock, window), shares, inputs, step)
