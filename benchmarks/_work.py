@@ -81,7 +81,7 @@ def kernel(scenario: ut.Scenario) -> Run:
     plan = ut.TrafficLayer(scenario)._plan
     window = np.array([0, plan.settings.steps, torch.get_num_threads()], np.int32)
     inputs = {name: plan.defaults[name].numpy() for name in plan.always}
-    fixed, inputs = jax.device_put(((plan.network, plan.clock(False), window), inputs))
+    fixed, inputs = jax.device_put(((plan.network, plan.clock(), window), inputs))
 
     def total(demand: jax.Array, fixed: tuple, inputs: dict) -> jax.Array:
         out = simulate(plan.settings, *fixed, inputs | {"demand": demand}, "native")

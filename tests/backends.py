@@ -75,7 +75,9 @@ def outputs_and_gradients(layer, inputs, cuts=()):
         state = layer(**inputs, state=state, until=until).state
     result = layer(**inputs, state=state)
     curves = {name: x for name in CURVES if (x := getattr(result, name)) is not None}
-    curves |= result.state._past if cuts else {}
+    if cuts:  # the backends may split a queue at different fronts
+        own = ("state.front", "state.held", "state.depth", "state.rounding")
+        curves |= {k: x for k, x in result.state._past.items() if k not in own and "queue" not in k}
     random = np.random.default_rng(0)
     weights = [torch.tensor(random.normal(size=x.shape[-2:])).to(x) for x in curves.values()]
     loss = sum((x * weight).sum() for x, weight in zip(curves.values(), weights, strict=True))

@@ -1,7 +1,6 @@
 """The simulator as a `torch.nn.Module`."""
 
 import hashlib
-import math
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -9,13 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from unsim_torch import _bridge
-from unsim_torch._core.errors import number, whole
+from unsim_torch._core.errors import whole
 from unsim_torch._core.records import LaneGroup, Route, Turn
 from unsim_torch._layer import checkpoint, memory, parameters
 from unsim_torch._layer import inputs as _inputs
 from unsim_torch._layer.checks import check_values
 from unsim_torch._layer.plan import Plan
-from unsim_torch._start import resume
+from unsim_torch._parts import request
+from unsim_torch._parts.run import advance
 from unsim_torch._start.measured import Usual, measured, usual_mix
 from unsim_torch.diagram import Diagram
 from unsim_torch.result import Result
@@ -220,17 +220,41 @@ class TrafficLayer(nn.Module):
         """
         plan = self._plan
         given = self._given(inputs, diagram) | self._for_solver(routes, iterations)
-        window = self._window(state, until)
         apex = 0 if diagram is None else diagram.apex
-        if state is None and until is None:
-            values, end = _inputs.prepare(plan, given, self._like), None
-            outputs = _bridge.run(self._engine, *_inputs.aligned(values), apex, False, window)
-        else:
-            values, outputs, end = resume.run(
-                self._engine, given, self._like, apex, state, window, self._owner
-            )
+        if state is not None or until is not None:
+            asked = request.until(plan, self._owner, state, until)
+            return advance(self._engine, given, self._like, apex, asked)
+        values, window = _inputs.prepare(plan, given, self._like), (0, plan.settings.steps)
+        outputs = _bridge.run(self._engine, *_inputs.aligned(values), apex, window)
         outputs = plan.lanes.whole_links(outputs)
-        return Result(plan, outputs, _inputs.complete(plan, values), apex, window[1], end)
+        return Result(plan, outputs, _inputs.complete(plan, values), apex, None, None)
+
+    def step(
+        self,
+        state: State | None,
+        seconds: float,
+        *,
+        diagram: Diagram | None = None,
+        **inputs: Tensor | float | None,
+    ) -> Result:
+        """Simulate the scenario's next `seconds`, at a cost that follows them alone.
+
+        Chained steps equal one call, in values and gradients. The result covers this step: its
+        times and counts start from 0, and `Result.state` is for the next one.
+
+        Args:
+            state: `Result.state` of the step before, a start from `state_from` or `as_start`, or
+                `None` for the empty network at time 0.
+            seconds: A multiple of the scenario's `dt`.
+            diagram: As for `forward`.
+            inputs: Those of `forward`, for this step. K periods split the step, and one value for
+                each link, of shape (links,), holds throughout. The demand keeps the scenario's
+                periods, unless there are several and it has a single column, which then holds
+                throughout. At a new free-flow speed, vehicles go on from where they are.
+        """
+        asked = request.step(self._plan, self._owner, state, seconds)
+        given = self._given(inputs, diagram, is_step=True)
+        return advance(self._engine, given, self._like, diagram.apex if diagram else 0, asked)
 
     def get_extra_state(self) -> Tensor:
         """The network and the starting values that the parameters belong to, for `state_dict`."""
@@ -270,7 +294,9 @@ class TrafficLayer(nn.Module):
     def _learned_values(self) -> dict[str, Tensor]:
         return parameters.physical(self._plan, dict(self.learned.items()))
 
-    def _given(self, inputs: dict[str, Any], diagram: Diagram | None) -> dict[str, Tensor]:
+    def _given(
+        self, inputs: dict[str, Any], diagram: Diagram | None, is_step: bool = False
+    ) -> dict[str, Tensor]:
         inputs = {name: value for name, value in inputs.items() if value is not None}
         for name in inputs:
             _inputs.check_name(self._plan, name)
@@ -281,7 +307,11 @@ class TrafficLayer(nn.Module):
             given |= _inputs.from_diagram(diagram, given)
         given = {name: _inputs.as_tensor(name, value, self._like) for name, value in given.items()}
         for name, value in given.items():
-            _inputs.check_shape(self._plan, name, value)
+            if is_step and value.dim() == 1 and _inputs.axes(name)[-1:] == ("K",):
+                value = given[name] = value[:, None]
+            # A pair's routes share its demand by period, so only they can have a single column.
+            may_hold = is_step and name == ("route_demand" if self._plan.routes else "demand")
+            _inputs.check_shape(self._plan, name, value, may_hold and value.shape[-1:] == (1,))
         return given
 
     def _for_solver(self, routes: Tensor | None, iterations: int | None) -> dict[str, Tensor]:
@@ -297,38 +327,3 @@ class TrafficLayer(nn.Module):
         if iterations is not None:
             given["iterations"] = self._like.new_tensor(whole("iterations", iterations))
         return given
-
-    def _window(self, state: State | None, until: float | None) -> tuple[int, int]:
-        dt, steps, duration = self._plan.settings[:3]
-        if self.routing.is_iterated and (state is not None or until is not None):
-            raise ValueError(
-                "Equilibrium cannot take state or until, since its drivers know the whole run. "
-                "Use SmoothDUO() to start from traffic or to go step by step."
-            )
-        if state is not None and not isinstance(state, State):
-            raise TypeError(
-                f"state must be a State, such as a Result's, got {type(state).__name__}."
-            )
-        if state is not None and state._step and state._owner != self._owner:
-            raise ValueError(
-                "state comes from a layer with another network, clock, composition or "
-                "record_turns. Go on with the layer that made it, or pass state.as_start()."
-            )
-        if state is not None and not state._step and self._plan.routes:
-            raise ValueError(
-                "GivenRoutes cannot start from traffic, whose vehicles have no routes. Go on from "
-                "a state of the same layer, or use another routing rule."
-            )
-        start, stop = 0 if state is None else state._step, steps
-        until = duration if until is None else number("until", until)
-        if not math.isclose(until, duration):
-            stop = round(until / dt)
-            if abs(stop * dt - until) > 1e-6 * dt:
-                raise ValueError(f"until ({until:g} s) must fall on a step: try {stop * dt:g}.")
-        if not start < stop <= steps:
-            cure = " To roll on from there, pass state.as_start()." * (start == steps)
-            raise ValueError(
-                f"Cannot run from {start * dt:g} s until {stop * dt:g} s. The end must come after "
-                f"the start, and within the scenario's duration of {duration:g} s.{cure}"
-            )
-        return start, stop

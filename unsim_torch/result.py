@@ -10,6 +10,7 @@ from unsim_torch._core.errors import some
 from unsim_torch._layer.inputs import axes, sample
 from unsim_torch._layer.lanes import GROUP_CURVES
 from unsim_torch._layer.plan import Plan
+from unsim_torch._parts.released import start_inputs
 from unsim_torch.measures.detectors import DetectorMeasures
 from unsim_torch.measures.gridlock import GridlockMeasure
 from unsim_torch.measures.junctions import JunctionMeasures
@@ -52,16 +53,15 @@ class Result(
         outputs: dict[str, Tensor],
         inputs: dict[str, Tensor],
         apex: int,
-        steps: int,
+        steps: int | None,
         state: State | None,
+        place: tuple[int, bool] = (0, False),
     ) -> None:
         self._plan, self._inputs, self._apex, self._state = plan, inputs, apex, state
         self._remaining = outputs.pop("remaining", None)
-        self._lead_in, self._lead_out = outputs.pop("lead_in", None), outputs.pop("lead_out", None)
+        self._first, self._is_step = place
         self._shares, self._routes, self._gap = (outputs.pop(name, None) for name in _SOLVED)
-        leads = {name: outputs.pop(name, None) for name in ("group_lead_in", "group_lead_out")}
-        self._group_lead_in, self._group_lead_out = leads.values()
-        if steps < plan.settings.steps:
+        if steps is not None and steps + 1 < outputs["cum_in"].shape[-1]:
             outputs = {name: curve[..., : steps + 1] for name, curve in outputs.items()}
         self.dt = plan.settings.dt
         self.cum_in, self.cum_out = outputs["cum_in"], outputs["cum_out"]
@@ -77,7 +77,9 @@ class Result(
     def state(self) -> State:
         """The traffic at the end of the run, to pass to the layer as `state=`."""
         if self._state is None:
-            raise ValueError("This run kept no state. Pass until= (s) to the layer to keep one.")
+            raise ValueError(
+                "This run kept no state. Pass until= (s) to the layer, or use layer.step."
+            )
         return self._state
 
     @property
@@ -114,6 +116,16 @@ class Result(
             return pick(part, 3 if name in _TABLES else 2)
 
         return _unflatten((picked(*item) for item in parts.items()), context)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Version 0.2.0 kept the traffic before a start under other names."""
+        vars(self).update(stored)
+        lead_in, lead_out = (vars(self).pop(name, None) for name in ("_lead_in", "_lead_out"))
+        if lead_in is not None:
+            inputs = {name: x for name, x in self._inputs.items() if not name.startswith("lead_")}
+            inputs["state.entered"] = torch.cat([lead_in, self.cum_in[..., :1]], -1)
+            inputs["state.left"] = torch.cat([lead_out, self.cum_out[..., :1]], -1)
+            self._inputs = inputs | start_inputs(self._inputs, self._plan.routing.name)
 
     def __repr__(self) -> str:
         head = f"Result({len(self._plan.links):,} links"
@@ -158,8 +170,6 @@ def _flatten(result: Result) -> tuple[dict[str, Any], Any]:
         *_CURVES,
         "_cum_turn",
         "_remaining",
-        "_lead_in",
-        "_lead_out",
         "_state",
         "_green",
         "_gap",
@@ -168,15 +178,15 @@ def _flatten(result: Result) -> tuple[dict[str, Any], Any]:
     names += tuple(f"_group_{name}" for name in GROUP_CURVES)
     parts = {name: getattr(result, name) for name in names if getattr(result, name) is not None}
     parts["_inputs"] = {name: batched(name, value) for name, value in result._inputs.items()}
-    return parts, (result._plan, result._apex, tuple(parts))
+    return parts, (result._plan, result._apex, tuple(parts), (result._first, result._is_step))
 
 
 def _unflatten(children: Any, context: Any) -> Result:
-    plan, apex, names = context
+    plan, apex, names, place = context
     parts = dict(zip(names, children, strict=True))
     inputs, state = parts.pop("_inputs"), parts.pop("_state", None)
     outputs = {name.lstrip("_"): part for name, part in parts.items()}
-    return Result(plan, outputs, inputs, apex, plan.settings.steps, state)
+    return Result(plan, outputs, inputs, apex, None, state, place)
 
 
 register_container(Result, "unsim_torch.Result", _flatten, _unflatten)

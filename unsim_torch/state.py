@@ -6,17 +6,24 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from unsim_kernels.state import records
 from unsim_torch._bridge.private import register_container
 from unsim_torch._layer.inputs import sample
+from unsim_torch._layer.plan import Plan
+from unsim_torch._parts import released
 from unsim_torch._start.columns import alike
 from unsim_torch._start.outline import Outline
 from unsim_torch._start.rebase import rebase
+from unsim_torch.measures._earlier import EARLIER
+
+_RAGGED = ("state.queue", "state.queue_count", EARLIER)  # their shapes depend on the traffic
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """The traffic at `time` (s), with all the history that later steps may look back on.
+    """The traffic at `time` (s), with the history that later steps may look back on.
 
     A state at time 0 is a start, which `TrafficLayer.state_from` and `as_start` make. Gradients
     pass through a state to what it was made from, unless it is detached. `state[i]` indexes its
@@ -31,8 +38,10 @@ class State:
     _owner: str
     _past: dict[str, Tensor]  # each has the batch axes, and two more
     _outline: Outline | None = None
-    _lead: int = 0  # steps of history before time 0 of its run
+    _lead: int = 0  # steps of history before the first one that its run's result shows
     _reach: float = 0.0  # steps that the slowest wave of its run took along a link
+    _from_zero: bool = True  # it holds every curve since time 0, as one from `layer.step` does not
+    _rows: int = 0  # at least as many as its queues fill
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -52,7 +61,10 @@ class State:
                 "This state was stored by version 0.1.0, without its network. Pass it to its layer "
                 "as state=, and call as_start() on the state of that run."
             )
-        start = rebase(self._outline, self._past, self._lead, self._step, self._reach)
+        past, steps = self._past, self._lead + self._step * self._from_zero
+        if released.is_released(past):
+            past = released.migrated(past, self._outline, self._lead, self._step, None)
+        start = rebase(self._outline, records.among(records.State, past), steps, self._reach)
         return State(0.0, 0, "", start, self._outline)
 
     @staticmethod
@@ -68,9 +80,14 @@ class State:
         for number, state in enumerate(states):
             if fault := _misfit(first, state):
                 raise ValueError(f"State {number} cannot be stacked with the first: {fault}.")
-        parts = parts if first._step else alike(parts)
+        parts = _of_one_shape(parts) if first._step else alike(parts)
         past = {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
-        return replace(first, _past=past, _reach=max(state._reach for state in states))
+        return replace(
+            first,
+            _past=past,
+            _reach=max(x._reach for x in states),
+            _rows=max(x._rows for x in states),
+        )
 
     def detach(self) -> "State":
         """The same traffic, cut off from the gradient: for truncated backpropagation."""
@@ -89,6 +106,14 @@ class State:
         batch = tuple(getattr(next(iter(self._past.values())), "shape", ())[:-2])
         return f"State(time={self.time!r}{f', batch {batch}' if batch else ''})"
 
+    def _current(self, plan: Plan) -> "State":
+        """In today's form, for the layer of `plan`."""
+        if not released.is_released(self._past):
+            return self
+        past = released.migrated(self._past, plan.outline, self._lead, self._step, plan.network)
+        rows = past["state.queue"].shape[-2] if "state.queue" in past else 0
+        return replace(self, _past=past, _outline=plan.outline, _rows=rows)
+
     def _map(self, change: Callable[[Tensor], Tensor]) -> "State":
         return replace(self, _past={name: change(part) for name, part in self._past.items()})
 
@@ -98,8 +123,7 @@ def _misfit(first: State, other: State) -> str | None:
         return f"its batch shape is {tuple(other.batch_shape)}, not {tuple(first.batch_shape)}"
     if first._step or other._step:
         runs = [
-            (x._step, x._owner, x._lead, {name: part.shape for name, part in x._past.items()})
-            for x in (first, other)
+            (x._step, x._owner, x._lead, x._from_zero, _fixed_shapes(x)) for x in (first, other)
         ]
         return (
             None if runs[0] == runs[1] else "it is of another time or run. Stack their as_start()"
@@ -112,9 +136,28 @@ def _misfit(first: State, other: State) -> str | None:
     return None
 
 
+def _fixed_shapes(state: State) -> dict[str, Any]:
+    return {
+        name: part.shape[-1 if "queue" in name else -2] if name in _RAGGED else part.shape
+        for name, part in state._past.items()
+    }
+
+
+def _of_one_shape(parts: list[dict[str, Tensor]]) -> list[dict[str, Tensor]]:
+    """Queues get rows to spare, and a diagram that never changed gets a column for each step."""
+    sizes = {name: max(x[name].shape[-2:] for x in parts) for name in _RAGGED if name in parts[0]}
+
+    def widened(name: str, part: Tensor) -> Tensor:
+        rows, columns = sizes[name]
+        spare = pad(part, (0, 0, 0, rows - part.shape[-2]))
+        return spare.expand(*part.shape[:-2], rows, columns)
+
+    return [part | {name: widened(name, part[name]) for name in sizes} for part in parts]
+
+
 def _flatten(state: State) -> tuple[dict[str, Any], Any]:
     fields = state.time, state._step, state._owner, state._outline, state._lead, state._reach
-    return {"_past": state._past}, fields
+    return {"_past": state._past}, (*fields, state._from_zero, state._rows)
 
 
 def _unflatten(children: Any, fields: Any) -> State:

@@ -55,10 +55,9 @@ class Adjoint {
 
   static std::vector<Ring> lay_out(const Run<Real>& run, bool has_table) {
     const Network& network = run.network;
-    const auto start = static_cast<std::int32_t>(run.block.start);
     const auto stop = static_cast<std::int32_t>(run.block.stop);
     std::vector<std::int32_t> wait(network.senders, 0);
-    for (std::int32_t step = start; step < stop; ++step) {
+    for (std::int32_t step = 0; step < stop && !has_table; ++step) {
       const Passage<Real>* passages = run.composition.passages[step];
       for (Index slot = 0; slot < network.senders; ++slot) {
         if (network.receiver_of[slot] < 0) continue;

@@ -31,8 +31,9 @@ struct Front {
 template <typename Real>
 struct Stretch {
   Front<Real> from, to;
+  Index oldest;  // the sender's first row
 
-  Index first() const { return std::max(std::min(from.edge, to.edge) - 1, 0); }
+  Index first() const { return std::max<Index>(std::min(from.edge, to.edge) - 1, oldest); }
   Index end() const { return std::max(from.edge, to.edge); }
   Real weight(Index row) const { return from.behind(row) - to.behind(row); }
 };
@@ -72,6 +73,7 @@ class Composition {
   const Index vectors;  // in a row; none under fixed turns
   const Timeline<Lanes<Real>> shares, volumes;
   const Timeline<Passage<Real>> passages;
+  const Queue* const queues;  // by sender, in a run from a state
   Timeline<Lanes<Real>> inflows;
   Timeline<Lanes<Real>> stocks;  // what each step of the block leaves behind
 
@@ -81,23 +83,25 @@ class Composition {
         shares(in.timeline<Lanes<Real>>("shares")),
         volumes(in.timeline<Lanes<Real>>("volumes")),
         passages(in.timeline<Passage<Real>>("passages")),
+        queues(in.get<Queue>("queues")),
         inflows(in.timeline<Lanes<Real>>("inflows")),
         network_(network),
         block_(block),
         edge_(in.get<std::int32_t>("edge")),
         block_of_(in.get<std::int32_t>("block_of")),
-        edge_lag_(in.get<Real>("edge_lag")) {
+        edge_lag_(in.get<Real>("edge_lag")),
+        first_fronts_(in.get<Real>("first_fronts")),
+        queued_(in.get<Lanes<Real>>("queued")) {
     if (!vectors) return;
     const auto saved = in.timeline<Lanes<Real>>("stocks");
-    first_stock_ =
-        block.first == block.start ? in.get<Lanes<Real>>("present") : saved[block.number];
+    first_stock_ = block.first == 0 ? in.get<Lanes<Real>>("present") : saved[block.number];
     stocks = {saved[block.number + 1], 1, 0};
     block_shares_ = shares[block.number];
   }
 
-  // A block that settles ends with its fronts at the present, and all vehicles in the stocks.
+  // A block that settles ends with all vehicles up to `settled_front` in the stocks.
   bool settles_at(Index step) const {
-    return step == block_.start || step == block_.stop ||
+    return step == 0 || step == block_.stop ||
            (rule != Rule::kFifo && (step == block_.first || step == block_.end));
   }
 
@@ -108,7 +112,27 @@ class Composition {
     return {static_cast<std::int32_t>(step), 0};
   }
 
+  // A state keeps the last front. Going back there from the present would leave rounding in the
+  // packet, and a trace of a destination can hold up a whole link.
+  Front<Real> settled_front(const Sender& sender) const {
+    const Index end = block_.end;
+    const bool stays = queues && end == block_.stop && in_order(sender);
+    return stays ? passages[end - 1][sender.slot].front : present(sender, end);
+  }
+
+  Stretch<Real> stretch(const Sender& sender, Index step, Front<Real> front) const {
+    return {last_front(sender, step), front, oldest(sender)};
+  }
+
+  Index oldest(const Sender& sender) const {
+    return queues ? -queues[sender.slot].counts.depth : 0;
+  }
+
   Front<Real> last_front(const Sender& sender, Index step) const {
+    if (step == 0 && first_fronts_) {
+      const Real* front = first_fronts_ + 2 * sender.slot;
+      return {static_cast<std::int32_t>(front[0]), front[1]};
+    }
     return step == block_.first && settles_at(step) ? present(sender, step)
                                                     : passages[step - 1][sender.slot].front;
   }
@@ -142,6 +166,7 @@ class Composition {
   };
 
   Inflow inflow(const Sender& sender, Index k) const {
+    if (k < 0) return {row(queued_, queues[sender.slot].row + k), nullptr};
     if (sender.is_origin()) return {row(volumes[k], sender.origin), nullptr};
     const Entrance& entrance = network_.entrances[sender.receiver];
     const Row factor = entrance.share < 0 ? nullptr : row(shares[block_of_[k]], entrance.share);
@@ -150,7 +175,7 @@ class Composition {
 
   // Writes the packet of `step` that reaches to `front`.
   void gather(const Sender& sender, Index step, Front<Real> front, Row packet) const {
-    const Stretch<Real> stretch{last_front(sender, step), front};
+    const Stretch<Real> stretch = this->stretch(sender, step, front);
     Row base = stock(sender, step);
     for (Index k = stretch.first(), end = stretch.end(); k < end; ++k) {
       const Real weight = stretch.weight(k);
@@ -237,7 +262,8 @@ class Composition {
   const Network& network_;
   const Block& block_;
   const std::int32_t *edge_, *block_of_;
-  const Real* edge_lag_;
+  const Real *edge_lag_, *first_fronts_;
+  const Row queued_;
   Row first_stock_ = nullptr, block_shares_ = nullptr;
 };
 

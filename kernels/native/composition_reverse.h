@@ -30,8 +30,10 @@ class ReverseComposition {
         d_volumes_(operands.adjoints().timeline<Lanes<Real>>("volumes")),
         d_shares_(operands.adjoints().get<Lanes<Real>>("shares")),
         d_present_(operands.adjoints().get<Lanes<Real>>("present")),
+        d_queued_(operands.adjoints().get<Lanes<Real>>("queued")),
         d_remaining_(operands.adjoints().get<Lanes<Real>>("remaining")),
-        wants_lags_(operands.adjoints().length("sending_lag") > 0),
+        wants_lags_(operands.adjoints().length("sending_lag") + operands.adjoints().length("lags") >
+                    0),
         d_leaving_(run.network.degree()),
         rows_((run.network.degree() + 1) * vectors_) {}
 
@@ -61,7 +63,7 @@ class ReverseComposition {
       if (block.end == block.stop) {
         std::copy_n(flows_.row(d_remaining_, sender.slot), vectors_, d_stock);
       }
-      scatter(sender, block.end, flows_.present(sender, block.end), d_stock);
+      scatter(sender, block.end, flows_.settled_front(sender), d_stock);
     }
   }
 
@@ -123,7 +125,8 @@ class ReverseComposition {
     if (!flows_.in_order(sender)) {
       d.weight = admitted * d_leaving_[i];
       if (d_turns) d.weight += dot<Real>(step_.packet(i), d_turns, vectors_);
-    } else if (passage.front.edge > 0 && (wants_lags_ || step_.is_searched(step_.sending[i]))) {
+    } else if (passage.front.edge > flows_.oldest(sender) &&
+               (wants_lags_ || step_.is_searched(step_.sending[i]))) {
       // What a later front adds to this packet, it takes from the next.
       const auto [flow, factor] = flows_.inflow(sender, passage.front.edge - 1);
       Lanes<Real> total{};
@@ -146,7 +149,7 @@ class ReverseComposition {
     }
     if (d_turns) flows_.fill(out, out, nullptr, [=](Index v) { return weight * d_turns[v]; });
     scatter(sender, step, passage.front, out);
-    if (step == run_.block.start && d_present_) {
+    if (step == 0 && d_present_) {
       std::copy_n(d_packet, vectors_, flows_.row(d_present_, sender.slot));
     }
     return d;
@@ -161,7 +164,7 @@ class ReverseComposition {
 
   // Whether the step before this one needs the adjoint of what it left behind.
   bool is_read_earlier(const Sender& sender, Index step) const {
-    if (wants_lags_ || flows_.rule != Rule::kFifo || step == run_.block.start) return true;
+    if (wants_lags_ || flows_.rule != Rule::kFifo || step == 0) return true;
     return !flows_.passages[step - 1][sender.slot].is_free;
   }
 
@@ -171,6 +174,14 @@ class ReverseComposition {
 
   Row d_inflow(Index receiver, Index k) const {
     return d_inflows_ ? flows_.row(d_inflows_[k], receiver) : adjoint_->inflow(receiver, k);
+  }
+
+  // Of row `k` of a sender's inflow, or null if nobody wants it.
+  Row d_row_of(const Sender& sender, Index k) const {
+    if (k < 0)
+      return d_queued_ ? flows_.row(d_queued_, flows_.queues[sender.slot].row + k) : nullptr;
+    if (!sender.is_origin()) return d_inflow(sender.receiver, k);
+    return d_volumes_ ? flows_.row(d_volumes_[k], sender.origin) : nullptr;
   }
 
   void undo_outlink(const Node& node, Index i, Index o, Row d_row, Real d_count, Row flow) {
@@ -205,16 +216,16 @@ class ReverseComposition {
 
   // The reverse of `Composition::gather`, but for the stock.
   void scatter(const Sender& sender, Index step, Front<Real> front, Row d_packet) {
-    if (sender.is_origin() && !d_volumes_) return;
-    const Stretch<Real> stretch{flows_.last_front(sender, step), front};
+    if (sender.is_origin() && !d_volumes_ && !d_queued_) return;
+    const Stretch<Real> stretch = flows_.stretch(sender, step, front);
     const bool in_ring = !sender.is_origin() && !d_inflows_;
     for (Index k = stretch.end() - 1, first = stretch.first(); k >= first; --k) {
       const Real weight = stretch.weight(k);
       const bool stale = in_ring && k < adjoint_->oldest(sender.receiver);
       if (stale) adjoint_->oldest(sender.receiver) = static_cast<std::int32_t>(k);
       if (weight == 0 && !stale) continue;
-      const Row d_row = sender.is_origin() ? flows_.row(d_volumes_[k], sender.origin)
-                                           : d_inflow(sender.receiver, k);
+      const Row d_row = d_row_of(sender, k);
+      if (!d_row) continue;
       flows_.fill(d_row, stale ? nullptr : d_row, nullptr,
                   [=](Index v) { return weight * d_packet[v]; });
     }
@@ -226,7 +237,7 @@ class ReverseComposition {
   Step<Real>& step_;
   Adjoint<Real>* adjoint_;
   const Timeline<Lanes<Real>> d_inflows_, d_volumes_;
-  const Row d_shares_, d_present_, d_remaining_;
+  const Row d_shares_, d_present_, d_queued_, d_remaining_;
   const bool wants_lags_;
   std::vector<Real> d_leaving_;
   Scratch<Lanes<Real>> rows_;

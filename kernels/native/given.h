@@ -10,13 +10,14 @@ namespace unsim {
 
 // The layout of the table `routed`: for each knot, T by turn slot and then N by sender.
 struct Knots {
-  Index turns, width, last, steps;
+  Index turns, width, last, steps, first_step;
 
   Knots(const Operands& in, const Curves& curves)
       : turns(curves.width - curves.turned(0).base),
         width(turns + curves.senders),
         last(in.length("routed") / width - 1),
-        steps(in.setting("knot_steps")) {}
+        steps(in.setting("knot_steps")),
+        first_step(in.get<std::int32_t>("window")[0]) {}
 
   Curve turned(Index slot) const { return {slot, width}; }
   Curve total(Index sender) const { return {turns + sender, width}; }
@@ -28,7 +29,7 @@ class RouteMix {
  public:
   RouteMix(const Inputs<Real>& in, const Knots& knots, Index sender, Real target, Index step)
       : in_(in), knots_(knots), total_(knots.total(sender)) {
-    const Index now = step / knots.steps + 1;
+    const Index now = (knots.first_step + step) / knots.steps + 1;
     const Real rounding = rounding_of(target);
     const auto reached = [&](Index knot) {
       const Real total = in.routed[total_.at(knot)];

@@ -34,6 +34,7 @@ template <typename Real>
 struct Waves {
   Real *lag, *offset, *flow;
   Index pieces, slots;
+  Index lag_stride = 0;  // from one time to the next, while a change of speed works its way through
 
   Waves(const Operands& in, const std::string& side)
       : lag(in.get<Real>(side + "_lag")),
@@ -41,6 +42,13 @@ struct Waves {
         flow(in.get<Real>(side + "_flow")),
         pieces(in.length(side + "_lag")),
         slots(pieces ? in.count<Real>(side + "_lag") / pieces : 0) {}
+
+  // With the lags of the waves that arrive at `time`.
+  Waves arriving(Index time) const {
+    Waves then = *this;
+    if (lag_stride) then.lag += time * lag_stride;
+    return then;
+  }
 
   Index at(Index piece, Index slot) const { return piece * slots + slot; }
   Index apex(Index slot) const { return at(pieces - 1, slot); }
@@ -75,7 +83,11 @@ struct Inputs {
         rare_turn(in.get<Real>("rare_turn")),
         least_claim(in.get<Real>("least_claim")),
         stray(in.get<Real>("stray")),
-        counts(in.get<Real>("counts")) {}
+        counts(in.get<Real>("counts")) {
+    if (const auto lags = in.timeline<Real>("lags")) {
+      sending.lag = lags.data, sending.lag_stride = lags.stride;
+    }
+  }
 };
 
 }  // namespace unsim

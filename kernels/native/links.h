@@ -32,7 +32,7 @@ class Bound {
       if (other + rounding_of(other) < count) count = other, wave = piece;
     }
     const Index first = whole(std::ceil(waves.lag[slot]));
-    const Index last = std::min(whole(waves.lag[waves.apex(slot)]), time);
+    const Index last = std::min(whole(waves.lag[waves.apex(slot)]), time - curve.oldest());
     for (Index lag = first; lag <= std::max(first, last); ++lag) {
       const Real other = counts[curve.at(time - lag)] + fan_offset(waves, lag);
       if (other + rounding_of(other) < count) count = other, wave = waves.pieces, fan_ = lag;
@@ -106,7 +106,9 @@ class Sending {
   Sending() = default;
 
   Sending(const Inputs<Real>& in, Index sender, Curve upstream, Real cum_out, Index step)
-      : reached(in.sending, sender, in.counts, upstream, step + 1), sender_(sender) {
+      : reached(in.sending.arriving(step + 1), sender, in.counts, upstream, step + 1),
+        sender_(sender),
+        step_(step) {
     const Real capacity = in.sending.capacity(sender);
     const Real most = cum_out + capacity, rounding = rounding_of(reached.count);
     queued = reached.count > most + rounding;
@@ -123,13 +125,14 @@ class Sending {
       add(d.sending.flow, in.sending.apex(sender_), d_flow + d_target);
       d_cum_out += d_target;
     } else {
-      reached.reverse(d_flow + d_target, in.sending, in.counts, d.sending, d.counts);
+      reached.reverse(d_flow + d_target, in.sending.arriving(step_ + 1), in.counts,
+                      d.sending.arriving(step_ + 1), d.counts);
       d_cum_out -= d_flow;
     }
   }
 
  private:
-  Index sender_;
+  Index sender_, step_;
 };
 
 // What a link accepts in a step.

@@ -33,6 +33,7 @@ class Loading {
       : run_(run),
         step_(run, run.network.degree()),
         rounding_(operands.get<Real>("rounding")),
+        fronts_(operands.get<Real>("fronts")),
         remaining_(operands.get<Lanes<Real>>("remaining")) {}
 
  private:
@@ -98,7 +99,7 @@ class Loading {
     rounding_[curve.base] = owed - (after - before);
   }
 
-  // Gathers all that is on each sender, for the next block or as the run's result.
+  // Gathers what is on each sender, for the next block or as the run's result.
   void settle(Index number) {
     const Node& node = run_.network.nodes[number];
     const Composition<Real>& composition = run_.composition;
@@ -107,13 +108,17 @@ class Loading {
     for (Index i = 0; i < node.senders; ++i) {
       const Sender sender(run_.network, node, i);
       const auto row = composition.row(table, sender.slot);
-      composition.gather(sender, end, composition.present(sender, end), row);
+      const Front<Real> front = composition.settled_front(sender);
+      composition.gather(sender, end, front, row);
+      if (!fronts_) continue;
+      fronts_[2 * sender.slot] = Real(front.edge - composition.present(sender, end).edge);
+      fronts_[2 * sender.slot + 1] = front.lag;
     }
   }
 
   const Run<Real>& run_;
   Step<Real> step_;
-  Real* rounding_;
+  Real *rounding_, *fronts_;
   Lanes<Real>* remaining_;
 };
 

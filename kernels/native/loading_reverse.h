@@ -46,8 +46,8 @@ class ReverseLoading {
                  }
                }
              });
-    if (block.first > block.start) return keep_adjoint(operands, std::move(adjoint));
-    note_height(operands, run, block.start);
+    if (block.first > 0) return keep_adjoint(operands, std::move(adjoint));
+    note_height(operands, run, 0);
   }
 
   // The blocks hand the adjoint on by its address, in an operand that starts as zeros.
@@ -249,7 +249,7 @@ class ReverseLoading {
         return -d_lag / rise;
       }
     }
-    if (!sender.is_origin()) add(d_.sending.lag, sender.slot, d_lag);
+    if (!sender.is_origin()) add(d_.sending.arriving(step + 1).lag, sender.slot, d_lag);
     return 0;
   }
 

@@ -55,28 +55,45 @@ struct Network {
   }
 };
 
-// The steps `first` to `end`, which share their routes, within a run from `start` to `stop`.
+// The steps `first` to `end`, which share their routes, within a run of `stop` steps.
 struct Block {
-  Index number, start, stop, first, end;
+  Index number, stop, first, end;
 
   explicit Block(const Operands& in)
       : number(*in.get<std::int32_t>("block")),
-        start(in.get<std::int32_t>("window")[0]),
-        stop(in.get<std::int32_t>("window")[1]),
-        first(std::max<Index>(in.get<std::int32_t>("blocks")[number], start)),
-        end(std::min<Index>(in.get<std::int32_t>("blocks")[number + 1], stop)) {}
+        stop(in.get<std::int32_t>("window")[1] - in.get<std::int32_t>("window")[0]),
+        first(in.get<std::int32_t>("blocks")[number]),
+        end(in.get<std::int32_t>("blocks")[number + 1]) {}
 };
 
-// Where one cumulative count lies in the flat table of counts.
+// The `depth` entries of a curve before time 0, which lie side by side and lead up to `last`.
+struct Past {
+  std::int32_t last, depth;
+};
+
+// A sender's inflow before time 0: its counts, and the row of "queued" that would follow its last.
+struct Queue {
+  Past counts;
+  std::int32_t row;
+};
+
+// Where one cumulative count lies in the flat table of counts. It is flat before its first entry.
 struct Curve {
   Index base, stride;
+  const Past* past = nullptr;
 
-  Index at(Index time) const { return base + std::max<Index>(time, 0) * stride; }
+  Index oldest() const { return past ? -past->depth : 0; }
+
+  Index at(Index time) const {
+    if (__builtin_expect(time >= 0, 1)) return base + time * stride;
+    return past ? past->last + std::max(time, oldest()) : base;
+  }
 };
 
 // The layout of that table: see `layout/history.py`.
 struct Curves {
   Index receivers, senders, nodes, width, steps, origins;
+  const Past* pasts;  // by column, in a run from a state
 
   Curves(const Operands& in, const Network& network)
       : receivers(network.receivers),
@@ -84,12 +101,14 @@ struct Curves {
         nodes(network.node_count),
         width(in.setting("width")),
         steps(in.length("edge") - 1),
-        origins(in.setting("origins")) {}
+        origins(in.setting("origins")),
+        pasts(in.get<Past>("pasts")) {}
 
-  Curve cum_in(Index receiver) const { return {receiver, width}; }
-  Curve cum_out(Index sender) const { return {receivers + sender, width}; }
+  Curve column(Index number) const { return {number, width, pasts ? pasts + number : nullptr}; }
+  Curve cum_in(Index receiver) const { return column(receiver); }
+  Curve cum_out(Index sender) const { return column(receivers + sender); }
   Curve arrived(Index node) const { return {receivers + senders + node, width}; }
-  Curve turned(Index slot) const { return {receivers + senders + nodes + slot, width}; }
+  Curve turned(Index slot) const { return column(receivers + senders + nodes + slot); }
   bool records_turns() const { return width > receivers + senders + nodes; }
 
   Curve demand_by_step(Index origin) const { return {(steps + 1) * width + origin, origins}; }

@@ -44,8 +44,15 @@ struct Run {
 
   // The curve along which a sender's front moves.
   Curve queue_of(const Sender& sender) const {
-    return sender.is_origin() ? curves.demand_by_edge(sender.origin)
-                              : curves.cum_in(sender.receiver);
+    Curve curve =
+        sender.is_origin() ? curves.demand_by_edge(sender.origin) : curves.cum_in(sender.receiver);
+    if (composition.queues) curve.past = &composition.queues[sender.slot].counts;
+    return curve;
+  }
+
+  // The free-flow time of those who reach the sender's exit at the end of `step`.
+  Real lag(const Sender& sender, Index step) const {
+    return in.sending.arriving(step + 1).lag[sender.slot];
   }
 
   // The vehicles among which a link without FIFO picks its packet.
@@ -106,7 +113,7 @@ class Step {
         continue;
       }
       // A first vehicle on an empty link stays, on average, for the free-flow time.
-      const Real total = run_.mixture(sender, step), lag = run_.in.sending.lag[sender.slot];
+      const Real total = run_.mixture(sender, step), lag = run_.lag(sender, step);
       const Real weight = total > kEmpty<Real> ? sending[i].flow / total : 1 / lag;
       passages[i] = {run_.composition.present(sender, step), 0, weight, false};
     }
@@ -214,15 +221,17 @@ class Step {
   Front<Real> find_front(const Sender& sender, const Sending<Real>& offer, Index step) const {
     Front<Real> free = run_.composition.present(sender, step + 1);
     if (!sender.is_origin()) {
-      const Real lag = run_.in.sending.lag[sender.slot];
+      const Real lag = run_.lag(sender, step);
       free = {static_cast<std::int32_t>(step + 1 - whole(lag)), lag - Real(whole(lag))};
     }
-    if (!is_searched(offer) || free.edge < 1) return free;
-
+    if (!is_searched(offer)) return free;
     const Curve curve = run_.queue_of(sender);
-    auto edge = std::clamp(run_.composition.last_front(sender, step).edge, 1, free.edge);
+    const auto first = static_cast<std::int32_t>(curve.oldest() + 1);
+    if (free.edge < first) return free;
+
+    auto edge = std::clamp(run_.composition.last_front(sender, step).edge, first, free.edge);
     const Real nearly = offer.target - rounding_of(offer.target);
-    while (edge > 1 && run_.count(curve, edge - 1) >= nearly) --edge;
+    while (edge > first && run_.count(curve, edge - 1) >= nearly) --edge;
     while (edge < free.edge && run_.count(curve, edge) < nearly) ++edge;
     const Real before = run_.count(curve, edge - 1), after = run_.count(curve, edge);
     return {edge, after > before ? (after - offer.target) / (after - before) : free.lag};

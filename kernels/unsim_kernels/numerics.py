@@ -38,6 +38,14 @@ def take_or(table: Array, index: Array, fill: float) -> Array:
     return take(jnp.concatenate([table, jnp.full((1, *table.shape[1:]), fill, table.dtype)]), index)
 
 
+def with_columns(curves: Array, columns: int) -> Array:
+    """The last `columns` along the second axis. Where there are fewer, the oldest is repeated."""
+    have = curves.shape[1]
+    if have >= columns:
+        return curves[:, have - columns :]
+    return jnp.concatenate([curves[:, :1].repeat(columns - have, 1), curves], 1)
+
+
 @jax.custom_jvp
 def known(value: Array, formula: Array) -> Array:
     """`value`, differentiated as `formula`: for a value that is cleaned of rounding."""

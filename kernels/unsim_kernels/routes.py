@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from unsim_kernels.layout.clock import Clock, Settings, blocks
-from unsim_kernels.layout.history import reader
+from unsim_kernels.layout.clock import Clock, Settings
+from unsim_kernels.layout.history import kept_steps, limit_rows, reader
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import paths, routing
 from unsim_kernels.model.choice import Choice
@@ -17,6 +17,9 @@ from unsim_kernels.model.parameters import build_parameters
 from unsim_kernels.model.schedules import build_schedules
 from unsim_kernels.model.traffic import Ends
 from unsim_kernels.numerics import take
+from unsim_kernels.state.records import Start, State, among
+from unsim_kernels.state.speeds import lag_table
+from unsim_kernels.state.start import limits_of
 
 
 def replay_routes(
@@ -29,28 +32,34 @@ def replay_routes(
 ) -> dict[str, Array]:
     """Called like `simulate`, with the curves at both ends of links and origins among the inputs.
 
-    Inputs and outputs by link have a row for each lane group.
+    Inputs and outputs by link have a row for each lane group. For a part, the inputs also have the
+    links' curves at its first `State`, its own shift, and the memory and the limits of that state
+    or of its `Start`.
 
     Gives "cost", (links, updates). With the input "goals", (1, G), which holds node numbers, it
     also gives "shares" towards those, (updates, `share_rows`, G). `route_bias` is then by goal.
     """
     settings = settings._replace(feedback=1.0)
     params = build_parameters(network, inputs, settings.apex, settings.dt, settings.rule.steady())
-    curves = [inputs[name] for name in ("cum_in", "cum_out", "cum_demand", "departed")]
-    starts = jnp.arange(sum(map(len, curves)), dtype=jnp.int32) * (settings.steps + 1)
-    ends = Ends(*(Curves(x, jnp.ones_like(x)) for x in lax.split(starts, list(map(len, curves)))))
-    tables = build_schedules(settings, network, clock, params, inputs)
-    read = reader(tables | {"counts": jnp.concatenate(curves).ravel()})
+    start = among(Start, inputs)
+    before = among(State, inputs)._replace(**limits_of(start, settings.dt))
+    counts, ends = _counts(settings, inputs, before)
+    tables = build_schedules(settings, network, clock, params, inputs, before)
+    if before.shift is not None:
+        tables["lags"] = lag_table(network, params, before.shift, settings.steps)
+    read = reader(tables | {"counts": counts})
 
     def update(memory: Array, block: Array) -> tuple[Array, Array]:
         found = routing.link_costs(settings, network, clock, params, ends, read, block, memory)
         return found.memory, found.cost
 
-    first_blocks = np.unique(blocks(settings)[1], return_index=True)[1].astype(np.int32)
-    memory = jnp.zeros((settings.rule.memory_rows, len(network.length)), curves[0].dtype)
-    if (given := inputs.get(f"lead_{settings.rule.name}")) is not None:
-        memory = routing.first_memory(settings, network, params, ends, read, given)
-    _, costs = lax.scan(update, memory, jnp.asarray(first_blocks))
+    memory = before.memory
+    if start.known is not None:
+        memory = routing.first_memory(settings, network, params, ends, read, start.memory)
+    elif memory is None:
+        rows = settings.rule.memory_rows + (settings.part is not None)
+        memory = jnp.zeros((rows, len(network.length)), counts.dtype)
+    _, costs = lax.scan(update, memory, clock.update_block)
     if "goals" not in inputs:
         return {"cost": costs.T}
 
@@ -83,6 +92,23 @@ def table_rows(network: Network) -> np.ndarray:
     places, width = network.graph.options.shape
     starts = [table[:, 0].ravel() for table in choices.by_class]
     return np.concatenate([choices.place_rows[:places, :width].ravel(), *starts])
+
+
+def _counts(settings: Settings, inputs: dict[str, Array], before: State) -> tuple[Array, Ends]:
+    """The four kinds of curves in one flat table, each after its past, and where they lie."""
+    curves = [inputs[name] for name in ("cum_in", "cum_out", "cum_demand", "departed")]
+    for number, past in enumerate((before.entered, before.left)):
+        if past is not None:
+            earlier = past[:, :-1] - before.left[:, -1:]
+            curves[number] = jnp.concatenate([earlier, curves[number]], 1)
+    found, first = [], 0
+    for rows, columns in (curve.shape for curve in curves):
+        lead = columns - settings.steps - 1
+        base = first + lead + columns * jnp.arange(rows, dtype=jnp.int32)
+        found.append(Curves(base, jnp.ones_like(base), base, jnp.full_like(base, lead)))
+        first += rows * columns
+    limits = limit_rows(kept_steps(settings, False).limits) if settings.part else None
+    return jnp.concatenate([curve.ravel() for curve in curves]), Ends(*found[:4], limits=limits)
 
 
 def _shares(

@@ -1,23 +1,29 @@
-"""A whole run: from named inputs to cumulative curves."""
+"""A run, or a part of one: from named inputs to cumulative curves."""
 
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from unsim_kernels import sweep
 from unsim_kernels.layout import history
 from unsim_kernels.layout.clock import Clock, Settings
-from unsim_kernels.layout.history import Tables
+from unsim_kernels.layout.history import Carried, Tables
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import given, lanes, links, routing
-from unsim_kernels.model.parameters import accumulate, build_parameters
-from unsim_kernels.model.schedules import build_schedules, last_limits
-from unsim_kernels.model.step import Frame
+from unsim_kernels.model.parameters import Parameters, accumulate, build_parameters
+from unsim_kernels.model.schedules import build_schedules, green_from
+from unsim_kernels.model.step import Frame, build_frame
 from unsim_kernels.native import run as native
 from unsim_kernels.numerics import EMPTY, divide, not_negative, take, take_or
+from unsim_kernels.state import carry, speeds
+from unsim_kernels.state.records import Start, State, among, named
+from unsim_kernels.state.start import init
 from unsim_kernels.updates import GROWTH
+
+Arrays = dict[str, Array]
 
 
 def simulate(
@@ -25,10 +31,10 @@ def simulate(
     network: Network,
     clock: Clock,
     window: Any,
-    inputs: dict[str, Array],
+    inputs: Arrays,
     derivative: str = "sweep",
-) -> dict[str, Array]:
-    """Simulate the steps `window[0]` to `window[1]` for one set of inputs, in SI units.
+) -> Arrays:
+    """Simulate the scenario's steps `window[0]` to `window[1]` for one set of inputs, in SI units.
 
     Outputs by link have a row for each lane group. The input "shares", a table as in
     `equilibrium.response`, takes the place of the rule's own choice.
@@ -37,95 +43,69 @@ def simulate(
     that either mode passes through at a great cost in memory. "native" is for reverse mode of the
     first order on a CPU, with at most `window[2]` threads.
 
-    Under `settings.resumable` the outputs named `past_*` can be passed back in to go on from there.
-    Their rows from `window[0]` on are not read, so they may end there, as those of a lead do. Those
-    named `past_end_*` are for the inputs `lead_*` of a new run, which a rule with memory reads.
+    Under `settings.part`, a `State` or a `Start` is `named` among the inputs, and the next `State`
+    among the outputs. Given routes then come as the input "routed", from `given.tabulate`.
     """
-    frame = Frame(
-        network, clock, history.build_layout(settings, network), window[0], window[1], window
-    )
     if split := network.junctions.split:
         inputs = lanes.split_inputs(split, inputs)
     params = build_parameters(network, inputs, settings.apex, settings.dt, settings.rule.steady())
-    demand = take_or(inputs["route_demand" if network.routes else "demand"].T, clock.period, 0)
-    if "past_demand" in inputs:
-        past = _padded(inputs["past_demand"], len(demand))
-        demand = jnp.where(clock.span_step[:, None] < frame.start, past, demand)
-    tables, departures, volumes = _first_tables(settings, frame, demand, inputs)
-    tables |= build_schedules(settings, network, clock, params, inputs)
-    if network.routes:
-        tables["routed"] = given.tabulate(settings, network, clock, demand)
-    remembered = f"past_{settings.rule.name}"  # another rule starts without it
-    if settings.rule.memory_rows:
-        shape = len(clock.update) + 1, settings.rule.memory_rows, len(network.length)
-        memory = inputs.get(remembered, jnp.zeros((), demand.dtype))
-        lead = inputs.get(f"lead_{settings.rule.name}")
-        if lead is not None and remembered not in inputs:
-            read = history.reader(tables)
-            memory = routing.first_memory(settings, network, params, frame.layout.ends, read, lead)
-        tables["memory"] = jnp.broadcast_to(memory, shape)
-    tables |= {name: inputs[name] for name in (GROWTH, "shares") if name in inputs}
+    if settings.part is None:
+        frame = build_frame(settings, network, clock, window)
+        tables, curves, ends = _run(settings, frame, params, inputs, None, derivative)
+        outputs = _outputs(settings, network, curves, tables.get("green"))
+        if ends.held is not None:
+            outputs["remaining"] = _remaining(settings, curves, take(ends.held, network.sender_of))
+        return outputs
 
-    if "past_entered" in inputs:
-        rows = history.entered_rows(settings, network)
-        inputs = inputs | {"past_entered": _padded(inputs["past_entered"], rows)}
-    run = native.run if derivative == "native" else partial(sweep.run, derivative)
-    tables, present, saved = run(settings, frame, params, tables, volumes, inputs)
+    start, state, lead = among(Start, inputs), among(State, inputs), {}
+    if start.entered is not None:
+        state = init(settings, network, params, start)
+        lead = {"lead_in": state.entered, "lead_out": state.left}
+    outputs, state = step(settings, network, clock, window, params, inputs, state, derivative)
+    return outputs | lead | named(state)
 
-    width = sum(history.tally_sizes(settings, network))
-    counts = tables["counts"][: (settings.steps + 1) * width].reshape(-1, width)
-    tally = history.unpack(settings, network, counts.T)
-    link_count = len(network.length)
-    departed = take(tally.cum_out, network.sender_of[link_count:])
-    outputs = {
-        "cum_in": take(tally.cum_in, network.receiver_of),
-        "cum_out": take(tally.cum_out, network.sender_of[:link_count]),
-        "origin_queue": not_negative(departures.T - departed),
-        "departed": departed,
-        "arrived": take(tally.arrived, network.exit_of),
+
+def step(
+    settings: Settings,
+    network: Network,
+    clock: Clock,
+    window: Any,
+    params: Parameters,
+    inputs: Arrays,
+    state: State,
+    derivative: str,
+) -> tuple[Arrays, State]:
+    """The outputs of the part that goes on from `state`, and the state after it.
+
+    The curves count from what had left by their first column. Past the part, they mean nothing.
+    """
+    part = settings.part
+    assert part is not None
+    depth = None if state.depth is None else state.depth[:, 0].astype(jnp.int32)
+    frame = build_frame(settings, network, clock, window, depth)
+    shift = speeds.shift_after(state, params, part.shifts) if part.shifts else None
+    state = state._replace(shift=shift)
+    tables, curves, ends = _run(settings, frame, params, inputs, state, derivative)
+    joined = carry.joined(settings, state, curves)
+    after = carry.next_state(settings, frame, params, tables, state, joined, ends)
+
+    green = tables.get("green")
+    if part.resumes:
+        curves = jax.tree.map(partial(_since_zero, settings, clock), joined)
+        green = None if green is None else green_from(settings, network, inputs, 0)
+    outputs = _outputs(settings, network, _counted_afresh(curves), green)
+    if ends.held is not None:
+        outputs["remaining"] = _remaining(settings, after, carry.under_way(network, after))
+    return outputs | ({} if shift is None else {"shift": shift}), after
+
+
+def tabulate_routes(
+    settings: Settings, network: Network, clock: Clock, window: Any, inputs: Arrays, derivative: str
+) -> Arrays:
+    """Called like `simulate`. Gives "routed" for the inputs "cuts" and "departed", by route."""
+    return {
+        "routed": given.tabulate(settings, network, inputs["cuts"][0], inputs["departed"].T)[None]
     }
-    if settings.record_turns:
-        turned = take(tally.turned, network.turn_of)
-        outputs["cum_turn"] = lanes.join_turns(split, turned) if split else turned
-    if "green" in tables:  # by head, and with a column to spare, so that it is cut like a curve
-        shown = tables["green"].reshape(settings.steps, 2, -1).sum(1).T
-        outputs["green"] = jnp.pad(shown, [(0, 0), (0, 1)])
-    if present is not None:
-        outputs["remaining"] = _remaining(settings, network, counts[frame.stop], present)
-    if settings.resumable:
-        outputs |= {"past_demand": demand, "past_counts": counts}
-        if "memory" in tables:
-            block = (clock.block[1:-1] <= frame.stop).sum()
-            outputs[remembered] = tables["memory"][clock.update[block]]
-            last = (clock.block[1:-1] < frame.stop).sum()
-            ending = last_limits(settings, network, tables, frame.stop)
-            ending["memory"] = tables["memory"][clock.update[last] + 1]
-            outputs |= {f"past_end_{name}": value for name, value in ending.items()}
-        outputs |= saved
-    return outputs
-
-
-def _first_tables(
-    settings: Settings, frame: Frame, demand: Array, inputs: dict[str, Array]
-) -> tuple[Tables, Array, Array | None]:
-    """The history so far, and cumulative demand by step and origin, and each span's trips."""
-    network, clock = frame.network, frame.clock
-    origins = len(network.sender_of) - len(network.length)
-    volumes = demand * clock.span[:, None]
-    zeros = jnp.zeros((len(volumes), origins), volumes.dtype)
-    at_edges = accumulate(zeros.at[:, network.od_origin].add(volumes))
-    pair = take(at_edges, clock.edge - 1), take(at_edges, clock.edge)
-    at_steps = links.between(pair, clock.edge_lag[:, None])
-
-    counts = jnp.zeros(
-        (settings.steps + 1, sum(history.tally_sizes(settings, network))), zeros.dtype
-    )
-    if "past_counts" in inputs:
-        row = lax.broadcasted_iota(jnp.int32, counts.shape, 0)
-        counts = jnp.where(row <= frame.start, _padded(inputs["past_counts"], len(counts)), 0)
-    tables = {"counts": jnp.concatenate([counts.ravel(), at_steps.ravel(), at_edges.ravel()])}
-    by_goal = trips_by_span(network, volumes) if settings.rule.has_destinations else None
-    return tables, at_steps, by_goal
 
 
 def trips_by_span(network: Network, volumes: Array) -> Array:
@@ -135,18 +115,118 @@ def trips_by_span(network: Network, volumes: Array) -> Array:
     return zeros.at[:, network.od_origin, network.od_destination].add(volumes)
 
 
-def _padded(past: Array, rows: int) -> Array:
-    return jnp.pad(past, [(0, rows - len(past)), (0, 0)]) if len(past) < rows else past
+def _run(
+    settings: Settings,
+    frame: Frame,
+    params: Parameters,
+    inputs: Arrays,
+    state: State | None,
+    derivative: str,
+) -> tuple[Tables, State, Carried]:
+    """The finished tables, their `carry.CURVES`, and what else the run leaves."""
+    network, clock, rule = frame.network, frame.clock, settings.rule
+    demand = inputs["route_demand" if network.routes else "demand"]
+    volumes = take_or(demand.T, clock.period, 0) * clock.span[:, None]
+    counts, wanted = _first_counts(settings, frame, volumes, state)
+    tables = {"counts": counts} | build_schedules(settings, network, clock, params, inputs, state)
+    if "routed" in inputs:
+        tables["routed"] = inputs["routed"][0]
+    elif network.routes:
+        tables["routed"] = given.tabulate(settings, network, clock.cut, accumulate(volumes))
+    if state is not None and state.shift is not None:
+        tables["lags"] = speeds.lag_table(network, params, state.shift, settings.steps)
+    if rule.memory_rows or (state is not None and rule.has_destinations):
+        memory = _first_memory(settings, frame, params, tables, inputs, state)
+        tables["memory"] = jnp.pad(memory[None], [(0, len(clock.update)), (0, 0), (0, 0)])
+    tables |= {name: inputs[name] for name in (GROWTH, "shares") if name in inputs}
+
+    run = native.run if derivative == "native" else partial(sweep.run, derivative)
+    by_goal = trips_by_span(network, volumes) if rule.has_destinations else None
+    before = None if state is None else carry.carried(network, state)
+    tables, ends = run(settings, frame, params, tables, by_goal, before)
+
+    width = sum(history.tally_sizes(settings, network))
+    rows = tables["counts"][: (settings.steps + 1) * width].reshape(-1, width)
+    tally, link_count = history.unpack(settings, network, rows.T), len(network.length)
+    curves = State(
+        entered=take(tally.cum_in, network.receiver_of),
+        left=take(tally.cum_out, network.sender_of[:link_count]),
+        wanted=wanted.T,
+        departed=take(tally.cum_out, network.sender_of[link_count:]),
+        arrived=take(tally.arrived, network.exit_of),
+        turned=take(tally.turned, network.turn_of) if history.counts_turns(settings) else None,
+    )
+    return tables, curves, ends
 
 
-def _remaining(settings: Settings, network: Network, tally: Array, present: Array) -> Array:
-    """Vehicles under way at the end: (links + origins, destinations)."""
-    present = take(present, network.sender_of)
+def _first_counts(
+    settings: Settings, frame: Frame, volumes: Array, state: State | None
+) -> tuple[Array, Array]:
+    """The table `counts` before the first step, and the cumulative demand by step and origin."""
+    network, clock = frame.network, frame.clock
+    zeros = jnp.zeros((len(volumes), len(network.sender_of) - len(network.length)), volumes.dtype)
+    first = None if state is None else state.wanted[:, -1]
+    at_edges = accumulate(zeros.at[:, network.od_origin].add(volumes), first)
+    pair = take(at_edges, clock.edge - 1), take(at_edges, clock.edge)
+    at_steps = links.between(pair, clock.edge_lag[:, None])
+
+    width = sum(history.tally_sizes(settings, network))
+    rows = [jnp.zeros((settings.steps + (state is None)) * width, zeros.dtype)]
+    rows += [at_steps.ravel(), at_edges.ravel()]
+    if state is not None:
+        rows = [carry.first_tally(settings, network, state), *rows]
+        rows += carry.past_counts(settings, state)
+    return jnp.concatenate(rows), at_steps
+
+
+def _first_memory(
+    settings: Settings,
+    frame: Frame,
+    params: Parameters,
+    tables: Tables,
+    inputs: Arrays,
+    state: State | None,
+) -> Array:
+    if state is None:
+        return jnp.zeros((settings.rule.memory_rows, len(params.stretch)), params.stretch.dtype)
+    if state.memory is not None:
+        return jnp.asarray(state.memory)
+    read, given = history.reader(tables), among(Start, inputs).memory
+    return routing.first_memory(settings, frame.network, params, frame.layout.ends, read, given)
+
+
+def _since_zero(settings: Settings, clock: Clock, joined: Array) -> Array:
+    columns = settings.steps + 1
+    return lax.dynamic_slice_in_dim(joined, joined.shape[1] - columns - clock.first, columns, 1)
+
+
+def _counted_afresh(curves: State) -> State:
+    starts = curves._replace(entered=curves.left, wanted=curves.departed)
+    return jax.tree.map(lambda curve, start: curve - start[:, :1], curves, starts)
+
+
+def _outputs(settings: Settings, network: Network, curves: State, green: Array | None) -> Arrays:
+    outputs = {
+        "cum_in": curves.entered,
+        "cum_out": curves.left,
+        "origin_queue": not_negative(curves.wanted - curves.departed),
+        "departed": curves.departed,
+        "arrived": curves.arrived,
+    }
+    if settings.record_turns:
+        split = network.junctions.split
+        outputs["cum_turn"] = lanes.join_turns(split, curves.turned) if split else curves.turned
+    if green is not None:  # by head, and with a column to spare, so that it is cut like a curve
+        shown = green.reshape(settings.steps, 2, -1).sum(1).T
+        outputs["green"] = jnp.pad(shown, [(0, 0), (0, 1)])
+    return outputs
+
+
+def _remaining(settings: Settings, curves: State, present: Array) -> Array:
+    """Vehicles under way at the last column of `curves`: (links + origins, destinations)."""
     if settings.composition == "cumulative":  # its links keep all that ever entered
-        on_links, queued = jnp.split(present, [len(network.length)])
-        counts = history.unpack(settings, network, tally)
-        cum_in = take(counts.cum_in, network.receiver_of)
-        vehicles = cum_in - take(counts.cum_out, network.sender_of[: len(cum_in)])
-        on_links *= divide(vehicles, cum_in, cum_in > EMPTY)[:, None]
+        on_links, queued = jnp.split(present, [len(curves.entered)])
+        cum_in = curves.entered[:, -1]
+        on_links *= divide(cum_in - curves.left[:, -1], cum_in, cum_in > EMPTY)[:, None]
         present = jnp.concatenate([on_links, queued])
     return not_negative(present)

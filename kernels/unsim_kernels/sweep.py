@@ -17,8 +17,8 @@ from jax import Array, lax
 from unsim_kernels import updates
 from unsim_kernels.layout import history
 from unsim_kernels.layout.clock import Settings, longest_block
-from unsim_kernels.layout.history import State, Tables
-from unsim_kernels.model import links, paths, routing, step
+from unsim_kernels.layout.history import Carried, Present, Tables
+from unsim_kernels.model import paths, routing, step
 from unsim_kernels.model.composition import as_rows
 from unsim_kernels.model.parameters import Parameters, accumulate, by_class
 from unsim_kernels.model.routing import Shares
@@ -41,27 +41,23 @@ def run(
     params: Parameters,
     tables: Tables,
     volumes: Array | None,
-    past: dict[str, Array],
-) -> tuple[Tables, Array | None, dict[str, Array]]:
-    """Fill the counts after their row `frame.start`.
+    before: Carried | None,
+) -> tuple[Tables, Carried]:
+    """Fill the counts after their first row.
 
-    `volumes` are the trips by demand span, origin and destination, and `past` holds the arrays of a
-    saved state, if any. Also gives the vehicles by sender and destination at the end, and those
-    arrays anew. Under fixed turns there are no destinations.
+    `volumes` are the trips by demand span, origin and destination, unless the rule has no
+    destinations. `before` is `None` for an empty network, and then `held` is all who are under way.
     """
-    network, clock = frame.network, frame.clock
-    rows, state = (
-        history.entered_rows(settings, network),
-        _first_state(settings, frame, tables, past),
-    )
+    network, clock, layout = frame.network, frame.clock, frame.layout
+    zeros = jnp.zeros(sum(history.tally_sizes(settings, network)), tables["counts"].dtype)
+    rounding = zeros if before is None else before.rounding
+    state = Present(history.read_tally(tables, zeros, jnp.int32(0)), rounding, (), ())
     if volumes is not None:
-        demand = accumulate(volumes)
-        # Padded: a concatenation would keep zeros the size of the history for the gradient.
-        entered = jnp.pad(lax.collapse(demand, 0, 2), [(rows, 0), (0, 0)])
-        if "past_entered" in past:
-            earlier = jnp.arange(rows, dtype=jnp.int32) < frame.start * len(network.receiver)
-            entered = entered.at[:rows].set(jnp.where(earlier[:, None], past["past_entered"], 0))
+        entered, stock, last = _first_rows(settings, frame, volumes, before)
         tables = tables | {"entered": entered}
+        state = state._replace(stock=tuple(by_class(network, stock, "inlink")))
+        if history.keeps_destinations(settings):
+            state = state._replace(entered=tuple(by_class(network, last, "outlink")))
 
     if derivative == "sweep":
         tables, state = _swept(settings, frame, params, tables, state)
@@ -72,40 +68,45 @@ def run(
 
     tables = history.write_tally(tables, state.tally, frame.stop)
     if volumes is None:
-        return tables, None, {}
-    saved = {"past_stock": as_rows(state.stock)}
+        return tables, Carried(state.rounding)
+    if before is not None:
+        tables = history.write(tables, state, frame.stop)
+        now = jnp.where(layout.is_origin, clock.edge[frame.stop], frame.stop)
+        held = as_rows(state.stock) + take(tables["entered"], layout.fifo_rows.at(now))
+        return tables, Carried(
+            state.rounding, held, jnp.zeros_like(before.front), tables["entered"]
+        )
     on_links = jnp.zeros((len(network.length), volumes.shape[-1]), volumes.dtype)
     if state.entered:
-        saved["past_entered"] = tables["entered"][:rows]
-        saved["past_last_entered"] = as_rows(state.entered)
-        on_links = take(saved["past_last_entered"], network.receiver_of)
-    edge = clock.edge[frame.stop]
-    started = links.between((demand[edge - 1], demand[edge]), clock.edge_lag[frame.stop])
-    ahead = take_or(jnp.concatenate([on_links, started]), network.sender, 0)
-    return tables, saved["past_stock"] + ahead, saved
+        on_links = take(as_rows(state.entered), network.receiver_of)
+    ahead = jnp.concatenate([on_links, accumulate(volumes)[-1]])
+    return tables, Carried(state.rounding, as_rows(state.stock) + take_or(ahead, network.sender, 0))
 
 
-def _first_state(settings: Settings, frame: Frame, tables: Tables, past: dict[str, Array]) -> State:
-    network = frame.network
-    zeros = jnp.zeros(sum(history.tally_sizes(settings, network)), tables["counts"].dtype)
+def _first_rows(
+    settings: Settings, frame: Frame, volumes: Array, before: Carried | None
+) -> tuple[Array, Array, Array]:
+    """The table `entered`, each sender's stock, and all that has entered each receiver."""
+    network, rows = frame.network, history.entered_rows(settings, frame.network)
 
-    def held(name: str, slots: Array, field: str, kept: bool) -> tuple[Array, ...]:
-        empty = jnp.zeros((len(slots), len(network.exit_of)), zeros.dtype)
-        return tuple(by_class(network, past.get(name, empty), field)) if kept else ()
+    def zeros(count: int) -> Array:
+        return jnp.zeros((count, volumes.shape[-1]), volumes.dtype)
 
-    fifo = history.keeps_destinations(settings)
-    return State(
-        history.read_tally(tables, zeros, frame.start),
-        zeros,
-        held("past_last_entered", network.receiver, "outlink", fifo),
-        held("past_stock", network.sender, "inlink", settings.rule.has_destinations),
-    )
+    if before is None:
+        # Padded: a concatenation would keep zeros the size of the history for the gradient.
+        entered = jnp.pad(lax.collapse(accumulate(volumes), 0, 2), [(rows, 0), (0, 0)])
+        return entered, zeros(len(network.sender)), zeros(len(network.receiver))
+    on_links, at_origins = history.last_entered(network, frame.depth, before)
+    assert before.entered is not None and before.front is not None
+    entered = history.after_state(zeros(rows), accumulate(volumes, at_origins), before.entered)
+    ahead = history.at_front(network, frame.depth, before.entered, before.front)
+    return entered, before.held - ahead, on_links
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _swept(
-    settings: Settings, frame: Frame, params: Parameters, tables: Tables, state: State
-) -> tuple[Tables, State]:
+    settings: Settings, frame: Frame, params: Parameters, tables: Tables, state: Present
+) -> tuple[Tables, Present]:
     """`_scan`, with the reverse sweep as its derivative."""
     return _scan(settings, frame, params, tables, state, None, False)[:2]
 
@@ -115,10 +116,10 @@ def _scan(
     frame: Frame,
     params: Parameters,
     tables: Tables,
-    state: State,
+    state: Present,
     log: Log | None,
     plain: bool,
-) -> tuple[Tables, State, Log | None]:
+) -> tuple[Tables, Present, Log | None]:
     def run_block(block: Array, carry: Any) -> Any:
         tables, state, log = carry
         first, end = _steps_of(frame, block)
@@ -139,7 +140,7 @@ def _scan(
         return loop(first, end, run_step, (tables, state, log), most)
 
     most = len(frame.clock.route_step) if plain else None
-    return loop(*updates.blocks_of(frame), run_block, (tables, state, log), most)
+    return loop(jnp.int32(0), updates.count_blocks(frame), run_block, (tables, state, log), most)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -164,9 +165,9 @@ def _step(
     params: Parameters,
     shares: Shares,
     tables: Tables,
-    state: State,
+    state: Present,
     time: Array,
-) -> tuple[State, Any]:
+) -> tuple[Present, Any]:
     marks = step.locate(settings, frame, params, tables, state, time)
     rows = history.read(tables, step.addresses(settings, frame, params, tables, marks, time))
     state, report = step.advance(
@@ -176,11 +177,11 @@ def _step(
 
 
 def _record(
-    settings: Settings, frame: Frame, params: Parameters, tables: Tables, state: State
+    settings: Settings, frame: Frame, params: Parameters, tables: Tables, state: Present
 ) -> Any:
-    def entries(frame: Frame, params: Parameters, tables: Tables, state: State) -> Log:
-        shares, costs, _ = _route(settings, frame, params, tables, frame.start)
-        _, entry = _step(settings, frame, params, shares, tables, state, frame.start)
+    def entries(frame: Frame, params: Parameters, tables: Tables, state: Present) -> Log:
+        shares, costs, _ = _route(settings, frame, params, tables, jnp.int32(0))
+        _, entry = _step(settings, frame, params, shares, tables, state, jnp.int32(0))
         return Log(entry, (state.stock, costs))
 
     shapes = jax.eval_shape(entries, frame, params, tables, state)
@@ -205,18 +206,18 @@ class _Adjoint(NamedTuple):
     params: Parameters
     shares: Shares
     tables: Tables
-    state: State
+    state: Present
 
 
-def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, State]) -> Any:
+def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, Present]) -> Any:
     frame, params, tables, log = past
     # A step only adds to `entered`, and its packets are replayed, so zeros can stand in for both.
     blank = _zeros(adjoint[1])
-    first_block, last_block = updates.blocks_of(frame)
+    blocks = updates.count_blocks(frame)
 
     def undo_block(count: Array, carry: Any) -> Any:
         d, packets, peak = carry
-        block = last_block - 1 - count
+        block = blocks - 1 - count
         first, end = _steps_of(frame, block)
         stock, costs = get(log.blocks, block)
         shares: Shares = ()
@@ -249,11 +250,11 @@ def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, State]) -> An
     start = _Adjoint(_zeros(params), (), *adjoint)
     packets, peak = _blank(blank.stock, longest_block(settings)), jnp.zeros((), blank.tally.dtype)
     carry = start, packets, peak
-    d, _, peak = lax.fori_loop(jnp.int32(0), last_block - first_block, undo_block, carry)
+    d, _, peak = lax.fori_loop(jnp.int32(0), blocks, undo_block, carry)
     if GROWTH in tables:
         d.tables[GROWTH] = updates.growth(settings, peak, start.tables["counts"], start.state.tally)
     # The first tally is read from the table, and has collected that row's adjoint already.
-    return None, d.params, history.write_tally(d.tables, blank.tally, frame.start), d.state
+    return None, d.params, history.write_tally(d.tables, blank.tally, jnp.int32(0)), d.state
 
 
 def _replay_route(
@@ -288,7 +289,7 @@ def _replay_table(past: _Past, block: Array) -> tuple[Shares, Callable[[_Adjoint
 
 
 def _replay_step(
-    settings: Settings, past: _Past, shares: Shares, state: State, time: Array
+    settings: Settings, past: _Past, shares: Shares, state: Present, time: Array
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """A past step's packets and the stock after it. The compiler drops the rest of the step."""
     frame, params, tables, log = past
@@ -305,7 +306,7 @@ def _undo_step(
     settings: Settings,
     past: _Past,
     shares: Shares,
-    blank: State,
+    blank: Present,
     held: tuple[Array, ...],
     time: Array,
     d: _Adjoint,
@@ -314,7 +315,7 @@ def _undo_step(
     marks, outcomes = get(log.steps, time)
     at = step.addresses(settings, frame, params, tables, marks, time)
 
-    def local(*arguments: Any) -> State:
+    def local(*arguments: Any) -> Present:
         return step.advance(settings, frame, marks, time, Recall(outcomes, held), *arguments)[0]
 
     state = blank._replace(tally=history.read_tally(tables, blank.tally, time))
@@ -330,8 +331,7 @@ _swept.defvjp(_record, _sweep)
 
 
 def _steps_of(frame: Frame, block: Array) -> tuple[Array, Array]:
-    edges = frame.clock.block
-    return jnp.maximum(edges[block], frame.start), jnp.minimum(edges[block + 1], frame.stop)
+    return frame.clock.block[block], frame.clock.block[block + 1]
 
 
 def _blank(entry: Any, count: int) -> Any:

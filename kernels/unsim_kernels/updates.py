@@ -20,11 +20,9 @@ from unsim_kernels.numerics import divide
 GROWTH = "adjoint_growth"
 
 
-def blocks_of(frame: Frame) -> tuple[Array, Array]:
-    """The first block of the run, and one past its last."""
-    edges = frame.clock.block
-    first = (edges[1:] <= frame.start).sum(dtype=jnp.int32)
-    return first, (edges < frame.stop).sum(dtype=jnp.int32)
+def count_blocks(frame: Frame) -> Array:
+    """Those of the clock that are not empty."""
+    return (frame.clock.block < frame.stop).sum(dtype=jnp.int32)
 
 
 def find_costs(

@@ -30,7 +30,7 @@ def congested(composition):
     random = np.random.default_rng(0)
     inputs["toll"] = random.uniform(0, 9, (6, 3))
     inputs["inflow_capacity"] = random.uniform(0.15, 0.6, (6, 3))
-    fixed = jax.device_put((plan.network, plan.clock(False), np.array([0, 40], np.int32)))
+    fixed = jax.device_put((plan.network, plan.clock(), np.array([0, 40], np.int32)))
 
     def loss(inputs, derivative):
         outputs = simulate(plan.settings, *fixed, inputs, derivative)

@@ -31,7 +31,7 @@ def test_fifo_history_and_its_adjoint_lead_the_estimate_in_jax():
 def test_the_native_estimate_covers_the_tables_that_a_run_keeps(composition):
     layer = ut.TrafficLayer(star(5000), composition=composition, backend="native")
     plan = layer._plan
-    blocks = len(plan.clock(False).route_step)
+    blocks = len(plan.clock().route_step)
     shapes = operations.record_shapes(plan.settings, plan.network, blocks, 4, True)
     kept = 4 * sum(map(math.prod, shapes.values()))
     in_jax = ut.TrafficLayer(star(5000), backend="jax").memory_estimate()

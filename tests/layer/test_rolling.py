@@ -324,7 +324,7 @@ def test_states_are_saved_and_loaded_with_the_defaults():
         file.seek(0)
         for loaded in (torch.load(file), pickle.loads(pickle.dumps(state))):
             same(LAYER(state=loaded.as_start()).cum_in, LAYER(state=state.as_start()).cum_in, 0)
-    assert state.to(torch.float32)._past["past_counts"].dtype == torch.float32
+    assert state.to(torch.float32)._past["state.entered"].dtype == torch.float32
 
 
 @SLOW

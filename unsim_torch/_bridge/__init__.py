@@ -16,6 +16,7 @@ from unsim_torch._bridge.engine import Engine, Replay
 from unsim_torch._bridge.equilibrium import Solver
 from unsim_torch._bridge.programs import Task
 from unsim_torch._layer.plan import Plan
+from unsim_torch._parts.form import Form
 
 __all__ = ["Engine", "engine_for", "of_plan", "replay", "run"]
 
@@ -29,25 +30,25 @@ def run(
     inputs: dict[str, Tensor],
     rank: int,
     apex: int,
-    resumable: bool,
     window: tuple[int, int],
-    lead: tuple[int, int] | None = None,
+    form: Form | None = None,
 ) -> dict[str, Tensor]:
     """The kernels' outputs over the steps of `window`. Inputs left out are the scenario's.
 
-    Every input has `rank` leading batch axes, which broadcast. `lead` holds the arguments of
-    `Plan.with_lead`, for a run that starts from traffic.
+    Every input has `rank` leading batch axes, which broadcast. A run from a state has a `form`.
     """
-    arguments = apex, resumable, window, rank, tuple(inputs), list(inputs.values())
+    arguments = apex, window, rank, tuple(inputs), list(inputs.values())
+    shapes = tuple((name, *map(int, x.shape[rank:])) for name, x in inputs.items()) if form else ()
     if torch.compiler.is_dynamo_compiling():
         from unsim_torch._bridge import compiled
 
-        key = compiled.with_lead(engine.key, *lead) if lead else engine.key
-        names = compiled.output_names(key, resumable)
-        return dict(zip(names, compiled.simulate(key, *arguments), strict=True))
-    engine = engine.with_lead(*lead) if lead else engine
+        key = compiled.for_part(engine.key, form.flat(), shapes) if form else engine.key
+        return dict(
+            zip(compiled.output_names(key), compiled.simulate(key, *arguments), strict=True)
+        )
+    engine = engine.for_part(form.flat(), shapes) if form else engine
     outputs = simulate(engine.key, *arguments)
-    return dict(zip(engine.output_shapes(resumable), outputs, strict=True))
+    return dict(zip(engine.output_shapes(), outputs, strict=True))
 
 
 def of_plan(function: Callable[[Plan], tuple[Tensor, ...]], engine: Engine) -> tuple[Tensor, ...]:
@@ -60,10 +61,13 @@ def of_plan(function: Callable[[Plan], tuple[Tensor, ...]], engine: Engine) -> t
 
 
 def replay(
-    task: Task, plan: Plan, inputs: dict[str, Tensor], rank: int, apex: int
+    task: Task, plan: Plan, inputs: dict[str, Tensor], rank: int, apex: int, first: int = 0
 ) -> dict[str, Tensor]:
-    """The outputs of a kernel that reads a finished run, differentiable like those of `run`."""
+    """The outputs of a kernel that reads a finished run, differentiable like those of `run`.
+
+    That run began at the scenario's step `first`.
+    """
     if torch.compiler.is_dynamo_compiling():  # an engine cannot be made inside a traced graph
-        return torch.compiler.disable(replay)(task, plan, inputs, rank, apex)
+        return torch.compiler.disable(replay)(task, plan, inputs, rank, apex, first)
     engine = Replay(task, plan, {name: tuple(x.shape[rank:]) for name, x in inputs.items()})
-    return run(engine, inputs, rank, apex, False, (0, plan.settings.steps))
+    return run(engine, inputs, rank, apex, (first, first + plan.settings.steps))

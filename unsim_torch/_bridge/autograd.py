@@ -17,7 +17,6 @@ Group = dict[str, Tensor]
 def simulate(
     engine: str,
     apex: int,
-    resumable: bool,
     window: Sequence[int],
     rank: int,
     names: Sequence[str],
@@ -25,7 +24,7 @@ def simulate(
 ) -> tuple[Tensor, ...]:
     """The outputs in the order of `Engine.output_shapes`. The arguments are those of `Call`."""
     steps = int(window[0]), int(window[1])
-    call = Call(engine, int(apex), resumable, steps, rank, (tuple(names), ()), ())
+    call = Call(engine, int(apex), steps, rank, (tuple(names), ()), ())
     return _apply(call, None, tensors)[:-1]
 
 
@@ -111,8 +110,9 @@ _Simulate.forward.__signature__ = inspect.signature(_Simulate.forward)  # type: 
 def _apply(call: Call, tape: Tensor | None, tensors: list[Tensor]) -> tuple[Tensor, ...]:
     if call.is_simulation and torch.is_grad_enabled():
         inputs = call.split(tensors)[0]
-        varied = (name for name in inputs if inputs[name].requires_grad or name in call.wanted)
-        call = call._replace(wanted=tuple(varied))
+        varied = {name for name in inputs if inputs[name].requires_grad}.union(call.wanted)
+        varied |= Engine.find(call.engine).carried if varied else set()
+        call = call._replace(wanted=tuple(name for name in inputs if name in varied))
     # `is_grads_batched` and `vectorize` use torch's older vmap, which ignores `_Simulate.vmap`.
     if (level := private.legacy_level(tensors)) is not None:
         plain = [private.remove_legacy_batch(tensor, level) for tensor in tensors]
@@ -127,7 +127,7 @@ def _apply(call: Call, tape: Tensor | None, tensors: list[Tensor]) -> tuple[Tens
 def _derive(ctx: Any, tape: Tensor | None, groups: list[Group], wanted: Names) -> Group:
     call = ctx.call._replace(groups=tuple(map(tuple, groups)), wanted=wanted)
     results = _apply(call, tape, [tensor for group in groups for tensor in group.values()])
-    return dict(zip(wanted or ctx.engine.output_shapes(call.resumable), results, strict=True))
+    return dict(zip(wanted or ctx.engine.output_shapes(), results, strict=True))
 
 
 def _needed(ctx: Any) -> Sequence[bool]:
@@ -149,7 +149,7 @@ def _total(terms: list[Tensor]) -> Tensor | None:
 
 def _result_names(ctx: Any) -> Names:
     call = ctx.call
-    return call.wanted if call.is_gradient else tuple(ctx.engine.output_shapes(call.resumable))
+    return call.wanted if call.is_gradient else tuple(ctx.engine.output_shapes())
 
 
 def _present(group: dict[str, Tensor | None]) -> Group:

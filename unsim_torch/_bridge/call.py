@@ -20,7 +20,6 @@ class Call(NamedTuple):
 
     engine: str
     apex: int
-    resumable: bool
     window: tuple[int, int]
     rank: int
     groups: tuple[Names, ...]  # the names in x, in c, and in each direction

@@ -1,6 +1,7 @@
 """The bridge as Dynamo sees it. Imported on demand, since it loads the compiler."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,13 +14,13 @@ simulate = torch.compiler.allow_in_graph(autograd.simulate)
 
 
 @torch.compiler.assume_constant_result
-def output_names(engine: str, resumable: bool) -> tuple[str, ...]:
-    return tuple(Engine.find(engine).output_shapes(resumable))
+def output_names(engine: str) -> tuple[str, ...]:
+    return tuple(Engine.find(engine).output_shapes())
 
 
 @torch.compiler.assume_constant_result
-def with_lead(engine: str, lead: int, steps: int) -> str:
-    return Engine.find(engine).with_lead(lead, steps).key
+def for_part(engine: str, form: tuple[Any, ...], shapes: tuple[Any, ...]) -> str:
+    return Engine.find(engine).for_part(form, shapes).key
 
 
 @torch.compiler.assume_constant_result

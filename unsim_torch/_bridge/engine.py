@@ -3,7 +3,7 @@
 import itertools
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from unsim_kernels.simulate import simulate
+from unsim_kernels.state.records import is_differentiable, is_named
 from unsim_kernels.updates import GROWTH
 from unsim_torch._bridge import cores, exchange, programs
 from unsim_torch._bridge.batches import Batch, batch_shape
@@ -22,9 +23,11 @@ from unsim_torch._layer import memory
 from unsim_torch._layer.checks import check_values, warn_of_noise, warn_of_rounding
 from unsim_torch._layer.plan import Plan
 from unsim_torch._layer.stuck import warn_of_stuck
-from unsim_torch._start.waves import check_lead
+from unsim_torch._parts.form import Form, check_history
 
 Shapes = dict[str, tuple[int, ...]]
+
+_MOST_CLOCK_STEPS = 100_000
 
 
 class _Tape(NamedTuple):
@@ -45,12 +48,15 @@ _tapes: dict[int, _Tape] = {}
 class Engine:
     """A plan, with its tables as JAX holds them. A traced graph refers to it by `key`."""
 
+    carried: frozenset[str] = frozenset()  # inputs that are differentiated whenever any is
+
     def __init__(self, plan: Plan, task: programs.Task = simulate) -> None:
         self.plan, self.task, self.key = plan, task, f"layer {next(_numbers)}"
         self._placed: dict[Any, Any] = {}
         self._small: set[tuple[Any, ...]] = set()  # calls that need no check of the memory
-        self._shapes: dict[bool, Shapes] = {}
-        self._with_lead: dict[tuple[int, int], Engine] = {}
+        self._clocks: dict[Any, Any] = {}
+        self._shapes: Shapes | None = None
+        self._parts: dict[tuple[Any, ...], Engine] = {}
         self._warned_of_rounding = self._warned_of_noise = self._warned_of_stuck = False
         _engines[self.key] = self
 
@@ -63,24 +69,27 @@ class Engine:
             raise RuntimeError("The TrafficLayer that this graph was traced from no longer exists.")
         return _engines[key]
 
-    def with_lead(self, lead: int, steps: int) -> "Engine":
-        """The engine of `Plan.with_lead`, which lives as long as this one."""
-        if (lead, steps) not in self._with_lead:
-            self._with_lead.setdefault((lead, steps), _Started(self, lead, steps))
-        return self._with_lead[lead, steps]
+    def for_part(self, form: tuple[Any, ...], shapes: tuple[Any, ...]) -> "Engine":
+        """The engine for a flat `Form` and inputs of `shapes`. It lives as long as this one."""
+        if (key := (form, shapes)) not in self._parts:
+            tails = {name: tuple(tail) for name, *tail in shapes}
+            self._parts.setdefault(key, _PartEngine(self, Form.from_flat(form), tails))
+        return self._parts[key]
 
-    def output_shapes(self, resumable: bool) -> Shapes:
+    def output_shapes(self) -> Shapes:
         """Each output's shape after the batch axes, in the order in which calls return them."""
-        if resumable not in self._shapes:
+        if self._shapes is None:
             exchange.start()
             plan = self.plan
-            self._shapes[resumable] = programs.output_shapes(
-                self.task,
-                plan.settings._replace(resumable=resumable),
-                (plan.network, plan.clock(resumable), np.zeros(3, np.int32)),
-                self._input_shapes(),
+            fixed = (
+                plan.network,
+                plan.clock((0, 1) if plan.settings.part else None),
+                np.zeros(3, np.int32),
             )
-        return self._shapes[resumable]
+            self._shapes = programs.output_shapes(
+                self.task, plan.settings, fixed, self._input_shapes()
+            )
+        return self._shapes
 
     @as_memory_error()
     def evaluate(
@@ -96,7 +105,7 @@ class Engine:
         if call.is_simulation:
             self._check(call, inputs, batch)
         if not batch.size:
-            return blank_results(call, self.output_shapes(call.resumable), tensors)
+            return blank_results(call, self.output_shapes(), tensors)
 
         saved = _tapes.get(int(tape)) if tape is not None and len(seeds) == 1 else None
         if saved is not None and not saved.wanted.issuperset(call.wanted):
@@ -112,7 +121,7 @@ class Engine:
                 for seed, flag in zip(seeds, seeded, strict=True)
             ]
             if call.is_gradient:
-                arrays[0] = self._padded(call, arrays[0], tensors[0])
+                arrays[0] = self._padded(arrays[0], tensors[0])
             if saved is not None:
                 pull = programs.compiled(programs.pull)
                 axis, static = int(seeded[0]), programs.Pull(saved.shapes, seeded[0], native)
@@ -135,7 +144,7 @@ class Engine:
             names = call.wanted if call.is_gradient else found
             results = {name: batch.unfold(exchange.to_torch(found[name])) for name in names}
         self._warn(found, results if call.is_simulation else {})
-        if call.is_simulation and call.window[1] == self.plan.settings.steps:
+        if call.is_simulation and call.window[1] == self.plan.settings.whole:
             self._review(inputs, results)
         return tuple(results.values()) if recorded is None else (*results.values(), recorded)
 
@@ -185,11 +194,12 @@ class Engine:
             for name, x in inputs.items()
             if batch.runs and (name in moving or batch.varies(x, batch.runs))
         )
-        tables, defaults = self._place(call.resumable, inputs["demand"].dtype, device)
+        network, defaults = self._place(inputs["demand"].dtype, device)
+        clock = self._place_clock(call.window, inputs["demand"].dtype, device)
         arrays = {name: defaults[name] for name in _inputs.missing(self.plan, inputs)}
         for name, x in inputs.items():
             arrays[name] = exchange.to_jax(batch.fold(x, False, name in batched))
-        settings = self.plan.settings._replace(apex=call.apex, resumable=call.resumable)
+        settings = self.plan.settings._replace(apex=call.apex)
         wanted = frozenset(call.wanted)
         if wanted and not call.groups[2:] and self.task is simulate:
             runs = math.prod(batch.shape[axis] for axis in batch.runs)
@@ -198,45 +208,44 @@ class Engine:
             batched |= {GROWTH} if batch.runs else set()
         program = programs.Program(self.task, settings, batched, seeded, wanted, native)
         window = np.array([*call.window, torch.get_num_threads()], np.int32)
-        return program, (*tables, window), arrays
+        return program, (network, clock, window), arrays
 
-    def _padded(self, call: Call, weights: programs.Arrays, like: Tensor) -> programs.Arrays:
-        """With zeros for unused curves, so that every loss shares one compiled gradient.
-
-        A state is as large as the history, so it gets zeros only if part of it is used. The
-        tables of an equilibrium get none.
-        """
-        shapes, (first, weight) = self.output_shapes(call.resumable), next(iter(weights.items()))
+    def _padded(self, weights: programs.Arrays, like: Tensor) -> programs.Arrays:
+        """With zeros for unused outputs, so that every loss shares one compiled gradient."""
+        shapes, (first, weight) = self.output_shapes(), next(iter(weights.items()))
         batch = weight.shape[: weight.ndim - len(shapes[first])]
-        uses_state = any(name.startswith("past_") for name in weights)
-        return weights | {
-            name: exchange.zeros(batch + shape, like)
-            for name, shape in shapes.items()
-            if name not in (*weights, "shares", "routes")
-            and (uses_state or not name.startswith("past_"))
-        }
+        unused = (name for name in self._weighted(weights) if name not in weights)
+        return weights | {name: exchange.zeros(batch + shapes[name], like) for name in unused}
 
-    def _place(self, resumable: bool, dtype: torch.dtype, device: Any) -> Any:
-        """The network and the clock, and the scenario's inputs, on `device`."""
-        key = resumable, dtype, device
-        if key not in self._placed:
-            plan, real = self.plan, np.float64 if dtype == torch.float64 else np.float32
-            defaults = {name: x.numpy() for name, x in _inputs.missing(plan, ["demand"]).items()}
-            tables = jax.tree.map(
-                lambda x: x.astype(real) if x.dtype.kind == "f" else x,
-                ((plan.network, plan.clock(resumable)), defaults),
-            )
-            fixed, placed = jax.device_put(tables, device)
+    def _weighted(self, weights: programs.Arrays) -> Iterable[str]:
+        """The outputs that always have a weight. The tables of an equilibrium are too large."""
+        return (name for name in self.output_shapes() if name not in ("shares", "routes"))
+
+    def _place(self, dtype: torch.dtype, device: Any) -> Any:
+        """The network and the scenario's inputs, on `device`."""
+        if (key := (dtype, device)) not in self._placed:
+            defaults = {k: x.numpy() for k, x in _inputs.missing(self.plan, ["demand"]).items()}
+            tables = _cast((self.plan.network, defaults), dtype)
+            network, placed = jax.device_put(tables, device)
             # On a CPU, inputs arrive as NumPy arrays. Defaults of another kind would compile again.
-            self._placed[key] = fixed, tables[1] if device.platform == "cpu" else placed
+            self._placed[key] = network, tables[1] if device.platform == "cpu" else placed
         return self._placed[key]
+
+    def _place_clock(self, window: tuple[int, int], dtype: torch.dtype, device: Any) -> Any:
+        """A part has one for each window, and a long episode keeps only so many."""
+        if (clock := self._clocks.get(key := (window, dtype, device))) is None:
+            clock = _cast(self.plan.clock(window), dtype)
+            clock = clock if self.plan.settings.part else jax.device_put(clock, device)
+            if len(self._clocks) * self.plan.settings.steps < _MOST_CLOCK_STEPS:
+                self._clocks[key] = clock
+        return clock
 
     def _keep(
         self, call: Call, outputs: programs.Arrays, saved: tuple[Any, Any], batched: bool
     ) -> Tensor:
         """A tensor that holds a tape's number, and keeps the tape for as long as it lives."""
         shapes = tuple((name, output.shape) for name, output in outputs.items())
-        self._shapes.setdefault(call.resumable, {name: shape[batched:] for name, shape in shapes})
+        self._shapes = self._shapes or {name: shape[batched:] for name, shape in shapes}
         number = next(_numbers)
         ticket = np.array([number], np.int64)
         if call.wanted:
@@ -247,12 +256,11 @@ class Engine:
     def _require_room(self, call: Call, native: bool, like: Tensor, size: int) -> None:
         # Each direction doubles every array.
         itemsize = like.element_size() * 2 ** len(call.groups[2:])
-        key = call.resumable, native, itemsize, size, bool(call.wanted)
+        key = native, itemsize, size, bool(call.wanted)
         if key in self._small:
             return
         plan = self.plan
-        settings = plan.settings._replace(resumable=call.resumable)
-        work = memory.Work(settings, plan.network, len(plan.demand_times), *key[1:])
+        work = memory.Work(plan.settings, plan.network, len(plan.demand_times), *key)
         if like.is_cpu:
             memory.require(work)
         memory.require_addresses(work)
@@ -260,22 +268,38 @@ class Engine:
             self._small.add(key)
 
 
-class _Started(Engine):
-    """Runs that start from traffic. The layer's own engine checks them, so it warns only once."""
+class _PartEngine(Engine):
+    """Runs from a state. The layer's own engine checks them, so it warns only once."""
 
-    def __init__(self, own: Engine, lead: int, steps: int) -> None:
-        super().__init__(own.plan.with_lead(lead, steps))
-        self._own = own
+    def __init__(self, own: Engine, form: Form, shapes: Shapes) -> None:
+        super().__init__(own.plan.for_part(*form[:3]))
+        self._own, self._form, self._given, self._placed = own, form, shapes, own._placed
+        if not form.part.from_zero:  # the first step of an episode then compiles what the rest need
+            self.carried = frozenset(filter(is_differentiable, shapes))
+
+    def _input_shapes(self) -> Shapes:
+        missing = _inputs.missing(self.plan, self._given)
+        return {name: tuple(value.shape) for name, value in missing.items()} | self._given
+
+    def _weighted(self, weights: programs.Arrays) -> Iterable[str]:
+        """A state with every curve since time 0 is large, and gets zeros only if it is used."""
+        has_state = not self._form.part.from_zero or any(map(is_named, weights))
+        return (
+            x
+            for x in self.output_shapes()
+            if not is_named(x) or (has_state and is_differentiable(x))
+        )
 
     def _check(self, call: Call, inputs: dict[str, Tensor], batch: Batch) -> None:
         self._own._check(call, inputs, batch)
-        check_lead(self.plan, inputs, call.apex, call.window[0])
+        check_history(self._own.plan, inputs, call.apex, self._form, call.window[0])
 
     def _warn(self, found: programs.Arrays, curves: dict[str, Tensor]) -> None:
-        self._own._warn(found, curves)
+        # The outputs count afresh, and it is the state's counts that float32 has to hold.
+        self._own._warn(found, {"cum_in": curves["state.entered"]} if curves else {})
 
     def _review(self, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> None:
-        if self.plan.settings.steps - self.plan.settings.lead == self._own.plan.settings.steps:
+        if self._form.part.from_zero:
             self._own._review(inputs, outputs)
 
 
@@ -300,6 +324,11 @@ class Replay(Engine):
 
     def _require_room(self, call: Call, native: bool, like: Tensor, size: int) -> None:
         """It keeps no history, and the measure that asks knows the size of its result."""
+
+
+def _cast(tables: Any, dtype: torch.dtype) -> Any:
+    real = np.float64 if dtype == torch.float64 else np.float32
+    return jax.tree.map(lambda x: x.astype(real) if x.dtype.kind == "f" else x, tables)
 
 
 def blank_results(call: Call, outputs: Shapes, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:

@@ -122,7 +122,7 @@ class Solver(Engine):
 
     def _input_shapes(self) -> Shapes:
         plan = self.plan
-        intervals, rows = len(plan.clock(False).route_step), len(plan.network.by_node.share_links)
+        intervals, rows = len(plan.clock().route_step), len(plan.network.by_node.share_links)
         own = {"routes": (intervals, rows, len(plan.destinations)), "rate": (), "terms": ()}
         return super()._input_shapes() | own
 

@@ -156,11 +156,11 @@ def from_diagram(diagram: Diagram, others: Any) -> dict[str, Tensor]:
     return {"diagram_density": diagram.density, "diagram_flow": diagram.flow}
 
 
-def check_shape(plan: Plan, name: str, value: Tensor) -> None:
+def check_shape(plan: Plan, name: str, value: Tensor, one_period: bool = False) -> None:
     sizes = {
         "OD pairs": len(plan.od_pairs),
         "routes": len(plan.routes.pair) if plan.routes else 0,
-        "periods": len(plan.demand_times) - 1,
+        "periods": 1 if one_period else len(plan.demand_times) - 1,
         "links": len(plan.links),
         "nodes": len(plan.defaults["node_capacity"]),
         "turns": len(plan.turns),
@@ -171,7 +171,7 @@ def check_shape(plan: Plan, name: str, value: Tensor) -> None:
         "destinations": len(plan.destinations),
     }
     if name == "routes":
-        sizes["route intervals"] = len(plan.clock(False).route_step)
+        sizes["route intervals"] = len(plan.clock().route_step)
         sizes["choices"] = len(plan.network.by_node.share_links)
     names = axes(name)
     tail = value.shape[value.dim() - len(names) :]
@@ -225,7 +225,7 @@ def complete(plan: Plan, values: dict[str, Tensor]) -> dict[str, Tensor]:
     return {
         name: value.to(like.device, like.dtype, copy=True)
         for name, value in (values | missing(plan, values)).items()
-        if not name.startswith("past_") and name not in SOLVER_AXES
+        if name not in SOLVER_AXES
     }
 
 

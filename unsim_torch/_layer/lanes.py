@@ -17,7 +17,7 @@ from unsim_torch._layer.topology import list_turns
 from unsim_torch.scenario import Scenario
 
 # The curves by lane group that a `Result` keeps beside their sums.
-GROUP_CURVES = ("cum_in", "cum_out", "lead_in", "lead_out")
+GROUP_CURVES = ("cum_in", "cum_out")
 
 
 class LaneNetwork:
@@ -95,7 +95,7 @@ class LaneNetwork:
         if self.split is None:
             return outputs
         found = dict(outputs)
-        for name in (name for name in GROUP_CURVES if name in outputs):
+        for name in GROUP_CURVES:
             found[name], found[f"group_{name}"] = self.by_link(outputs[name]), outputs[name]
         if "remaining" in outputs:
             on_links, waiting = outputs["remaining"].tensor_split([len(self.groups)], -2)

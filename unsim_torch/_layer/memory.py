@@ -53,7 +53,11 @@ def estimate(work: Work) -> int:
     passages = 0
     if network.routes:  # its table, and the arrays that `given.tabulate` makes it from
         passages = count_knots(settings) * 3 * (len(network.routes.route) + turns + senders)
-        passages += 2 * (work.edges + steps * settings.resumable) * len(network.od_origin)
+        passages += 2 * work.edges * len(network.od_origin)
+    if part := settings.part:  # the curves of two states and of the table, and their queues
+        scalars += 6 * curves * part.from_zero * (1 + work.gradient)
+        passages += 8 * len(network.length) * part.lead
+        rows += 5 * part.rows * (1 + work.gradient)
     entries = rows * columns + steps * scalars + passages * (1 + work.gradient)
     return entries * work.itemsize * work.batch
 
@@ -64,7 +68,7 @@ def _jax_rows(work: Work) -> int:
     senders, receivers = len(network.sender), len(network.receiver)
     demand = _demand_rows(work)
     history = settings.steps * receivers * (settings.composition == "fifo") + demand
-    rows = history * (3 if settings.resumable else 1) + demand + 8 * (senders + receivers)
+    rows = history * (2 if settings.part else 1) + demand + 8 * (senders + receivers)
     if work.gradient:
         (blocks, longest), places = _blocks(settings), len(network.graph.options)
         rows += history + blocks * (senders + places) + longest * senders
@@ -99,13 +103,13 @@ def _equilibrium_rows(work: Work) -> int:
 
 def _demand_rows(work: Work) -> int:
     origins = len(work.network.sender_of) - len(work.network.length)
-    return (work.edges + work.settings.steps * work.settings.resumable) * origins
+    return work.edges * origins
 
 
 def _blocks(settings: Settings) -> tuple[int, int]:
     """About the number of `clock.blocks` and the longest one's steps, without listing them."""
     steps = settings.steps
-    updates = min(steps, math.ceil(settings.duration / settings.interval)) or 1
+    updates = min(steps, math.ceil(steps * settings.dt / settings.interval)) or 1
     longest = math.ceil(steps / updates)
     longest = longest if settings.whole_intervals else min(longest, math.ceil(2 * math.sqrt(steps)))
     return updates * math.ceil(steps / updates / longest), longest
@@ -158,6 +162,7 @@ def require_addresses(work: Work) -> None:
     origins = len(network.sender_of) - len(network.length)
     width = sum(tally_sizes(settings, network)) + origins
     counts = (settings.steps + 1) * width + _demand_rows(work) + 2 * origins
+    counts *= 2 if settings.part and settings.part.resumes else 1
     counts *= 1 if work.native else work.batch  # the JAX form lays a batch's rows end to end
     if counts > _MOST_ADDRESSES:
         raise ValueError(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from unsim_kernels.layout.clock import Clock, Settings, build_clock
+from unsim_kernels.layout.clock import Clock, Part, Settings, build_clock
 from unsim_kernels.layout.slots import build_network
 from unsim_kernels.rules import RULES, rules_that
 from unsim_torch._core.errors import TrafficWarning, number, some, unknown, warn
@@ -80,9 +80,7 @@ class Plan:
             self.settings = self.settings._replace(knot_steps=steps)
         edges, native = len(self.demand_times), self.backend.is_native()
         memory.require(memory.Work(self.settings, self.network, edges, native), building=True)
-        resumed = self.settings._replace(resumable=True)
-        memory.require_addresses(memory.Work(resumed, self.network, edges, native))
-        self._clocks: dict[bool, Clock] = {}
+        memory.require_addresses(memory.Work(self.settings, self.network, edges, native))
 
         starts = {turn.node for turn in self.turns if turn.inlink is None}
         if routes:
@@ -108,19 +106,18 @@ class Plan:
         if scenario._routes and not routes:
             warn_of_ignored(scenario, routing, paths())
         self.outline = _outline(self)
+        self.free_steps = _free_steps(self)
         _announce(scenario, self.settings)
 
-    def clock(self, resumable: bool) -> Clock:
-        if resumable not in self._clocks:
-            settings = self.settings._replace(resumable=resumable)
-            self._clocks[resumable] = build_clock(settings, self.demand_times)
-        return self._clocks[resumable]
+    def clock(self, window: tuple[int, int] | None = None) -> Clock:
+        """For the scenario's steps `window[0]` to `window[1]`, or else for all."""
+        return build_clock(self.settings, self.demand_times, *(window or (0, self.settings.steps)))
 
-    def with_lead(self, lead: int, steps: int) -> "Plan":
-        """For the kernels: the first `steps` of the run, after `lead` steps of given history."""
+    def for_part(self, steps: int, duration: float, part: Part) -> "Plan":
+        """For the kernels: with these `Settings`."""
         plan = object.__new__(Plan)
-        settings = self.settings._replace(steps=lead + steps, lead=lead)
-        vars(plan).update(vars(self), settings=settings, _clocks={})
+        settings = self.settings._replace(steps=steps, duration=duration, part=part)
+        vars(plan).update(vars(self), settings=settings)
         return plan
 
     @functools.cached_property
@@ -234,6 +231,15 @@ def _announce(scenario: Scenario, settings: Settings) -> None:
             f"{late:,.6g} vehicles depart after the run ends at {end:g} s, and are not simulated. "
             "Raise the duration to include them."
         )
+
+
+def _free_steps(plan: Plan) -> tuple[float, float]:
+    """The longest free-flow time of a lane group, and the sum of them all, in steps."""
+    time = plan.network.length / plan.defaults["free_flow_speed"].numpy()[plan.lanes.link]
+    if plan.scenario.has_junctions:
+        time = time + plan.defaults["crossing_time"].numpy()
+    steps = (time / plan.settings.dt).clip(1, plan.settings.steps)
+    return float(steps.max()), float(steps.sum())
 
 
 def _outline(plan: Plan) -> Outline:

@@ -5,15 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from unsim_kernels.model.schedules import LIMITS
+
 Start = dict[str, Tensor]
 
-LIMITS = ("outflow_capacity", "inflow_capacity", "node_capacity")
 _FEWEST = 32
 
 
-def rounded(steps: float) -> int:
+def rounded(steps: float, fewest: int = _FEWEST) -> int:
     """Up to a power of two, since each length is compiled apart."""
-    return max(1 << (math.ceil(steps) - 1).bit_length(), _FEWEST)
+    return max(1 << (math.ceil(steps) - 1).bit_length(), fewest)
 
 
 def for_waves(reach: float) -> int:

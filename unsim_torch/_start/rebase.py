@@ -2,12 +2,13 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from unsim_kernels.layout.clock import demand_cuts
-from unsim_torch._start.columns import LIMITS, Start, for_waves, largest, rounded, summed
+from unsim_kernels.model.schedules import LIMITS
+from unsim_kernels.model.traffic import recent_steps
+from unsim_kernels.state.records import State
+from unsim_torch._start.columns import Start, flat_before, for_waves, largest, rounded, summed
 from unsim_torch._start.outline import Outline
 from unsim_torch.measures._curves import divide, known, residue
 
@@ -15,73 +16,87 @@ from unsim_torch.measures._curves import divide, known, residue
 _LONGEST_WAIT = 3 * 3600.0  # s
 
 
-def rebase(outline: Outline, past: dict[str, Tensor], lead: int, step: int, reach: float) -> Start:
-    """`past` is that of a `State`, `step` steps after time 0 and its `lead`."""
-    links, now = len(outline.receiver_of), lead + step
-    first = min(lead, 1)  # the first row of a lead is only the tables' zero
-    counts = past["past_counts"][..., first : now + 1, :].mT
-    receiver, sender = (_index(x, counts) for x in (outline.receiver_of, outline.sender_of[:links]))
-    entered, left = counts[..., receiver, :], counts[..., outline.receivers + sender, :]
-    noise = residue(left[..., -1:], left.dtype)
-    entered, left = entered - left[..., -1:], left - left[..., -1:]
-
-    ordered = "past_entered" in past and len(outline.destinations) > 1
-    queued = _since_oldest(outline, entered, noise) if ordered else 0
-    columns = min(rounded(max(for_waves(reach), queued)), entered.shape[-1])
+def rebase(outline: Outline, state: State, steps: int, reach: float) -> Start:
+    """`state` has true curves for its last `steps`, and waves that take at most `reach`."""
+    links, gone = len(outline.receiver_of), state.left[..., -1:]
+    noise = residue(gone, gone.dtype)
+    queues = _Queues(state) if outline.destinations else None
+    depth = queues.deepest(slice(links), outline) if queues and len(outline.destinations) > 1 else 0
+    columns = min(rounded(max(for_waves(reach), depth + 1)), max(steps, depth) + 1)
+    entered, left = (flat_before(x, columns) - gone for x in (state.entered, state.left))
     start = {
-        "entered": entered[..., -columns:].clone(),
-        "left": left[..., -columns:].clone(),
+        "entered": entered,
+        "left": left,
         "known": torch.full_like(left[..., :1, :1], columns - 1),
-        "flow": torch.full_like(left[..., :1], math.inf),
-        "waiting": _waiting(outline, past, lead, now),
+        "flow": torch.full_like(gone, math.inf),
     }
-    if outline.destinations:
-        order = past["end_remaining"][..., :links, None, :]
-        if ordered:
-            rows = past["past_entered"].unflatten(-2, (-1, outline.receivers))
-            rows = rows[..., now + 1 - columns : now, :, :][..., receiver, :].transpose(-2, -3)
-            rows = torch.cat([rows, past["past_last_entered"][..., receiver, None, :]], -2)
-            order = rows + past["past_stock"][..., sender, None, :]
+    queue = (state.wanted[..., -1:] - state.departed[..., -1:]).relu()
+    queue = known(queue, state.wanted[..., -1:] - state.departed[..., -1:])
+    if queues is None:
+        start["waiting"] = queue
+    else:
+        count, order = queues.last(slice(links), columns if depth else 1)
         oldest = order[..., 0, :].clamp(min=0)
         total = oldest.sum(-1, keepdim=True)
         start["mix"] = divide(oldest, total, total > noise, 1 / len(outline.destinations))
-        start["order"] = order.flatten(-3, -2).clone()
-    if "end_memory" in past:
-        start[outline.rule] = past["end_memory"]
-    return start | {name: past[f"end_{name}"] for name in LIMITS if f"end_{name}" in past}
+        if depth:  # a queue may reach back further than the curves, or not as far
+            beyond = torch.arange(columns, 0, -1, device=gone.device) > state.entered.shape[-1]
+            start["entered"] = torch.where(beyond, entered.minimum(count - gone), entered)
+            order = (
+                order - start["mix"][..., None, :] * (count - gone - start["entered"])[..., None]
+            )
+        start["order"] = order.flatten(-3, -2)
+        start["waiting"] = _waiting(outline, queues, queue)
+        if state.memory.shape[-2] > 1:
+            start[outline.rule] = state.memory[..., :-1, :].clone()
+    for name in LIMITS:
+        if (limit := getattr(state, name)) is not None:
+            limit = flat_before(limit, recent_steps(outline.dt))
+            start[name] = torch.where(limit < 0, math.nan, limit / outline.dt)
+    return start
 
 
-def _waiting(outline: Outline, past: dict[str, Tensor], lead: int, now: int) -> Tensor:
-    queue = past["end_queue"]
-    if len(outline.pairs) == len(outline.origins):  # no queue has an order to keep
-        return queue[..., _index(outline.pair_origin, queue), :]
+class _Queues:
+    """The rows of a state's queues, which lie one queue after another."""
+
+    def __init__(self, state: State) -> None:
+        self._state, self._depth = state, state.depth.long()
+        self._last = (self._depth + 1).cumsum(-2) - 1
+        edge, lag = state.front[..., :1].long(), state.front[..., 1:]
+        before, after = self._rows(
+            state.queue, slice(None), torch.cat([1 - edge, -edge], -1)
+        ).unbind(-2)
+        self._gone = after - lag * (after - before) - state.held
+
+    def deepest(self, which: slice, outline: Outline) -> int:
+        most = math.ceil(_LONGEST_WAIT / outline.dt) - 1
+        depth = largest(self._depth[..., which, :])
+        return min(self._state.queue.shape[-2] if depth is None else int(depth), most)
+
+    def last(self, which: slice, columns: int) -> tuple[Tensor, Tensor]:
+        """The last counts, (..., queues, columns), and by destination less all who have left."""
+        age = torch.arange(columns - 1, -1, -1, device=self._last.device)
+        count = self._rows(self._state.queue_count, which, age)[..., 0]
+        return count, self._rows(self._state.queue, which, age) - self._gone[..., which, None, :]
+
+    def _rows(self, table: Tensor, which: slice, age: Tensor) -> Tensor:
+        row = self._last[..., which, :] - age.minimum(self._depth[..., which, :])
+        index = row.flatten(-2)[..., None].expand(*row.shape[:-2], -1, table.shape[-1])
+        return table.gather(-2, index).unflatten(-2, row.shape[-2:])
+
+
+def _waiting(outline: Outline, queues: _Queues, queue: Tensor) -> Tensor:
     origin, destination = (
-        _index(x, queue) for x in (outline.pair_origin, outline.pair_destination)
+        torch.tensor(x, dtype=torch.long, device=queue.device)
+        for x in (outline.pair_origin, outline.pair_destination)
     )
-
-    def at_origins(values: Tensor) -> Tensor:
-        return summed(values, origin, len(outline.origins))
-
-    waiting = past["end_remaining"][..., len(outline.receiver_of) + origin, destination, None]
-    total = at_origins(waiting)
+    if len(outline.pairs) == len(outline.origins):  # no queue has an order to keep
+        return queue[..., origin, :]
+    origins = slice(len(outline.receiver_of), None)
+    by_destination = queues.last(origins, queues.deepest(origins, outline) + 1)[1]
+    curves = by_destination.transpose(-1, -2)[..., origin, destination, :]
+    waiting = known(curves[..., -1:].relu(), curves[..., -1:])
+    total = summed(waiting, origin, len(outline.origins))
     # Scaled to the origin's own count, or each window would add its rounding to the traffic.
-    waiting = known(waiting * divide(queue, total, total > 0)[..., origin, :], waiting)
-    cuts = demand_cuts(outline.demand_times, outline.dt, lead, np.arange(now + 1))[1]
-    spans = queue.new_tensor(np.diff(cuts) * outline.dt)
-    volumes = (past["past_demand"][..., : len(spans), :].mT * spans)[..., min(lead, 1) :]
-    since = torch.nn.functional.pad(volumes.flip(-1).cumsum(-1).flip(-1), (0, 1))
-    waiting = waiting - since
-    noise = residue(at_origins(since[..., :1]), queue.dtype)
-    shared = (origin.bincount() > 1)[:, None]
-    return waiting[..., -_since_oldest(outline, at_origins(waiting) * shared, noise) :].clone()
-
-
-def _since_oldest(outline: Outline, entered: Tensor, noise: Tensor) -> int:
-    """Columns back to the one before the oldest vehicle that is still there came."""
-    count = largest((entered > entered[..., :1].clamp(min=0) + noise).sum(-1))
-    most = math.ceil(_LONGEST_WAIT / outline.dt)
-    return most if count is None else min(int(count) + 1, most)
-
-
-def _index(positions: tuple[int, ...], like: Tensor) -> Tensor:
-    return torch.tensor(positions, dtype=torch.long, device=like.device)
+    scaled = waiting * divide(queue, total, total > 0)[..., origin, :]
+    return curves + (scaled - curves[..., -1:]).detach()

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from unsim_torch.measures._edie import Use, on_links
-from unsim_torch.measures._waves import Road, Waves
+from unsim_torch.measures._waves import Road
 from unsim_torch.plot._axes import array
 from unsim_torch.result import Result
 
@@ -47,11 +47,9 @@ def link_states(result: Result, edges: Sequence[float]) -> LinkStates:
     with one_thread():
         rows, whole, network = _uses(road, clocks)
     seconds, _, network_seconds = (array(clock.diff()) * dt for clock in clocks)
-    free_time, length, free_speed = (
-        array(x)[:, None]
-        for x in (road.free_time * dt, result._length, result.diagram.free_flow_speed)
-    )
-    crossings = [array(use.distance) * dt / free_time for use in (rows, whole, network)]
+    free_time, free_speed = array(rows.free_time) * dt, array(rows.free_speed)
+    length = array(result._length)[:, None]
+    crossings = [array(use.distance / use.free_time) for use in (rows, whole, network)]
     share, longest = array(rows.relative_speed), np.maximum(free_time, result._steps * dt)
     total_length = length.sum() or np.inf
     delay = array(whole.time - whole.distance)[:, 0].clip(0) * dt
@@ -65,7 +63,7 @@ def link_states(result: Result, edges: Sequence[float]) -> LinkStates:
         density=array(rows.time) * dt / (seconds * free_time * free_speed),
         speed=share * free_speed,
         travel_time=free_time / np.maximum(share, free_time / longest),
-        mean_speed=(array(whole.relative_speed) * free_speed)[:, 0],
+        mean_speed=array(whole.relative_speed * whole.free_speed)[:, 0],
         delay=delay,
         distance=(crossings[1] * length)[:, 0],
         network_density=array(network.time).sum(0) * dt / network_seconds / total_length,
@@ -88,14 +86,14 @@ def _uses(road: Road, clocks: Sequence[torch.Tensor]) -> list[Use]:
     """Every link's use on each clock's intervals. Links that nobody enters are passed over."""
     edges = torch.cat(list(clocks))
     time = edges.new_zeros(len(road.cum_in), len(edges) - 1)
-    tables = Use(time, torch.zeros_like(time), torch.zeros_like(time, dtype=torch.bool))
+    free = (x[:, None].to(time).expand_as(time).clone() for x in (road.free_time, road.free_speed))
+    tables = Use(time, torch.zeros_like(time), torch.zeros_like(time, dtype=torch.bool), *free)
     used = road.cum_in[:, -1].nonzero()[:, 0]
     for rows in used.split(max(_BLOCK // road.cum_in.shape[-1], 1)) if len(used) else ():
-        waves = (Waves(*(x[rows] for x in side)) for side in (road.forward, road.backward))
-        part = Road._make([*(curve[rows] for curve in road[:4]), *waves])
+        part = road.only(rows)
         found = on_links(part, part.grid()[0], edges)
         for table, values in zip(tables, found, strict=True):
-            table[rows] = values
+            table[rows] = values.to(table)
     # The interval from one clock's last edge to the next one's first is dropped.
     ends = np.cumsum([len(clock) for clock in clocks]).tolist()
     spans = (slice(end - len(clock), end - 1) for clock, end in zip(clocks, ends, strict=True))

@@ -50,10 +50,7 @@ def run_changed(layer: TrafficLayer, changed: dict[str, np.ndarray]) -> Result:
     for period in speeds.diff().any(0).nonzero()[:, 0].tolist():
         until = (period + 1) * (scenario.steps // periods) * scenario.dt
         state = layer(**inputs, free_flow_speed=speeds[:, period], state=state, until=until).state
-    result = layer(**inputs, free_flow_speed=speeds[:, -1], state=state)
-    # Measures know one speed for each link, and with its highest no vehicle seems too fast.
-    result._inputs["free_flow_speed"] = speeds.amax(1)
-    return result
+    return layer(**inputs, free_flow_speed=speeds[:, -1], state=state)
 
 
 def zone_changes(layer: TrafficLayer, base: Result, changed: Result) -> ZoneChanges:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unsim_torch.measures._curves import divide, integral_to, known, split, value_at
 from unsim_torch.measures._waves import Road
@@ -17,6 +18,8 @@ class Use(NamedTuple):
     time: Tensor
     distance: Tensor
     occupied: Tensor
+    free_time: Tensor  # in steps, and the link's mean over the interval if its speed changed
+    free_speed: Tensor  # m/s, likewise
 
     @property
     def relative_speed(self) -> Tensor:
@@ -57,11 +60,31 @@ def _use(
     edges = edges.expand(*link.shape[:-1], -1)
     step, part = split(edges, vehicles.shape[-1] - 1)
     before, after = (road.lost_ground(link, at, first, last) for at in (step, step + 1))
-    lost = torch.lerp(before, after, part) * road.free_time[..., link]
+    free_time, free_speed = _free_flow(road, unhindered, row, link, edges)
+    lost = torch.lerp(before, after, part).diff() * free_time
     time = integral_to(vehicles, row, edges).diff()
-    distance = (integral_to(unhindered, row, edges) - lost).diff()
+    distance = integral_to(unhindered, row, edges).diff() - lost
     noise = torch.finfo(road.cum_in.dtype).eps * value_at(
         road.cum_in.detach(), link, edges[..., 1:]
     )
     time, distance = (known(x.clamp(min=0), x) for x in (time, distance))
-    return Use(time, distance, time > (_EMPTY + 2 * noise) * edges.diff())
+    return Use(time, distance, time > (_EMPTY + 2 * noise) * edges.diff(), free_time, free_speed)
+
+
+def _free_flow(
+    road: Road, unhindered: Tensor, row: Tensor, link: Tensor, edges: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The free-flow time and speed, as means over the vehicles of each interval."""
+    if road.earlier is None:
+        return road.free_time[..., link], road.free_speed[..., link]
+    links = torch.zeros(unhindered.shape[-2], dtype=link.dtype, device=link.device)
+    links = links.index_put((row.flatten(),), link.flatten())
+    weight = (unhindered[..., 1:] + unhindered[..., :-1]).clamp(min=0) + _EMPTY
+
+    def total(by_step: Tensor) -> Tensor:
+        return value_at(pad(by_step.cumsum(-1), (1, 0)), row, edges).diff()
+
+    pace, speed = (
+        total(weight * x[..., links, :]) for x in (1 / road.free_times, road.earlier.free_speed)
+    )
+    return total(weight) / pace, speed / total(weight)

@@ -12,9 +12,11 @@ from unsim_torch.measures._waves import OPS, Road
 
 def by_step(run: Run, values: Tensor) -> Tensor:
     """The mean over each step of an input of K periods: (..., K) to (..., steps)."""
+    settings = run._replay_plan(run._plan, run._steps).settings
+    first = 0 if run._is_step else run._first
     period, share = (
-        torch.as_tensor(x[:, : run._steps])
-        for x in period_weights(run._plan.settings, values.shape[-1])
+        torch.as_tensor(x[:, first : first + run._steps])
+        for x in period_weights(settings, values.shape[-1])
     )
     return (values[..., period.to(values.device, torch.long)] * share.to(values)).sum(-2)
 

@@ -34,13 +34,13 @@ class Queues(NamedTuple):
     entered: Tensor
     reached: Tensor  # `entered`, a free-flow time later
     left: Tensor
-    free_time: Tensor
+    free_time: Tensor  # (slots, steps) for those who reach the exit in each, or 1 for all
     capacity: Tensor
 
     def front(self, slot: Tensor, time: Tensor) -> Moment:
         """When a vehicle that enters at `time` is at the exit with nobody ahead."""
         end = self.left.shape[-1] - 1
-        free = time + self.free_time[slot]
+        free = self._unhindered(slot, time)
         late, seen = free > end, known(free.clamp(max=end), free)
         # Counted at the exit, where a fractional free-flow time blurs both curves alike.
         number, rate = _line(self.reached, slot, seen)
@@ -71,6 +71,17 @@ class Queues(NamedTuple):
             torch.ones_like(free).index_put(index, slope[later]),
         )
 
+    def _unhindered(self, slot: Tensor, time: Tensor) -> Tensor:
+        """When the vehicle would reach the exit in free flow."""
+        steps = self.free_time.shape[-1]
+        if steps == 1:
+            return time + self.free_time[slot, 0]
+        # Those who have reached the exit by the end of each step had entered by this time.
+        entry = (torch.arange(1, steps + 1).to(time) - self.free_time.detach()).cummax(-1).values
+        entry = torch.nn.functional.pad(entry, (1, 0), value=-torch.inf)
+        step = _crossing(entry, slot, time.detach(), torch.zeros_like(slot)).clamp(max=steps - 1)
+        return (time + self.free_time[slot, step]).maximum(step.to(time))
+
 
 class Probes:
     """The lane groups and origins of a run, as a virtual vehicle meets them."""
@@ -100,7 +111,7 @@ class Probes:
             with_origins(run.cum_in, wanted),
             with_origins(road.unhindered(*road.grid()), wanted),
             with_origins(run.cum_out, run.departed),
-            torch.cat([road.free_time, zeros], -1).flatten(),
+            torch.nn.functional.pad(road.free_times, (0, 0, 0, nodes)).flatten(0, -2),
             capacity.flatten(),
         )
         with torch.no_grad():

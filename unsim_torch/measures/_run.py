@@ -12,10 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unsim_kernels.layout.clock import Part
 from unsim_torch._layer.plan import Plan
 from unsim_torch.diagram import Diagram
 from unsim_torch.measures._curves import known, wide
-from unsim_torch.measures._waves import Road, build_road
+from unsim_torch.measures._earlier import EARLIER, as_inputs
+from unsim_torch.measures._waves import Road, build_road, with_earlier
 from unsim_torch.scenario import Scenario
 
 Names = str | int | Sequence[str | int] | np.ndarray | Tensor
@@ -38,16 +40,13 @@ class Run:
     dt: float
     _cum_turn: Tensor | None
     _plan: Plan
-    _inputs: dict[str, Tensor]
+    _inputs: dict[str, Tensor]  # and after a state, what the measures need of it
     _apex: int
-    # In a run that starts from traffic, the links' curves over the steps before time 0.
-    _lead_in: Tensor | None = None
-    _lead_out: Tensor | None = None
-    # The same four by lane group, if some link has several.
+    _first: int = 0  # the scenario's step at which the curves begin
+    _is_step: bool = False  # the periods of the inputs split this run, and not the scenario
+    # The links' curves by lane group, if some link has several.
     _group_cum_in: Tensor | None = None
     _group_cum_out: Tensor | None = None
-    _group_lead_in: Tensor | None = None
-    _group_lead_out: Tensor | None = None
     _green: Tensor | None = None  # (..., heads, steps + 1) the green share of each step
     # Under `Equilibrium`, the outputs of `unsim_kernels.equilibrium.tasks.iterate`.
     _shares: Tensor | None = None
@@ -91,18 +90,38 @@ class Run:
     def _length(self) -> Tensor:
         return self._plan.length.to(self.cum_in.device, wide(self.cum_in))
 
-    def _history(self) -> tuple[Tensor, Tensor]:
-        """`cum_in` and `cum_out` after the steps of their lead."""
-        if self._lead_in is None or self._lead_out is None:
-            return self.cum_in, self.cum_out
-        entered = torch.cat([self._lead_in, self.cum_in], -1)
-        return entered, torch.cat([self._lead_out, self.cum_out], -1)
-
     def _road(self) -> Road:
-        curves, inputs = (self.cum_in, self.cum_out, *self._history()), self._inputs
-        if self._group_cum_in is not None and "crossing_time" in inputs:
-            inputs = inputs | {"crossing_time": self._plan.lanes.least_crossing(inputs)}
-        return build_road(curves, self._length, inputs, self._apex, self.dt)
+        inputs, lanes = self._inputs, self._plan.lanes
+        by_link = self._group_cum_in is not None
+        curves = [self.cum_in, self.cum_out]
+        for name, curve in zip(("state.entered", "state.left"), curves[:2], strict=True):
+            if name in inputs:  # the steps before time 0, which waves still come from
+                lead = inputs[name][..., :-1] - inputs["state.left"][..., -1:]
+                lead = lanes.by_link(lead) if by_link else lead
+                curve = torch.cat([lead.expand(*curve.shape[:-1], -1), curve], -1)
+            curves.append(curve)
+        shift, earlier = inputs.get("state.shift"), None
+        if EARLIER in inputs:
+            earlier = as_inputs(inputs, self._apex)
+            earlier = earlier if by_link else lanes.by_group(earlier | {"demand": self.cum_in})
+        if by_link and shift is not None:
+            shift = lanes.by_link(shift * torch.from_numpy(lanes.share).to(shift)[:, None])
+        if by_link and "crossing_time" in inputs:
+            inputs = inputs | {"crossing_time": lanes.least_crossing(inputs)}
+        road = build_road(curves, self._length, inputs, self._apex, self.dt)._replace(shift=shift)
+        if earlier is None:
+            return road
+        return with_earlier(road, self._length, inputs, earlier, self._apex, self.dt)
+
+    def _replay_plan(self, plan: Plan, steps: int) -> Plan:
+        """For a kernel that reads `steps` of this run."""
+        _, whole, duration = plan.settings[:3]
+        from_zero = not (self._first or self._is_step)
+        if from_zero and steps == whole and "state.entered" not in self._inputs:
+            return plan
+        own_demand = self._inputs["demand"].shape[-1] != len(plan.demand_times) - 1
+        part = Part(whole, from_zero=from_zero, own_periods=self._is_step, own_demand=own_demand)
+        return plan.for_part(steps, steps * self.dt if self._is_step else duration, part)
 
     def _by_group(self) -> Self:
         """The run whose links are the lane groups, each of which is first in, first out."""
@@ -110,7 +129,6 @@ class Run:
             return self
         run = copy.copy(self)
         run.cum_in, run.cum_out = self._group_cum_in, self._group_cum_out
-        run._lead_in, run._lead_out = self._group_lead_in, self._group_lead_out
         run._plan, run._inputs = self._plan.by_group, self._plan.lanes.by_group(self._inputs)
         run._group_cum_in = run._group_cum_out = None
         return run

@@ -35,7 +35,7 @@ class Goals(NamedTuple):
 
 
 def find_goals(probes: Probes, nodes: Tensor) -> Goals:
-    free_time = probes.road.free_time.detach().reshape(-1, probes.graph.links).amin(0)
+    free_time = probes.road.free_times.detach().amin(-1).reshape(-1, probes.graph.links).amin(0)
     return Goals(nodes, *probes.graph.towards(nodes, free_time), free_time)
 
 

@@ -4,13 +4,15 @@ A place on a link is a `share` of its length. `link`, `step` and `share` have th
 axes and broadcast to a shape S. Results are (..., *S).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unsim_kernels.model import diagrams
-from unsim_torch.measures._curves import divide, known, look_back, pick_each, wide
+from unsim_torch.measures._curves import divide, known, look_back, pick_each, split, wide
 
 OPS = diagrams.Ops(torch.where, known)
 _CELLS = 16  # of the integral over space
@@ -26,6 +28,14 @@ class Waves(NamedTuple):
     flow: Tensor
 
 
+class Earlier(NamedTuple):
+    """The diagrams of each step, in a run where they changed."""
+
+    forward: Waves  # (..., steps x links, pieces)
+    backward: Waves
+    free_speed: Tensor  # (..., links, steps), m/s
+
+
 class Road(NamedTuple):
     """The links of a run as the simulator saw them, short ones stretched to one step."""
 
@@ -33,8 +43,11 @@ class Road(NamedTuple):
     cum_out: Tensor
     entered: Tensor  # the same two, after any steps before time 0 that waves still come from
     left: Tensor
-    forward: Waves
+    forward: Waves  # of the last step
     backward: Waves
+    free_speed: Tensor  # (..., links), m/s
+    shift: Tensor | None = None  # (..., links, steps) as in `unsim_kernels.state.speeds`
+    earlier: Earlier | None = None
 
     @property
     def lead(self) -> int:
@@ -45,12 +58,33 @@ class Road(NamedTuple):
         return self.forward.lag[..., 0]
 
     @property
+    def free_times(self) -> Tensor:
+        """(..., links, steps), or 1 for all steps."""
+        if self.earlier is None:
+            return self.forward.lag[..., :1]
+        return self.earlier.forward.lag[..., 0].unflatten(-1, (-1, self.cum_in.shape[-2])).mT
+
+    @property
     def capacity(self) -> Tensor:
         return self.forward.flow[..., -1]
 
     @property
     def storage(self) -> Tensor:
         return self.backward.offset[..., 0]
+
+    def only(self, links: Tensor) -> "Road":
+        """These links of a single run."""
+        sides = (Waves(*(x[links] for x in side)) for side in (self.forward, self.backward))
+        shift, earlier = None if self.shift is None else self.shift[links], self.earlier
+        if earlier is not None:
+            rows = (
+                torch.arange(0, len(earlier.forward.lag), len(self.cum_in))[:, None] + links
+            ).flatten()
+            forward, backward = (Waves(*(x[rows] for x in side)) for side in earlier[:2])
+            earlier = Earlier(forward, backward, earlier.free_speed[links])
+        return Road._make(
+            [*(x[links] for x in self[:4]), *sides, self.free_speed[links], shift, earlier]
+        )
 
     def grid(self) -> tuple[Tensor, Tensor]:
         """Every link and step: (links, 1) and (1, steps + 1)."""
@@ -59,7 +93,10 @@ class Road(NamedTuple):
 
     def unhindered(self, link: Tensor, step: Tensor, share: Tensor | float = 1.0) -> Tensor:
         """The count if nobody had been slowed on the link."""
-        return look_back(self.entered, link, step + self.lead, self.free_time[..., link] * share)
+        lag = self._waves(0, link, step).lag[..., 0]
+        return look_back(
+            self.entered, link, step + self.lead, lag * share + self._shift(link, step, share, lag)
+        )
 
     def passed(self, link: Tensor, step: Tensor, share: Tensor) -> Tensor:
         """N(t, x). A tie goes to the entrance's wave, which is right for the first vehicle."""
@@ -89,41 +126,92 @@ class Road(NamedTuple):
         return lost * (last - first) / _CELLS
 
     def _ahead(self, link: Tensor, step: Tensor, share: Tensor, trials: int = 0) -> Tensor:
-        return _bound(self.entered, self.forward, link, step + self.lead, share, trials)
+        waves = self._waves(0, link, step)
+        lag = waves.lag * share[..., None]
+        if self.shift is not None:
+            lag = lag + self._shift(link, step, share, waves.lag[..., 0])[..., None]  # type: ignore[index]
+        scaled = Waves(lag, waves.offset * share[..., None], waves.flow)
+        return _bound(self.entered, scaled, link, step + self.lead, trials)
 
     def _behind(self, link: Tensor, step: Tensor, share: Tensor, trials: int = 0) -> Tensor:
-        return _bound(self.left, self.backward, link, step + self.lead, 1 - share, trials)
+        waves, rest = self._waves(1, link, step), 1 - share[..., None]
+        scaled = Waves(waves.lag * rest, waves.offset * rest, waves.flow)
+        return _bound(self.left, scaled, link, step + self.lead, trials)
+
+    def _waves(self, side: int, link: Tensor, step: Tensor) -> Waves:
+        """The forward (0) or backward (1) waves that arrive at `step`: (..., *S, pieces)."""
+        waves = (self.forward, self.backward)[side]
+        if self.earlier is not None:
+            links, steps = self.earlier.free_speed.shape[-2:]
+            waves, link = self.earlier[side], (step - 1).clamp(0, steps - 1) * links + link
+        return Waves(*(x[..., link, :] for x in waves))
+
+    def _shift(
+        self, link: Tensor, step: Tensor, share: Tensor | float, lag: Tensor
+    ) -> Tensor | float:
+        """That of the vehicle which in free flow is at `share` at `step`."""
+        if self.shift is None:
+            return 0.0
+        table = pad(self.shift, (0, 1)).expand(*self.cum_in.shape[:-1], -1)
+        column, part = split(step + lag * (1 - share), table.shape[-1] - 1)
+        before, after = (pick_each(table, link, column + k) for k in (0, 1))
+        return torch.lerp(before, after, part.clamp(max=1))
 
 
 def build_road(
-    curves: tuple[Tensor, Tensor, Tensor, Tensor],
+    curves: Sequence[Tensor], length: Tensor, inputs: dict[str, Tensor], apex: int, dt: float
+) -> Road:
+    """`curves` are the first four fields."""
+    return Road(*curves[:4], *_sides(curves[0], curves[0].shape[:-1], length, inputs, apex, dt))  # type: ignore[call-arg]
+
+
+def with_earlier(
+    road: Road,
+    length: Tensor,
+    inputs: dict[str, Tensor],
+    earlier: dict[str, Tensor],
+    apex: int,
+    dt: float,
+) -> Road:
+    """`earlier` has the diagrams by name, with the steps as their last batch axis."""
+    if "crossing_time" in inputs:
+        earlier = earlier | {"crossing_time": inputs["crossing_time"][..., None, :]}
+    *batch, links, times = road.cum_in.shape
+    *sides, speed = _sides(road.cum_in, (*batch, times - 1, links), length, earlier, apex, dt)
+    forward, backward = (Waves(*(x.flatten(-3, -2) for x in side)) for side in sides)
+    return road._replace(earlier=Earlier(forward, backward, speed.mT))
+
+
+def _sides(
+    like: Tensor,
+    shape: Sequence[int],
     length: Tensor,
     inputs: dict[str, Tensor],
     apex: int,
     dt: float,
-) -> Road:
-    """With the kernels' waves in the run's dtype, so that both stand on one side of a kink."""
-    cum_in = curves[0]
+) -> tuple[Waves, Waves, Tensor]:
+    """The kernels' waves in the run's dtype, so that both stand on one side of a kink."""
 
     def stack(values: tuple[Tensor, ...]) -> Tensor:
-        return torch.stack([x.expand(cum_in.shape[:-1]) for x in values], -1).to(wide(cum_in))
+        return torch.stack([x.expand(shape) for x in values], -1).to(wide(like))
 
     forward, backward = (
         Waves(*map(stack, zip(*pieces, strict=True)))
-        for pieces in diagrams.waves(OPS, length.to(cum_in), inputs, apex, dt)
+        for pieces in diagrams.waves(OPS, length.to(like), inputs, apex, dt)
     )
-    return Road(*curves, forward, backward)
+    if "diagram_flow" in inputs:
+        speed = inputs["diagram_flow"][..., 0] / inputs["diagram_density"][..., 0]
+    else:
+        speed = inputs["free_flow_speed"]
+    return forward, backward, speed.expand(shape)
 
 
-def _bound(
-    curves: Tensor, waves: Waves, link: Tensor, step: Tensor, share: Tensor, trials: int = 0
-) -> Tensor:
-    """The highest count that one end allows, `share` of the link away. No `trials`: try all."""
-    lag, offset = (x[..., link, :] * share[..., None] for x in (waves.lag, waves.offset))
+def _bound(curves: Tensor, waves: Waves, link: Tensor, step: Tensor, trials: int = 0) -> Tensor:
+    """The highest count that one end allows by `waves`, (..., *S, pieces). No `trials`: try all."""
+    lag, offset, flow = waves
     values = look_back(curves, link[..., None], step[..., None], lag) + offset
     if lag.shape[-1] == 1:
         return values[..., 0]
-    flow = waves.flow[..., link, :]
 
     def fan(whole: Tensor) -> Tensor:
         passing = (offset + flow * (whole[..., None] - lag)).max(-1).values

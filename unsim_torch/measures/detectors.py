@@ -61,8 +61,8 @@ class DetectorMeasures(Run):
         reach = half / self._length[link].clamp(min=half)
         first, last = (share - reach).clamp(min=0), (share + reach).clamp(max=1)
         use = on_stretches(road, link, edges, first, last)
-        speed, seconds = self.diagram.free_flow_speed[..., link], edges.diff() * self.dt
-        metres = (last - first) * road.free_time[..., link] * self.dt * speed
+        speed, seconds = use.free_speed, edges.diff() * self.dt
+        metres = (last - first) * use.free_time * self.dt * speed
         density = use.time / (edges.diff() * metres)
         readings = count, count / seconds, density, use.relative_speed * speed
         return DetectorReadings(*(self._narrow(x).reshape(*shape, len(seconds)) for x in readings))

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from unsim_kernels.capacities import replay_capacities
+from unsim_kernels.state.records import is_named
 from unsim_torch import _bridge
 from unsim_torch._layer import inputs as _inputs
 from unsim_torch._layer.plan import Plan
@@ -66,9 +67,12 @@ class JunctionMeasures(LinkMeasures):
         run, edges = self._by_group(), self._edges(interval)
         grid = torch.arange(self._steps + 1).to(edges)
         weights = grid.clamp(edges[:-1, None], edges[1:, None]).diff() / edges.diff()[:, None]
-        values = {name: x for name, x in run._inputs.items() if not name.startswith("lead_")}
+        values = {name: x for name, x in run._inputs.items() if not is_named(name)}
         values |= {"cum_turn": self._turn_curves()[0], "weights": self._narrow(weights)}
-        return _bridge.replay(replay_capacities, self._plan, *_inputs.aligned(values), self._apex)
+        plan = self._replay_plan(self._plan, self._steps)
+        return _bridge.replay(
+            replay_capacities, plan, *_inputs.aligned(values), self._apex, self._first
+        )
 
 
 def group_delay(run: Run, interval: Numbers | None) -> Tensor:

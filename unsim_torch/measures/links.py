@@ -26,14 +26,15 @@ class LinkMeasures(Run):
     def link_flow(self, interval: Numbers | None = None, links: Names | None = None) -> Tensor:
         """Flow averaged along each link, so density times speed: (..., links, intervals), veh/s."""
         road, link, edges = self._road(), self._links(links)[..., None], self._edges(interval)
-        crossings = on_links(road, link, edges).distance / road.free_time[..., link]
-        return self._narrow(crossings / (edges.diff() * self.dt))
+        use = on_links(road, link, edges)
+        return self._narrow(use.distance / use.free_time / (edges.diff() * self.dt))
 
     def link_density(self, interval: Numbers | None = None, links: Names | None = None) -> Tensor:
         """Mean density: (..., links, intervals), veh/m. A short link counts as one step long."""
         road, link, edges = self._road(), self._links(links)[..., None], self._edges(interval)
-        length = (road.free_time * self.dt * self.diagram.free_flow_speed)[..., link]
-        return self._narrow(on_links(road, link, edges).time / (edges.diff() * length))
+        use = on_links(road, link, edges)
+        length = use.free_time * self.dt * use.free_speed
+        return self._narrow(use.time / (edges.diff() * length))
 
     def link_speed(self, interval: Numbers | None = None, links: Names | None = None) -> Tensor:
         """Distance covered over time spent: (..., links, intervals), m/s. Free-flow if empty."""
@@ -47,9 +48,8 @@ class LinkMeasures(Run):
         Over a run that ends empty, this is the mean time of the link's vehicles. At a standstill
         it is the scenario's duration, not infinite.
         """
-        road, link = self._road(), self._links(links)[..., None]
-        speed = on_links(road, link, self._edges(interval)).relative_speed
-        free = road.free_time[..., link]
+        use = on_links(self._road(), self._links(links)[..., None], self._edges(interval))
+        speed, free = use.relative_speed, use.free_time
         longest = free.clamp(min=self._plan.settings.steps)
         return self._narrow(divide(free, speed, speed * longest > free, longest) * self.dt)
 
@@ -103,5 +103,5 @@ class LinkMeasures(Run):
         return self._narrow(value_at(curves, row, edges).diff())
 
     def _speeds(self, link: Tensor, edges: Tensor) -> Tensor:
-        speed = on_links(self._road(), link, edges).relative_speed
-        return self._narrow(speed * self.diagram.free_flow_speed[..., link])
+        use = on_links(self._road(), link, edges)
+        return self._narrow(use.relative_speed * use.free_speed)

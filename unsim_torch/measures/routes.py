@@ -8,11 +8,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unsim_kernels.equilibrium.tasks import measure_gap, replay_costs
+from unsim_kernels.layout.clock import blocks
 from unsim_kernels.routes import group_rows, replay_routes, share_rows, table_rows
 from unsim_torch import _bridge
 from unsim_torch._core.errors import some
 from unsim_torch._layer import inputs as _inputs
 from unsim_torch._layer import memory
+from unsim_torch._layer.plan import Plan
 from unsim_torch.measures._curves import divide
 from unsim_torch.measures._run import Names, Run
 
@@ -35,9 +37,14 @@ class RouteMeasures(Run):
         hindsight, over the latter. Costs include tolls and the wait at the origin.
         """
         sums = self._gap
+        if self._first:
+            raise ValueError("A gap needs the trips from time 0. Simulate them in one call.")
         if sums is None:
+            run = self._by_group()
+            # What came after the end of a run that stopped early is not known.
+            plan = run._replay_plan(run._plan.with_choices, run._steps)
             with torch.no_grad():
-                sums = _replay(self._by_group(), {}, measure_gap)["gap"]
+                sums = _replay(run, {}, measure_gap, plan)["gap"]
         excess, least = sums.detach()[..., 0, :].unbind(-1)
         return divide(excess.clamp(min=0), least, least > 0)
 
@@ -87,8 +94,8 @@ class RouteMeasures(Run):
 
 
 def route_steps(run: Run) -> Tensor:
-    """The steps at which routes were updated."""
-    steps = np.unique(run._plan.clock(False).route_step)
+    """The steps at which routes were updated. The first is 0, even if its update came earlier."""
+    steps = np.unique((blocks(run._plan.settings)[1] - run._first).clip(0))
     return torch.tensor(steps[steps < run._steps].tolist(), device=run.cum_in.device)
 
 
@@ -102,7 +109,7 @@ def _shares(run: Run, rows: np.ndarray, goals: Tensor) -> Tensor:
     plan, count = run._plan, len(goals)
     if run._shares is not None:
         return _solved_shares(run, run._shares, rows, goals)
-    updates = len(np.unique(plan.clock(False).route_step))
+    updates = len(np.unique(blocks(plan.settings)[1]))
     size = run.cum_in.shape[:-2].numel() * len(rows) * updates * count
     memory.require_bytes(
         _COPIES * size * run.cum_in.element_size(),
@@ -159,22 +166,19 @@ def _solved_shares(run: Run, table: Tensor, rows: np.ndarray, goals: Tensor) -> 
     return torch.cat(parts, -2)[..., index(rows), :].transpose(-2, -3)
 
 
-def _replay(run: Run, extra: dict[str, Tensor], task: Any = replay_routes) -> dict[str, Tensor]:
-    plan = run._plan
-    if not plan.routing.has_destinations:
-        raise ValueError(f"{plan.routing} has no route choice, and so no costs, shares or gap.")
-    steps = plan.settings.steps
-    if task is measure_gap:  # what came after the end of a run that stopped early is not known
-        plan, steps = plan.with_choices, run._steps
-    rest = steps - run._steps
-    entered, left = run._history()
-    lead = entered.shape[-1] - run.cum_in.shape[-1]
-    curves = {
-        "cum_in": pad(entered, (0, rest)),
-        "cum_out": pad(left, (0, rest)),
-        "cum_demand": pad(run.departed + run.origin_queue, (lead, rest)),
-        "departed": pad(run.departed, (lead, rest)),
-    }
+def _replay(
+    run: Run, extra: dict[str, Tensor], task: Any = replay_routes, plan: Plan | None = None
+) -> dict[str, Tensor]:
+    """`plan` has the steps and the tables that `task` needs, if the usual ones will not do."""
+    if not run._plan.routing.has_destinations:
+        raise ValueError(
+            f"{run._plan.routing} has no route choice, and so no costs, shares or gap."
+        )
+    if plan is None:  # a run that stopped early is filled up, so that every cut shares a program
+        is_own = run._first or run._is_step
+        plan = run._replay_plan(run._plan, run._steps if is_own else run._plan.settings.steps)
+    curves = {"cum_in": run.cum_in, "cum_out": run.cum_out, "departed": run.departed}
+    curves["cum_demand"] = run.departed + run.origin_queue
+    curves = {name: pad(x, (0, plan.settings.steps - run._steps)) for name, x in curves.items()}
     values = run._inputs | {"demand": run._inputs["demand"].detach()} | curves | extra
-    plan = plan.with_lead(lead, steps) if lead or steps < plan.settings.steps else plan
-    return _bridge.replay(task, plan, *_inputs.aligned(values), run._apex)
+    return _bridge.replay(task, plan, *_inputs.aligned(values), run._apex, run._first)

@@ -55,9 +55,8 @@ class Totals(Run):
 
     def link_distance(self) -> Tensor:
         """Distance travelled on each link: (..., links), veh m."""
-        road = self._road()
-        use = on_links(road, self._links(None)[:, None], self._edges(None))
-        return self._narrow(use.distance[..., 0] / road.free_time * self._length)
+        use = on_links(self._road(), self._links(None)[:, None], self._edges(None))
+        return self._narrow((use.distance / use.free_time)[..., 0] * self._length)
 
     def total_distance(self) -> Tensor:
         """Distance travelled on all links: (...), veh m."""
@@ -80,7 +79,7 @@ class Totals(Run):
         if len(link) == 0:
             raise ValueError("links is empty. Name the region's links, or pass None for all.")
         use, length = on_links(road, link, edges), self._length[link]
-        free_time = road.free_time[..., link] * self.dt
+        free_time = use.free_time * self.dt
         accumulation = use.time.sum(-2) / edges.diff()
         production = (use.distance * length / free_time).sum(-2) / edges.diff()
         total = length.sum()

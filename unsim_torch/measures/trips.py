@@ -152,7 +152,7 @@ class TripMeasures(Run):
         link = path[hop]
         share = torch.arange(1, points + 1).to(time).repeat(len(path)) / points
         where = link[:, None], road.grid()[1], share[:, None]
-        free_time = road.free_time[..., link]
+        free_time = road.free_times[..., link, :]
         tables = (
             road.cum_in[..., link, :],
             road.unhindered(*where),
@@ -162,13 +162,13 @@ class TripMeasures(Run):
             tables[0].flatten(0, -2),
             tables[1].flatten(0, -2),
             tables[2].flatten(0, -2),
-            (free_time * share).flatten(),
+            (free_time * share[:, None]).flatten(0, -2),
             road.capacity[..., link].flatten(),
         )
         member = base // probes.graph.rows
         slot = member[:, None] * len(link) + torch.arange(len(link), device=link.device)
         passes = queues.front(slot.flatten(), ends[:, hop].flatten()).time.view(slot.shape)
-        latest = ends[:, hop + 1] - (free_time * (1 - share)).flatten()[slot]
+        latest = ends[:, hop + 1] - (free_time.amin(-1) * (1 - share)).flatten()[slot]
         passes = torch.where((share == 1) | (latest < passes), latest, passes)
 
         times = torch.cat([ends[:, :1], passes], -1).cummax(-1).values

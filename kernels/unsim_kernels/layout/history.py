@@ -2,22 +2,24 @@
 
 The table `counts` is flat: one `Tally` per step, then the origins' cumulative demand at each step,
 then the same at each demand edge. The table `entered` has a row of destinations for each step and
-receiver slot (under FIFO only), then one for each demand edge and origin. Entry 0 of both is zero.
-The table `memory` holds what the routing rule remembers before each route update, and
-`model.given` describes the table `routed`.
+receiver slot (under FIFO only), then one for each demand edge and origin. In a run from an empty
+network, entry 0 of both is zero. In a run from a `State`, both go on with a zero and then with that
+state's curves and queues. The table `memory` holds what the routing rule remembers before each
+route update, and `model.given` describes the table `routed`.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from unsim_kernels.layout.clock import Settings
+from unsim_kernels.layout.clock import Clock, Settings
 from unsim_kernels.layout.rows import add_rows
 from unsim_kernels.layout.slots import Network
-from unsim_kernels.model.links import Curves
-from unsim_kernels.model.traffic import Ends, Reader
+from unsim_kernels.model.links import Curves, between
+from unsim_kernels.model.traffic import Ends, Reader, recent_steps
 from unsim_kernels.numerics import take, take_or
 
 Tables = dict[str, Array]
@@ -34,7 +36,7 @@ class Tally(NamedTuple):
     turned: Array  # (turn slots,) or empty
 
 
-class State(NamedTuple):
+class Present(NamedTuple):
     """What a step changes. The last two hold one array per node class."""
 
     tally: Array  # a flat `Tally`
@@ -43,9 +45,29 @@ class State(NamedTuple):
     stock: tuple[Array, ...]  # (n, I, destinations): see `composition`
 
 
+class Carried(NamedTuple):
+    """What a run takes from a state and leaves to the next, besides the counts."""
+
+    rounding: Array
+    held: Array | None = None  # (senders, destinations) as in `State`, and so is the next
+    front: Array | None = None  # (senders, 2)
+    entered: Array | None = None  # taken is `State.queue`, and left is the whole table `entered`
+
+
+class Depths(NamedTuple):
+    """The steps before the present that a state holds of each kind of curve."""
+
+    links: int
+    others: int  # at origins and destinations
+    turns: int
+    limits: int
+
+
 class Layout(NamedTuple):
     upstream: Curves  # by sender: what has entered it, by step
     downstream: Curves  # by receiver: what has left it, by step
+    entering: Curves  # by receiver: what has entered it, by step
+    turned: Curves  # by turn slot
     fifo_total: Curves  # by sender: as `upstream`, but by demand edge for an origin
     fifo_rows: Curves  # the same in `entered`
     is_origin: Array  # (senders,)
@@ -66,55 +88,128 @@ def unpack(settings: Settings, network: Network, tally: Array) -> Tally:
     return Tally(*lax.split(tally, tally_sizes(settings, network)))
 
 
-def turned_at(settings: Settings, network: Network, step: Array) -> Array:
-    """Where the count of each turn slot at `step` lies in `counts`."""
-    *others, turns = tally_sizes(settings, network)
-    column = sum(others) + jnp.arange(turns, dtype=jnp.int32)
-    return Curves(column, jnp.int32(sum(others) + turns)).at(step)
-
-
 def keeps_destinations(settings: Settings) -> bool:
     return settings.rule.has_destinations and settings.composition == "fifo"
 
 
 def entered_rows(settings: Settings, network: Network) -> int:
-    """Rows of `entered` that the steps fill."""
-    return settings.steps * len(network.receiver) * keeps_destinations(settings)
+    """Rows of `entered` that the steps fill. A part also keeps those at its end."""
+    times = settings.steps + (settings.part is not None)
+    return times * len(network.receiver) * keeps_destinations(settings)
 
 
-def build_layout(settings: Settings, network: Network) -> Layout:
-    links = len(network.length)
-    origins = len(network.sender_of) - links
-    width = sum(tally_sizes(settings, network))
-    origin = jnp.arange(origins, dtype=jnp.int32)
+def kept_steps(settings: Settings, from_zero: bool) -> Depths:
+    """Of the state that a part leaves, or with `part.resumes`, of the past that it reads."""
+    assert settings.part is not None
+    steps = settings.steps * from_zero
+    limits = (recent_steps(settings.dt) + steps) * settings.rule.reacts
+    return Depths(settings.part.lead + steps, steps, max(settings.gap_steps, steps), limits)
 
-    def by_sender(link_base: Array, link_stride: int, origin_base: int) -> Curves:
-        base = jnp.concatenate([link_base, origin_base + origin])
-        stride = jnp.concatenate(
-            [jnp.full_like(link_base, link_stride), jnp.full_like(origin, origins)]
-        )
-        return Curves(take_or(base, network.sender, 0), take_or(stride, network.sender, 0))
 
-    stride = jnp.full(links, width, jnp.int32)
-    link_out = Curves(len(network.receiver) + network.sender_of[:links], stride)
-    kept = int(keeps_destinations(settings))
-    return Layout(
-        upstream=by_sender(network.receiver_of, width, (settings.steps + 1) * width),
-        downstream=Curves(*(take_or(part, network.receiver, 0) for part in link_out)),
-        fifo_total=by_sender(network.receiver_of, width, (settings.steps + 1) * (width + origins)),
-        fifo_rows=by_sender(
-            network.receiver_of * kept,
-            len(network.receiver) * kept,
-            entered_rows(settings, network),
-        ),
-        is_origin=(network.sender >= links) & (network.sender < links + origins),
-        ends=Ends(
-            Curves(network.receiver_of, stride),
-            link_out,
-            Curves((settings.steps + 1) * width + origin, jnp.full_like(origin, origins)),
-            Curves(len(network.receiver) + network.sender_of[links:], jnp.full_like(origin, width)),
-        ),
+def build_layout(settings: Settings, network: Network, clock: Clock, depth: Array | None) -> Layout:
+    """`depth` is that of a part's `State`, in whole numbers."""
+    links, receivers = len(network.length), len(network.receiver)
+    origins, sizes = len(network.sender_of) - links, tally_sizes(settings, network)
+    width, edges, part = sum(sizes), len(clock.cut), settings.part
+    by_step, by_edge = (settings.steps + 1) * width, (settings.steps + 1) * (width + origins)
+    origin, turn = (jnp.arange(count, dtype=jnp.int32) for count in (origins, sizes[3]))
+    zero = by_edge + edges * origins if part else 0
+    kept = kept_steps(settings, part.resumes) if part else Depths(0, 0, 0, 0)
+    free = zero + 1
+
+    def curves(base: Array, stride: int, steps: int) -> Curves:
+        nonlocal free
+        found = Curves(base, jnp.full_like(base, stride))
+        if not part:
+            return found
+        past = free + steps + (steps + 1) * jnp.arange(len(base), dtype=jnp.int32)
+        free += len(base) * (steps + 1)
+        return found._replace(past=past, depth=jnp.full_like(base, steps))
+
+    # The pasts of these lie in this order.
+    link_in = curves(network.receiver_of, width, kept.links)
+    link_out = curves(receivers + network.sender_of[:links], width, kept.links)
+    origin_in = curves(by_step + origin, origins, kept.others)
+    origin_out = curves(receivers + network.sender_of[links:], width, kept.others)
+    turned = Curves(sum(sizes[:3]) + turn, jnp.full_like(turn, width))
+    if part and sizes[3]:
+        own = curves(network.turn_of, 0, kept.turns)
+        slots = jnp.concatenate([group.turn.ravel() for group in network.classes])
+        turned = turned._replace(**_past_of(_in_slots(own, slots, zero)))
+
+    fifo, rows = keeps_destinations(settings), entered_rows(settings, network)
+    no_row = rows + edges * origins if part else 0
+    totals = _joined(
+        Curves(link_in.base, link_in.stride), Curves(by_edge + origin, origin_in.stride)
     )
+    entered = _joined(
+        Curves(
+            network.receiver_of if fifo else jnp.full_like(link_in.base, no_row),
+            jnp.full_like(link_in.base, receivers * fifo),
+        ),
+        Curves(rows + origin, origin_in.stride),
+    )
+    if depth is not None:
+        last = queue_ends(depth)
+        totals = totals._replace(past=free + last, depth=depth)
+        entered = entered._replace(past=no_row + 1 + last, depth=depth)
+    limits = limit_rows(kept.limits) if part else None
+    return Layout(
+        upstream=_in_slots(_joined(link_in, origin_in), network.sender, zero),
+        downstream=_in_slots(link_out, network.receiver, zero),
+        entering=_in_slots(link_in, network.receiver, zero),
+        turned=turned,
+        fifo_total=_in_slots(totals, network.sender, zero),
+        fifo_rows=_in_slots(entered, network.sender, no_row),
+        is_origin=(network.sender >= links) & (network.sender < links + origins),
+        ends=Ends(link_in, link_out, origin_in, origin_out, limits),
+    )
+
+
+def limit_rows(depth: int) -> Curves:
+    """The rows of the tables "recent_*", which begin `depth` steps before the run."""
+    return Curves(*map(jnp.int32, (depth, 1, depth, depth)))
+
+
+def queue_ends(depth: Array) -> Array:
+    """The last row of each link and origin in `State.queue`."""
+    return jnp.cumsum(depth + 1, dtype=jnp.int32) - 1
+
+
+def last_entered(network: Network, depth: Array | None, before: Carried) -> tuple[Array, Array]:
+    """By destination, all that had entered each receiver, and each origin's queue."""
+    assert depth is not None and before.entered is not None
+    on_links, at_origins = jnp.split(take(before.entered, queue_ends(depth)), [len(network.length)])
+    return take_or(on_links, network.receiver, 0), at_origins
+
+
+def at_front(network: Network, depth: Array | None, queue: Array, front: Array) -> Array:
+    """By destination, all that had entered each sender up to its `front` in a state's `queue`."""
+    assert depth is not None
+    last, steps = (take_or(x, network.sender, 0) for x in (queue_ends(depth), depth))
+    edge = front[:, 0].astype(jnp.int32)
+    pair = take(queue, last + jnp.maximum(jnp.stack([edge - 1, edge]), -steps))
+    is_sender = network.sender < len(depth)
+    return jnp.where(is_sender[:, None], between(pair, lax.stop_gradient(front[:, 1:])), 0)
+
+
+def after_state(by_step: Array, demand: Array, queue: Array) -> Array:
+    """The table `entered` of a run from a state, from its three kinds of rows."""
+    return jnp.concatenate([by_step, lax.collapse(demand, 0, 2), jnp.zeros_like(queue[:1]), queue])
+
+
+def _joined(first: Curves, second: Curves) -> Curves:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)
+
+
+def _in_slots(curves: Curves, slots: Array, zero: int) -> Curves:
+    """A padding slot reads the address `zero` at all times."""
+    fills = (zero, 0, None, None) if curves.past is None else (zero, 0, zero, 0)
+    return jax.tree.map(lambda part, fill: take_or(part, slots, fill), curves, Curves(*fills))
+
+
+def _past_of(curves: Curves) -> dict[str, Any]:
+    return {"past": curves.past, "depth": curves.depth}
 
 
 def read(tables: Tables, addresses: Addresses) -> Rows:
@@ -167,7 +262,7 @@ def read_tally(tables: Tables, like: Array, step: Array) -> Array:
     return lax.dynamic_slice(tables["counts"], [step * len(like)], like.shape)
 
 
-def write(tables: Tables, state: State, step: Array) -> Tables:
+def write(tables: Tables, state: Present, step: Array) -> Tables:
     """Append the state at the start of `step`."""
     tables = write_tally(tables, state.tally, step)
     for part, row in zip(state.entered, _first_rows(state, step), strict=True):
@@ -176,7 +271,7 @@ def write(tables: Tables, state: State, step: Array) -> Tables:
     return tables
 
 
-def collect(tables: Tables, state: State, step: Array) -> State:
+def collect(tables: Tables, state: Present, step: Array) -> Present:
     """The transpose of `write`: add the adjoint of the rows of `step` to that of the state."""
     entered = tuple(
         part
@@ -190,6 +285,6 @@ def collect(tables: Tables, state: State, step: Array) -> State:
     )
 
 
-def _first_rows(state: State, step: Array) -> list[Array]:
+def _first_rows(state: Present, step: Array) -> list[Array]:
     sizes = [math.prod(part.shape[:2]) for part in state.entered]
     return [step * sum(sizes) + sum(sizes[:number]) for number in range(len(sizes))]

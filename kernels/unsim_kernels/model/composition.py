@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from unsim_kernels.layout.classes import NodeClass
 from unsim_kernels.layout.clock import Settings
-from unsim_kernels.layout.history import Layout, State, Tally, keeps_destinations
+from unsim_kernels.layout.history import Layout, Present, Tally, keeps_destinations
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model.links import Curves, between
 from unsim_kernels.model.parameters import by_class
@@ -48,7 +48,7 @@ def find_front(
         )
         return jnp.where(reached, before, middle), jnp.where(reached, middle, after)
 
-    start = (jnp.where(queued, 0, latest), latest)
+    start = (jnp.where(queued, curves.oldest, latest), latest)
     before, after = lax.while_loop(lambda span: (span[1] - span[0] > 1).any(), halve, start)
     return after, before < after
 
@@ -86,7 +86,7 @@ def offer(
     settings: Settings,
     network: Network,
     layout: Layout,
-    state: State,
+    state: Present,
     pairs: tuple[Array, ...],
     front_lag: Array,
     weight: Array,
@@ -140,7 +140,7 @@ def move(packets: Packets, stock: Array, shares: Array, admitted: Array) -> tupl
 
 
 def receive(
-    settings: Settings, network: Network, state: State, stock: list[Array], inflow: list[Array]
+    settings: Settings, network: Network, state: Present, stock: list[Array], inflow: list[Array]
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """`entered` and `stock` after the step."""
     if keeps_destinations(settings):

@@ -8,30 +8,31 @@ flow, tabulated at times called knots. A queue delays the vehicles and changes n
 import jax.numpy as jnp
 from jax import Array, lax
 
-from unsim_kernels.layout.clock import Clock, Settings, count_knots
+from unsim_kernels.layout.clock import Settings, count_knots
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model.links import Curves, between
-from unsim_kernels.model.parameters import accumulate, by_class
+from unsim_kernels.model.parameters import by_class
 from unsim_kernels.numerics import divide, known, rounding_of, take
 
 
-def tabulate(settings: Settings, network: Network, clock: Clock, demand: Array) -> Array:
-    """From (demand spans, routes) in veh/s, a flat table with a row of `T` and `N` for each knot.
+def tabulate(settings: Settings, network: Network, cuts: Array, departed: Array) -> Array:
+    """A flat table with a row of `T` and `N` for each knot.
 
-    The last row holds all the trips, however late they pass.
+    `departed` is (cuts, routes), the trips that have begun by each of the steps `cuts`. The last
+    row holds all the trips, however late they pass.
     """
     routes = network.routes
     assert routes is not None
-    departed = accumulate(demand * clock.span[:, None])
-    knot = jnp.arange(count_knots(settings), dtype=demand.dtype)
+    dtype = departed.dtype
+    knot = jnp.arange(count_knots(settings), dtype=dtype)
     left = (knot * settings.knot_steps).at[-1].set(jnp.inf) - routes.lag[:, None]
-    edge = jnp.searchsorted(clock.cut, left).clip(1, len(clock.span))
-    start, end = take(clock.cut, edge - 1), take(clock.cut, edge)
-    curves = Curves(routes.route[:, None], jnp.int32(demand.shape[1]))
+    edge = jnp.searchsorted(cuts, left).clip(1, len(cuts) - 1)
+    start, end = take(cuts, edge - 1), take(cuts, edge)
+    curves = Curves(routes.route[:, None], jnp.int32(departed.shape[1]))
     pair = take(departed.ravel(), curves.around(edge))
     passed = between(pair, ((end - left) / (end - start)).clip(0, 1))
-    turned = jnp.zeros((len(routes.sender), len(knot)), demand.dtype).at[routes.turn].add(passed)
-    total = jnp.zeros((len(network.sender), len(knot)), demand.dtype).at[routes.sender].add(turned)
+    turned = jnp.zeros((len(routes.sender), len(knot)), dtype).at[routes.turn].add(passed)
+    total = jnp.zeros((len(network.sender), len(knot)), dtype).at[routes.sender].add(turned)
     return jnp.concatenate([turned, total]).T.ravel()
 
 

@@ -3,8 +3,10 @@
 Time is in steps and flow in vehicles per step.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,13 +28,28 @@ class Waves(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """Where each slot's cumulative curve lies in a flat table."""
+    """Where each slot's cumulative curve lies in a flat table. It is flat before its first entry.
+
+    In a run from a state, its `depth` steps before time 0 lie side by side, and lead up to `past`.
+    """
 
     base: Array
     stride: Array
+    past: Array | None = None
+    depth: Array | None = None
+
+    @property
+    def oldest(self) -> Array | int:
+        return 0 if self.depth is None else -self.depth
 
     def at(self, time: Array) -> Array:
-        return self.base + jnp.maximum(time, 0) * self.stride
+        address = self.base + jnp.maximum(time, 0) * self.stride
+        if self.past is None:
+            return address
+        return jnp.where(time < 0, self.past + jnp.maximum(time, self.oldest), address)
+
+    def each(self, change: Callable[[Array], Array]) -> "Curves":
+        return jax.tree.map(change, self)
 
     def around(self, time: Array) -> Array:
         """Addresses at `time - 1` and `time`, on a new first axis."""
@@ -79,14 +96,14 @@ def find_fan(waves: Waves, curves: Curves, counts: Array, time: Array) -> Array 
         lower = (value + rounding_of(value) < best[0]) & ((lag <= last) | (k == 0))
         return jnp.where(lower, value, best[0]), jnp.where(lower, lag, best[1])
 
-    width = (jnp.minimum(last, time) - first).max() + 1
+    width = (jnp.minimum(last, time - curves.oldest) - first).max() + 1
     return lax.fori_loop(0, width, tighten, (jnp.full_like(waves.lag[0], jnp.inf), first))[1]
 
 
 def addresses(waves: Waves, curves: Curves, fan: Array | None, time: Array) -> Array:
     """What `bound` reads for `time`: (2, pieces and fan, slots)."""
     lags = whole(waves.lag) if fan is None else jnp.concatenate([whole(waves.lag), fan[None]])
-    return Curves(curves.base[None], curves.stride[None]).around(time - lags)
+    return curves.each(lambda part: part[None]).around(time - lags)
 
 
 def bound(

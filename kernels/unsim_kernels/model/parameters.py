@@ -93,8 +93,8 @@ def by_class(network: Network, values: Array, field: str) -> list[Array]:
     ]
 
 
-def accumulate(volumes: Array) -> Array:
-    """Running totals from zero. Summed in order, so a curve stays exactly flat without demand."""
-    zero = jnp.zeros(volumes.shape[1:], volumes.dtype)
-    _, totals = lax.scan(lambda total, volume: (total + volume,) * 2, zero, volumes)
-    return jnp.concatenate([zero[None], totals])
+def accumulate(volumes: Array, first: Array | None = None) -> Array:
+    """Running totals from `first`, or zero. Summed in order, they stay flat without demand."""
+    first = jnp.zeros(volumes.shape[1:], volumes.dtype) if first is None else first
+    _, totals = lax.scan(lambda total, volume: (total + volume,) * 2, first, volumes)
+    return jnp.concatenate([first[None], totals])

@@ -21,7 +21,7 @@ CLOSED = 1e5  # s. It is finite so that drivers with no other way still go there
 
 class Costs(NamedTuple):
     cost: Array  # (links,) s, with tolls
-    memory: Array  # what the rule leaves to the next update
+    memory: Array  # what the rule leaves to the next update. In a part, the cost follows it.
 
 
 def link_costs(
@@ -35,15 +35,21 @@ def link_costs(
     memory: Array,
 ) -> Costs:
     """The costs that set the routes of `block`."""
-    step = clock.route_step[block]
+    rule, part, step = settings.rule, settings.part, clock.route_step[block]
+    was_made = step < 0  # the update came before the part, whose state has its memory and cost
+    step = jnp.maximum(step, 0) if part and not part.resumes else step
     traffic = Traffic(settings.dt, settings.feedback, network, params, ends, read, step)
-    memory = settings.rule.remember(traffic, memory)
-    time = settings.rule.link_times(traffic, memory) - params.stretch
+    before, last_cost = jnp.split(memory, [rule.memory_rows])
+    memory = rule.remember(traffic, before)
+    memory = jnp.where(was_made, before, memory) if part else memory
+    time = rule.link_times(traffic, memory) - params.stretch
     time = time if params.red_wait is None else time + params.red_wait
     cost = priced(params, time, read("toll", block), read("cost_factor", block))
-    if settings.rule.reacts and (limits := read("inflow", step)) is not None:
-        cost = jnp.where(take(limits, network.receiver_of) > 0, cost, cost + CLOSED)
-    return Costs(cost, memory)
+    if rule.reacts and (is_closed := traffic.is_closed()) is not None:
+        cost = jnp.where(is_closed, cost + CLOSED, cost)
+    if part and not part.resumes:
+        cost = jnp.where(was_made, last_cost[0], cost)
+    return Costs(cost, jnp.concatenate([memory, cost[None]]) if part else memory)
 
 
 def priced(params: Parameters, time: Array, toll: Array | None, factor: Array | None) -> Array:
@@ -58,12 +64,18 @@ def priced(params: Parameters, time: Array, toll: Array | None, factor: Array | 
 
 
 def first_memory(
-    settings: Settings, network: Network, params: Parameters, ends: Ends, read: Reader, given: Array
+    settings: Settings,
+    network: Network,
+    params: Parameters,
+    ends: Ends,
+    read: Reader,
+    given: Array | None,
 ) -> Array:
-    """The rule's memory at time 0 of a run with a lead. What is not `given` is NaN there."""
-    step = jnp.int32(settings.lead)
-    traffic = Traffic(settings.dt, settings.feedback, network, params, ends, read, step)
-    return jnp.where(jnp.isnan(given), settings.rule.settled(traffic), given)
+    """The memory of a part from a `Start`, which has `given`, or NaN, or none at all."""
+    traffic = Traffic(settings.dt, settings.feedback, network, params, ends, read, jnp.int32(0))
+    memory = settings.rule.settled(traffic)
+    memory = memory if given is None else jnp.where(jnp.isnan(given), memory, given)
+    return jnp.pad(memory, [(0, 1), (0, 0)])
 
 
 def choose(

@@ -1,56 +1,59 @@
 """The inputs that vary in time, as a row for each step."""
 
-from functools import partial
-
 import jax.numpy as jnp
 from jax import Array
 
-from unsim_kernels.layout.clock import Clock, Settings, period_weights
+from unsim_kernels.layout.clock import Clock, Settings, period_steps, period_weights
+from unsim_kernels.layout.history import kept_steps
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import signals
 from unsim_kernels.model.parameters import Parameters, by_class
-from unsim_kernels.model.traffic import recent_steps
-from unsim_kernels.numerics import divide, take, take_or
+from unsim_kernels.numerics import divide, take, take_or, with_columns
+from unsim_kernels.state.records import State
+
+LIMITS = {"outflow_capacity": "outflow", "inflow_capacity": "inflow", "node_capacity": "node"}
 
 _MOST_FACTOR = 1e3  # beyond it, a path's other costs would be lost in the rounding of one
 
 
 def build_schedules(
-    settings: Settings, network: Network, clock: Clock, params: Parameters, inputs: dict[str, Array]
+    settings: Settings,
+    network: Network,
+    clock: Clock,
+    params: Parameters,
+    inputs: dict[str, Array],
+    state: State | None = None,
 ) -> dict[str, Array]:
-    """The time-varying inputs that were given, a row for each step (route costs: each block)."""
+    """The time-varying inputs that were given, a row for each step (route costs: each block).
 
-    by_step = partial(_by_step, settings)
+    In a part, each limit also has a table "recent_*", which begins with the limits of `state`.
+    """
+    local = jnp.arange(settings.steps, dtype=jnp.int32)
+    steps = _among_periods(settings, clock, local) if settings.part else None
+    depth = kept_steps(settings, settings.part.resumes).limits if settings.part else 0
+    schedules = {}
+    for name in LIMITS:
+        earlier = getattr(state, name, None)
+        if name not in inputs and earlier is None:
+            continue
+        slots, ceiling = _slots_and_ceiling(network, params, name)
 
-    def limit(name: str, slots: Array, ceiling: Array) -> Array:
-        def capped(values: Array) -> Array:
+        def capped(values: Array, slots: Array = slots, ceiling: Array = ceiling) -> Array:
             # The ceiling keeps the mean finite over a step that is partly unlimited.
-            values = take_or(values * settings.dt, slots, jnp.inf)
+            values = take_or(values, slots, jnp.inf)
             return jnp.where(values > ceiling[:, None], ceiling[:, None], values)
 
-        if f"lead_{name}" not in inputs:
-            return by_step(capped(inputs[name]))
-        # The limits of the last steps before time 0, or NaN where they are not known.
-        before = inputs[f"lead_{name}"]
-        rows = by_step(capped(inputs.get(name, jnp.full_like(before[:, :1], jnp.inf))))
-        before, last = capped(before).T, slice(settings.lead - before.shape[1], settings.lead)
-        return rows.at[last].set(jnp.where(jnp.isnan(before), rows[last], before))
-
-    schedules, given = {}, {name.removeprefix("lead_") for name in inputs}
-    capacity = params.sending.flow[-1]
-    if "outflow_capacity" in given:
-        slots = jnp.minimum(network.sender, len(network.length))
-        schedules["outflow"] = limit("outflow_capacity", slots, capacity)
-    if "inflow_capacity" in given:
-        schedules["inflow"] = limit("inflow_capacity", network.receiver, params.receiving.flow[-1])
-    if "node_capacity" in given:
-        nodes = jnp.concatenate([group.node for group in network.classes])
-        widths = jnp.concatenate([part.sum(1) for part in by_class(network, capacity, "inlink")])
-        schedules["node"] = limit("node_capacity", nodes, widths)
-    if plans := network.junctions.signals:
-        steps = jnp.arange(settings.steps + 1, dtype=capacity.dtype) - settings.lead
-        schedules["green"] = signals.green_by_step(plans, inputs, steps * settings.dt, settings.dt)
-    schedules |= route_prices(settings, inputs, clock.route_step)
+        values = capped(inputs[name] * settings.dt) if name in inputs else ceiling[:, None]
+        rows = schedules[LIMITS[name]] = _by_step(settings, values, steps)
+        if depth:  # before the run began, the first step's limits are taken to have held
+            before = rows[:1].repeat(depth, 0)
+            if earlier is not None:
+                earlier = capped(with_columns(earlier, depth)).T
+                before = jnp.where(earlier < 0, before, earlier)
+            schedules[f"recent_{LIMITS[name]}"] = jnp.concatenate([before, rows])
+    if network.junctions.signals:
+        schedules["green"] = green_from(settings, network, inputs, clock.first)
+    schedules |= route_prices(settings, inputs, _among_periods(settings, clock, clock.route_step))
     if network.routes:
         schedules["turns"] = network.routes.even[None]
     elif not settings.rule.has_destinations:
@@ -59,8 +62,18 @@ def build_schedules(
             fraction = take_or(inputs["turning_fraction"], group.turn, 0)
             total = fraction.sum(1, keepdims=True)
             parts.append(divide(fraction, total, total > 0).reshape(-1, fraction.shape[-1]))
-        schedules["turns"] = by_step(jnp.concatenate(parts))
+        schedules["turns"] = _by_step(settings, jnp.concatenate(parts), steps)
     return schedules
+
+
+def green_from(
+    settings: Settings, network: Network, inputs: dict[str, Array], first: Array | int
+) -> Array:
+    """`signals.green_by_step` for the run's number of steps, from the scenario's step `first`."""
+    assert network.junctions.signals is not None
+    steps = jnp.arange(settings.steps + 1, dtype=jnp.int32) + first
+    times = steps.astype(inputs["phase_duration"].dtype) * settings.dt
+    return signals.green_by_step(network.junctions.signals, inputs, times, settings.dt)
 
 
 def route_prices(settings: Settings, inputs: dict[str, Array], steps: Array) -> dict[str, Array]:
@@ -71,27 +84,41 @@ def route_prices(settings: Settings, inputs: dict[str, Array], steps: Array) -> 
     return {name: _by_step(settings, values, steps) for name, values in given.items()}
 
 
-def _by_step(settings: Settings, values: Array, steps: Array | None = None) -> Array:
+def limits_by_row(network: Network, name: str, table: Array) -> Array:
+    """A limit's table by link or node, as a `State` holds it: (rows, steps)."""
+    if name == "node_capacity":
+        slots = jnp.argsort(jnp.concatenate([group.node for group in network.classes]))
+    elif name == "inflow_capacity":
+        slots = network.receiver_of
+    else:
+        slots = network.sender_of[: len(network.length)]
+    return take(table.T, slots)
+
+
+def _slots_and_ceiling(network: Network, params: Parameters, name: str) -> tuple[Array, Array]:
+    capacity = params.sending.flow[-1]
+    if name == "outflow_capacity":
+        return jnp.minimum(network.sender, len(network.length)), capacity
+    if name == "inflow_capacity":
+        return network.receiver, params.receiving.flow[-1]
+    widths = jnp.concatenate([part.sum(1) for part in by_class(network, capacity, "inlink")])
+    return jnp.concatenate([group.node for group in network.classes]), widths
+
+
+def _among_periods(settings: Settings, clock: Clock, steps: Array) -> Array:
+    """The run's `steps`, counted from the start of the inputs' first period."""
+    if settings.part is None:
+        return steps
+    first = 0 if settings.part.own_periods else clock.first
+    return (first + steps).clip(0, period_steps(settings) - 1)
+
+
+def _by_step(settings: Settings, values: Array, steps: Array | None) -> Array:
+    if values.shape[1] == 1:
+        return jnp.broadcast_to(
+            values.T, (settings.steps if steps is None else len(steps), len(values))
+        )
     period, share = map(jnp.asarray, period_weights(settings, values.shape[1]))
     if steps is not None:
         period, share = period[:, steps], share[:, steps]
     return (take(values.T, period) * share.astype(values.dtype)[..., None]).sum(0)
-
-
-def last_limits(
-    settings: Settings, network: Network, tables: dict[str, Array], stop: Array
-) -> dict[str, Array]:
-    """By input, the limits before `stop` that a rule averages: (rows, steps), veh/s."""
-    count = recent_steps(settings.dt)
-    steps = jnp.maximum(stop - jnp.arange(count, 0, -1, dtype=jnp.int32), 0)
-    slots = {
-        "outflow": network.sender_of[: len(network.length)],
-        "inflow": network.receiver_of,
-        "node": jnp.argsort(jnp.concatenate([group.node for group in network.classes])),
-    }
-    return {
-        f"{name}_capacity": take(take(tables[name], steps).T, slot) / settings.dt
-        if name in tables
-        else jnp.full((len(slot), count), jnp.inf, tables["counts"].dtype)
-        for name, slot in slots.items()
-    }

@@ -10,13 +10,12 @@ from unsim_kernels.layout.clock import Clock, Settings
 from unsim_kernels.layout.history import (
     Addresses,
     Layout,
+    Present,
     Rows,
-    State,
     Tables,
     Tally,
+    build_layout,
     counts_turns,
-    read_tally,
-    turned_at,
     unpack,
 )
 from unsim_kernels.layout.slots import Network
@@ -46,10 +45,20 @@ class Frame(NamedTuple):
 
     network: Network
     clock: Clock
+    window: Array  # the scenario's steps at both ends, and the most threads for the native kernels
+    depth: Array | None  # that of the `State` from which it goes on
     layout: Layout
-    start: Array  # the first step
-    stop: Array  # one past the last
-    window: Array  # those two, and the most threads that the native kernels may use
+
+    @property
+    def stop(self) -> Array:
+        """The number of steps."""
+        return self.window[1] - self.window[0]
+
+
+def build_frame(
+    settings: Settings, network: Network, clock: Clock, window: Array, depth: Array | None = None
+) -> Frame:
+    return Frame(network, clock, window, depth, build_layout(settings, network, clock, depth))
 
 
 class Marks(NamedTuple):
@@ -94,9 +103,15 @@ class Report(NamedTuple):
 
 
 def locate(
-    settings: Settings, frame: Frame, params: Parameters, tables: Tables, state: State, step: Array
+    settings: Settings,
+    frame: Frame,
+    params: Parameters,
+    tables: Tables,
+    state: Present,
+    step: Array,
 ) -> Marks:
     layout = frame.layout
+    params = _during(params, tables["lags"][step + 1] if "lags" in tables else None)
     params, counts, tally = lax.stop_gradient((params, tables["counts"], state.tally))
     cum_in, cum_out, _, _ = unpack(settings, frame.network, tally)
     fan = links.find_fan(params.sending, layout.upstream, counts, step + 1)
@@ -119,12 +134,13 @@ def locate(
         )
     if settings.rule.has_routes:
         table = lax.stop_gradient(tables["routed"])
-        knot = given.find_knot(settings, frame.network, table, sending.target, step)
+        knot = given.find_knot(
+            settings, frame.network, table, sending.target, frame.clock.first + step
+        )
     back_fan = links.find_fan(params.receiving, layout.downstream, counts, step + 1)
     rows = take(counts, links.addresses(params.receiving, layout.downstream, back_fan, step + 1))
     _, back_wave = links.bound(params.receiving, rows, back_fan)
-    earlier = read_tally({"counts": counts}, tally, jnp.maximum(step - 1, 0))
-    stalled = cum_in - unpack(settings, frame.network, earlier).cum_in <= rounding_of(cum_in)
+    stalled = cum_in - take(counts, layout.entering.at(step - 1)) <= rounding_of(cum_in)
     return Marks(fan, back_fan, wave, back_wave, queued, limited, stalled, front, searched, knot)
 
 
@@ -133,6 +149,8 @@ def addresses(
 ) -> Addresses:
     layout = frame.layout
     found: Addresses = {name: (step,) for name in SCHEDULES if name in tables}
+    if "lags" in tables:
+        found["lags"], params = (step + 1,), _during(params, tables["lags"][step + 1])
     found["counts"] = (
         links.addresses(params.sending, layout.upstream, marks.sending_fan, step + 1),
         links.addresses(params.receiving, layout.downstream, marks.receiving_fan, step + 1),
@@ -141,7 +159,7 @@ def addresses(
         found["counts"] += (layout.fifo_total.around(marks.front),)
         found["entered"] = composition.front_rows(settings, frame.network, layout, marks.front)
     if settings.gap_steps:
-        found["counts"] += (turned_at(settings, frame.network, step - settings.gap_steps),)
+        found["counts"] += (layout.turned.at(step - settings.gap_steps),)
     if marks.knot is not None:
         del found["turns"]  # only the native kernels read its one row
         found["routed"] = given.addresses(frame.network, marks.knot)
@@ -157,10 +175,11 @@ def advance(
     params: Parameters,
     shares: Shares,
     rows: Rows,
-    state: State,
-) -> tuple[State, Report]:
+    state: Present,
+) -> tuple[Present, Report]:
     """The state after the step. A pure function of what was read."""
     network, layout = frame.network, frame.layout
+    params = _during(params, rows["lags"][0] if "lags" in rows else None)
     tally = unpack(settings, network, state.tally)
     reached, _ = links.bound(
         params.sending, rows["counts"][0], marks.sending_fan, marks.sending_wave
@@ -241,10 +260,15 @@ def advance(
     counts = _count(state, passed, sending)
     held = composition.receive(settings, network, state, stock, inflow) if packets else ((), ())
     report = Report(tuple(outcomes), tuple(packet.held for packet in packets))
-    return State(*counts, *held), report
+    return Present(*counts, *held), report
 
 
-def _count(state: State, passed: list[Tally], sending: flows.Sending) -> tuple[Array, Array]:
+def _during(params: Parameters, lags: Array | None) -> Parameters:
+    """With the step's own forward lags, after a change of speed."""
+    return params if lags is None else params._replace(sending=params.sending._replace(lag=lags))
+
+
+def _count(state: Present, passed: list[Tally], sending: flows.Sending) -> tuple[Array, Array]:
     """The next tally and its rounding. In `passed`, `cum_out` is the admitted share."""
     entering, admitted, arrived, turned = (
         jnp.concatenate([part.ravel() for part in parts]) for parts in zip(*passed, strict=True)

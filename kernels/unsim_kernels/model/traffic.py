@@ -31,6 +31,7 @@ class Ends(NamedTuple):
     link_out: Curves
     origin_in: Curves
     origin_out: Curves
+    limits: Curves | None = None  # in a run from a state, the rows of the tables "recent_*"
 
 
 class Traffic:
@@ -73,6 +74,8 @@ class Traffic:
     def exit_queue(self) -> Array:
         """Vehicles that would have left in free flow, and have not."""
         lag = self._params.forward.lag[0]
+        if (lags := self._read("lags", self._step)) is not None:
+            lag = take(lags[0], self._network.sender_of[: len(lag)])
         pair = self._counts(self._ends.link_in.around(self._step - links.whole(lag)))
         queue = links.look_back(pair, lag) - self._now(self._ends.link_out)
         return not_negative(self._fed_back(queue))
@@ -97,11 +100,21 @@ class Traffic:
         """The same for vehicles that enter, under the recent inflow limit."""
         return self._headway(self.capacity, inflow=self._network.receiver_of)
 
+    def is_closed(self) -> Array | None:
+        """Whether nobody may enter the link, or `None` in a run without inflow limits."""
+        limits = self._limits("inflow", self._step)
+        return None if limits is None else take(limits, self._network.receiver_of) <= 0
+
+    def _limits(self, name: str, steps: Array) -> Array | None:
+        if self._ends.limits is None:
+            return self._read(name, jnp.maximum(steps, 0))
+        return self._read(f"recent_{name}", self._ends.limits.at(steps))
+
     def _headway(self, rate: Array, **slots: Array) -> Array:
         dt = self._dt
-        steps = jnp.maximum(self._step - jnp.arange(recent_steps(dt), dtype=jnp.int32), 0)
+        steps = self._step - jnp.arange(recent_steps(dt), dtype=jnp.int32)
         for name, slot in slots.items():
-            if (limits := self._read(name, steps)) is not None:
+            if (limits := self._limits(name, steps)) is not None:
                 limit = take(limits.mean(0), slot) / dt
                 limit = jnp.where(limit > _CLOSED, limit, _CLOSED)
                 rate = jnp.where(limit < rate, limit, rate)
@@ -110,7 +123,7 @@ class Traffic:
     def _newell(self, curves: Curves, waves: Waves) -> Array:
         """The count that one end allows at each cut between segments, from that end on."""
         cuts = (jnp.arange(_SEGMENTS + 1, dtype=waves.lag.dtype) / _SEGMENTS)[:, None, None]
-        lag, curves = cuts * waves.lag[None], Curves(*(part[None, None] for part in curves))
+        lag, curves = cuts * waves.lag[None], curves.each(lambda part: part[None, None])
         pair = self._counts(curves.around(self._step - links.whole(lag)))
         return (links.look_back(pair, lag) + cuts * waves.offset[None]).min(1)
 

@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array
 
 from unsim_kernels.layout import history
-from unsim_kernels.layout.clock import Settings, blocks, longest_block
+from unsim_kernels.layout.clock import Settings, longest_block
 from unsim_kernels.layout.history import Tables
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model.control import red_hold
-from unsim_kernels.model.links import Waves
+from unsim_kernels.model.links import Curves, Waves
 from unsim_kernels.model.parameters import Parameters
 from unsim_kernels.model.step import SCHEDULES, STRAY, Frame
 from unsim_kernels.native import library
 from unsim_kernels.native.library import Arrays, Shapes
+from unsim_kernels.numerics import take_or
 from unsim_kernels.rules import LogitDUO, Rule, SmoothDUO
 
 _ROW_BYTES = 32  # a row of destinations is padded to whole vector registers
@@ -39,7 +40,7 @@ def columns(settings: Settings, network: Network, itemsize: int) -> int:
 
 def keeps_links(settings: Settings) -> bool:
     """A state holds each link's own inflow, where a run needs only the flow through each node."""
-    return settings.resumable and history.keeps_destinations(settings)
+    return settings.part is not None and history.keeps_destinations(settings)
 
 
 def record_shapes(
@@ -65,7 +66,7 @@ def record_shapes(
 
 def link_inputs(params: Parameters, tables: Tables) -> Arrays:
     """The `Inputs` of `inputs.h` by name, or their adjoints, but for the spillback."""
-    found = {name: tables.get(name) for name in ("counts", "routed", *SCHEDULES)}
+    found = {name: tables.get(name) for name in ("counts", "routed", "lags", *SCHEDULES)}
     for side, waves in (("sending", params.sending), ("receiving", params.receiving)):
         found |= {f"{side}_{field}": x for field, x in zip(Waves._fields, waves, strict=True)}
     found["priority"] = params.priority
@@ -82,12 +83,31 @@ def with_link_inputs(params: Parameters, tables: Tables, found: Arrays) -> tuple
     return params._replace(**sides, priority=found.get("priority")), tables  # type: ignore[arg-type]
 
 
+def _pasts(settings: Settings, frame: Frame) -> Arrays:
+    """The `Past` of `network.h` for each column of the counts, and each sender's `Queue`."""
+    network, layout = frame.network, frame.layout
+    ends, (_, _, nodes, _) = layout.ends, history.tally_sizes(settings, network)
+
+    def pairs(curves: Curves) -> Array:
+        assert curves.past is not None and curves.depth is not None
+        return jnp.stack([curves.past, curves.depth], 1)
+
+    leaving = jnp.concatenate([pairs(ends.link_out), pairs(ends.origin_out)])
+    pasts = [pairs(layout.entering), take_or(leaving, network.sender, 0)]
+    if layout.turned.past is not None:
+        pasts += [jnp.zeros((nodes, 2), jnp.int32), pairs(layout.turned)]
+    found = {"pasts": jnp.concatenate(pasts)}
+    if frame.depth is not None:
+        last = take_or(history.queue_ends(frame.depth), network.sender, 0)
+        found["queues"] = jnp.column_stack([pairs(layout.fifo_total), last])
+    return found
+
+
 class Operations:
     """The library's operations for one run."""
 
     def __init__(self, settings: Settings, frame: Frame, dtype: Any) -> None:
         network, clock, by_node = frame.network, frame.clock, frame.network.by_node
-        edges = blocks(settings)[0]
         self._everywhere = {
             "nodes": by_node.nodes,
             "entrances": by_node.own_entrances if keeps_links(settings) else by_node.entrances,
@@ -96,12 +116,12 @@ class Operations:
         }
         self._loading = {
             "blocks": clock.block,
-            "block_of": np.searchsorted(edges[1:], np.arange(settings.steps), "right").astype(
-                np.int32
-            ),
+            "block_of": clock.block_of,
             "edge": clock.edge,
             "edge_lag": clock.edge_lag.astype(dtype),
         }
+        if settings.part:
+            self._loading |= _pasts(settings, frame)
         if settings.rule.least_claim:
             self._loading["least_claim"] = np.array(settings.rule.least_claim, dtype)
         if settings.rule.reacts:

@@ -12,7 +12,7 @@ from unsim_kernels.equilibrium.times import Times
 from unsim_kernels.layout.clock import Clock, Settings
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model.parameters import Parameters
-from unsim_kernels.model.step import Frame
+from unsim_kernels.model.step import build_frame
 from unsim_kernels.native import library, operations, sweep
 from unsim_kernels.native.library import Arrays
 
@@ -66,7 +66,7 @@ def choose(
     costs: Array,
 ) -> Array:
     """The table of a reactive rule's shares, from the link costs of each block."""
-    frame, dtype = Frame(network, clock, None, window[0], window[1], window), costs.dtype  # type: ignore[arg-type]
+    frame, dtype = build_frame(settings, network, clock, window), costs.dtype
     run = operations.Operations(settings, frame, dtype)
     choice = sweep.steady_inputs(settings, network, params)[1]
     width = operations.columns(settings, network, dtype.itemsize)

@@ -14,11 +14,13 @@ from unsim_kernels.layout.clock import Settings
 from unsim_kernels.layout.history import Tables
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model.parameters import Parameters
-from unsim_kernels.model.step import Frame
+from unsim_kernels.model.step import Frame, build_frame
 from unsim_kernels.native import operations
 from unsim_kernels.native.library import Arrays
 from unsim_kernels.native.operations import Operations, link_inputs, with_link_inputs
 from unsim_kernels.updates import GROWTH
+
+_ENDS = ("rounding", "remaining", "fronts")
 
 
 class _Past(NamedTuple):
@@ -34,17 +36,22 @@ class _Past(NamedTuple):
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def swept(
-    settings: Settings, frame: Frame, params: Parameters, tables: Tables, flows: Arrays
+    settings: Settings,
+    frame: Frame,
+    params: Parameters,
+    tables: Tables,
+    flows: Arrays,
+    marks: Arrays,
 ) -> tuple[Tables, Arrays]:
-    """Fill the counts from their row `frame.start` on.
+    """Fill the counts after their first row.
 
-    `flows` holds rows of destinations, padded to `operations.columns`. Given are "volumes", by
-    demand span and origin, and in a resumed run "present", the vehicles on each sender. Returned
-    is "remaining", the same at the end. Under `operations.keeps_links`, "inflows" by step and
-    receiver goes in with the past and comes out with this run added. "shares", by block, replace
-    the route updates.
+    `flows` holds rows of destinations, padded to `operations.columns`: "volumes" by demand span and
+    origin, and perhaps "shares" by block, which replace the route updates. A state adds "present",
+    its `held`, and "queued", the rise of its `queue`. It also gives the `marks`, which have no
+    derivative: "rounding" and "first_fronts". Returned are those at the end, as "remaining",
+    "rounding" and "fronts", and under `operations.keeps_links` the "inflows" by step and receiver.
     """
-    return _scan(settings, frame, params, tables, flows, gradient=False)[0]
+    return _scan(settings, frame, params, tables, flows, marks, gradient=False)[0]
 
 
 def _scan(
@@ -53,6 +60,7 @@ def _scan(
     params: Parameters,
     tables: Tables,
     flows: Arrays,
+    marks: Arrays,
     gradient: bool,
 ) -> tuple[tuple[Tables, Arrays], _Past]:
     network, dtype = frame.network, tables["counts"].dtype
@@ -60,11 +68,14 @@ def _scan(
     blocks = len(frame.clock.route_step)
     shapes = operations.record_shapes(settings, network, blocks, dtype.itemsize, gradient)
     fresh = {name: shape for name, shape in shapes.items() if name not in flows}
-    record = run.reserve(fresh, (params, tables, flows)) | _only(flows, "inflows")
-    flows = _only(flows, "volumes", "present", "shares")
-    record["rounding"] = jnp.zeros(sum(history.tally_sizes(settings, network)), dtype)
+    record = run.reserve(fresh, (params, tables, flows, marks))
+    no_rounding = jnp.zeros(sum(history.tally_sizes(settings, network)), dtype)
+    record["rounding"] = marks.get("rounding", no_rounding)
+    flows = flows | _only(marks, "first_fronts")
     if flows:
         record["remaining"] = jnp.zeros(shapes["stocks"][1:], dtype)
+    if "first_fronts" in marks:
+        record["fronts"] = jnp.zeros_like(marks["first_fronts"])
     steady, choice = steady_inputs(settings, network, params)
 
     def run_block(block: Array, carry: Any) -> Any:
@@ -74,24 +85,26 @@ def _scan(
             costs = updates.put(costs, block, cost) if len(costs) else costs
             routes = _only(record, "shares", "distances")
             record |= run("route", block, choice | {"cost": cost}, routes)
-        changed = _only(record, "passages", "inflows", "stocks", "rounding", "remaining")
+        changed = _only(record, "passages", "inflows", "stocks", *_ENDS)
         reads = link_inputs(params, tables) | steady | flows | _only(record, "shares")
         found = run("load", block, reads, changed | _only(tables, "counts"))
         return tables | {"counts": found.pop("counts")}, record | found, costs
 
     kept = blocks * (gradient and settings.rule.has_gradient and "shares" in record)
     carry = tables, record, jnp.zeros((kept, len(network.length)), dtype)
-    tables, record, costs = lax.fori_loop(*updates.blocks_of(frame), run_block, carry)
-    ends = _only(record, "remaining", *["inflows"] * operations.keeps_links(settings))
+    tables, record, costs = lax.fori_loop(
+        jnp.int32(0), updates.count_blocks(frame), run_block, carry
+    )
+    ends = _only(record, *_ENDS, *["inflows"] * operations.keeps_links(settings))
     record = _only(record, *shapes)
     return (tables, ends), _Past(frame, params, tables, flows, record, costs)
 
 
 def _record(settings: Settings, *primals: Any) -> Any:
     """Also keeps each input that is differentiated, in a tree where the others are `None`."""
-    frame, params, tables, flows = custom_vjp_primal_tree_values(primals)
-    outputs, past = _scan(settings, frame, params, tables, flows, gradient=True)
-    wanted = jax.tree.map(lambda x: _Like(x.value.shape) if x.perturbed else None, primals[1:])
+    frame, params, tables, flows, marks = custom_vjp_primal_tree_values(primals)
+    outputs, past = _scan(settings, frame, params, tables, flows, marks, gradient=True)
+    wanted = jax.tree.map(lambda x: _Like(x.value.shape) if x.perturbed else None, primals[1:4])
     # The layout is made again, which costs less than handing its arrays over.
     return outputs, (past._replace(frame=frame._replace(layout=None)), wanted)
 
@@ -104,7 +117,7 @@ class _Like(NamedTuple):
 def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> Any:
     (frame, params, tables, flows, record, costs), (of_params, of_tables, of_flows) = saved
     network, dtype = frame.network, tables["counts"].dtype
-    frame = frame._replace(layout=history.build_layout(settings, network))
+    frame = build_frame(settings, *frame[:-1])
     run = Operations(settings, frame, dtype)
     steady, choice = steady_inputs(settings, network, params)
 
@@ -125,11 +138,11 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
     reads = link_inputs(params, tables) | steady | flows | record
     shares = {"d_shares": reads["shares"].shape[1:]} if len(costs) or "shares" in d_loading else {}
     reads |= _adjoints(_only(d_ends, "remaining"))
-    first_block, last_block = updates.blocks_of(frame)
+    blocks = updates.count_blocks(frame)
 
     def undo_block(count: Array, carry: Any) -> Any:
         d_params, d_tables, d_loading, d_choice, address, peak = carry
-        block = last_block - 1 - count
+        block = blocks - 1 - count
         changed = _adjoints(link_inputs(d_params, d_tables) | d_loading)
         d_table = changed.pop("d_shares", None)
         changed |= {"adjoint": address, "peak": peak}
@@ -149,13 +162,12 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
         return d_params, d_tables, _only(d, *d_loading), _only(d, *d_choice), address, peak
 
     carry = d_params, d_tables, d_loading, d_choice, jnp.zeros(2, jnp.uint32), zeros(_Like(()))
-    blocks = last_block - first_block
     d_params, d_tables, d, d_choice, _, peak = lax.fori_loop(
         jnp.int32(0), blocks, undo_block, carry
     )
 
-    d_first = d["tally"] + history.read_tally(d_tables, d_tally, frame.start)
-    d_tables = history.write_tally(d_tables, d_first, frame.start)
+    d_first = d["tally"] + history.read_tally(d_tables, d_tally, jnp.int32(0))
+    d_tables = history.write_tally(d_tables, d_first, jnp.int32(0))
     if GROWTH in tables:
         d_tables[GROWTH] = updates.growth(settings, peak, given["counts"], d_tally)
     if "spillback" in d:
@@ -165,7 +177,7 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
     d_tables, d = (
         {name: x.get(name) for name in names} for x, names in ((d_tables, tables), (d, of_flows))
     )
-    return None, d_params, d_tables, d
+    return None, d_params, d_tables, d, None
 
 
 swept.defvjp(_record, _sweep, symbolic_zeros=True)

@@ -1,0 +1,164 @@
+"""From a state into the history of a part, and from that history to the next state."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from unsim_kernels.layout import history
+from unsim_kernels.layout.clock import Settings
+from unsim_kernels.layout.history import Carried, Tables
+from unsim_kernels.layout.slots import Network
+from unsim_kernels.model import composition, links
+from unsim_kernels.model.parameters import Parameters
+from unsim_kernels.model.schedules import LIMITS, limits_by_row
+from unsim_kernels.model.step import Frame
+from unsim_kernels.numerics import EMPTY, rounding_of, take, take_or, with_columns
+from unsim_kernels.state import speeds
+from unsim_kernels.state.records import State
+from unsim_kernels.updates import count_blocks
+
+CURVES = ("entered", "left", "wanted", "departed", "arrived", "turned")
+
+
+def first_tally(settings: Settings, network: Network, state: State) -> Array:
+    """The state's present counts in their slots."""
+    nodes = history.tally_sizes(settings, network)[2]
+    parts = [
+        take_or(state.entered[:, -1], network.receiver, 0),
+        take_or(jnp.concatenate([state.left[:, -1], state.departed[:, -1]]), network.sender, 0),
+        jnp.zeros(nodes, state.arrived.dtype).at[network.exit_of].set(state.arrived[:, -1]),
+    ]
+    if state.turned is not None:
+        slots = jnp.concatenate([group.turn.ravel() for group in network.classes])
+        parts.append(take_or(state.turned[:, -1], slots, 0))
+    return jnp.concatenate(parts)
+
+
+def past_counts(settings: Settings, state: State) -> list[Array]:
+    """The end of the table `counts`, as `history.build_layout` lays it out."""
+    assert settings.part is not None
+    steps = _depths(settings, settings.part.resumes)
+    curves = [
+        with_columns(getattr(state, name), steps[name] + 1)
+        for name in ("entered", "left", "wanted", "departed", "turned")
+        if getattr(state, name) is not None
+    ]
+    parts = [jnp.zeros(1, state.entered.dtype), *curves, state.queue_count]
+    return [part.ravel() for part in parts if part is not None]
+
+
+def carried(network: Network, state: State) -> Carried:
+    if state.held is None:
+        return Carried(state.rounding[0])
+    held, front = (take_or(x, network.sender, 0) for x in (state.held, state.front))
+    return Carried(state.rounding[0], held, front, state.queue)
+
+
+def joined(settings: Settings, state: State, curves: State) -> State:
+    """The `CURVES` that the next state may hold of `state`, followed by those of the part."""
+    assert settings.part is not None
+    steps = _depths(settings, settings.part.from_zero)
+    return State(
+        **{
+            name: jnp.concatenate([with_columns(old, steps[name] + 1)[:, :-1], new], 1)
+            for name in CURVES
+            if (old := getattr(state, name)) is not None
+            for new in [getattr(curves, name)]
+        }
+    )
+
+
+def next_state(
+    settings: Settings,
+    frame: Frame,
+    params: Parameters,
+    tables: Tables,
+    state: State,
+    curves: State,
+    ends: Carried,
+) -> State:
+    """The state after the part that began with `state`, whose curves are `joined`."""
+    assert settings.part is not None
+    network, stop = frame.network, frame.stop
+
+    def at_stop(values: Array, more: int) -> Array:
+        return lax.dynamic_slice_in_dim(values, stop, values.shape[1] - more, 1)
+
+    found = {
+        name: at_stop(x, settings.steps)
+        for name in CURVES
+        if (x := getattr(curves, name)) is not None
+    }
+    steps = history.kept_steps(settings, settings.part.from_zero).limits
+    for name, table in LIMITS.items():
+        if f"recent_{table}" in tables:
+            limits = limits_by_row(network, name, tables[f"recent_{table}"])
+            found[name] = at_stop(with_columns(limits, steps + settings.steps), settings.steps)
+    after = State(**found, rounding=ends.rounding[None], lag=params.forward.lag[0][:, None])
+    if settings.part.shifts:
+        after = after._replace(shift=speeds.later(state.shift, stop))
+    if ends.held is None:
+        return after
+    last = frame.clock.update[count_blocks(frame) - 1]
+    after = after._replace(memory=tables["memory"][last + 1])
+    return _with_queues(settings, frame, params, tables["counts"], after, ends)
+
+
+def under_way(network: Network, state: State) -> Array:
+    """By destination, the vehicles in each queue of `state`."""
+    depth = state.depth[:, 0].astype(jnp.int32)
+    ahead = history.at_front(network, depth, state.queue, take_or(state.front, network.sender, 0))
+    behind = take(state.queue, history.queue_ends(depth)) - take(ahead, network.sender_of)
+    return state.held + behind
+
+
+def _with_queues(
+    settings: Settings, frame: Frame, params: Parameters, counts: Array, state: State, ends: Carried
+) -> State:
+    """`state` with each queue's rows, as far as `settings.part.rows` has room for them."""
+    assert settings.part and ends.held is not None and ends.front is not None
+    assert ends.entered is not None
+    network, layout = frame.network, frame.layout
+    totals, rows = (
+        x.each(lambda part: take(part, network.sender_of))
+        for x in (layout.fifo_total, layout.fifo_rows)
+    )
+    front, is_origin = (
+        take(ends.front, network.sender_of),
+        take(layout.is_origin, network.sender_of),
+    )
+    now = jnp.where(is_origin, frame.clock.edge[frame.stop], frame.stop)
+    in_order = is_origin | history.keeps_destinations(settings)
+
+    left = lax.stop_gradient(jnp.concatenate([state.left[:, -1], state.departed[:, -1]]))
+    first_vehicle = left + 2 * rounding_of(left) + EMPTY
+    came, _ = composition.find_front(
+        totals, lax.stop_gradient(counts), first_vehicle, in_order, now
+    )
+    lag = params.forward.lag[-1] + (0 if state.shift is None else state.shift[:, 0])
+    # Even an empty link keeps the rows of free flow, through which a first vehicle's gradient goes.
+    depth = jnp.maximum(now - came, jnp.pad(links.whole(lag), (0, len(now) - len(lag))))
+    depth = jnp.maximum(depth, -front[:, 0].astype(jnp.int32)) + 1
+    depth = jnp.where(in_order, jnp.minimum(depth, now - totals.oldest), 0)
+
+    last = history.queue_ends(depth)
+    row = jnp.arange(settings.part.rows, dtype=jnp.int32)
+    begins = jnp.zeros_like(row).at[last[:-1] + 1].add(1, mode="drop", unique_indices=True)
+    owner = jnp.cumsum(begins, dtype=jnp.int32)
+    time = take(now, owner) + jnp.minimum(row - take(last, owner), 0)
+
+    def gathered(table: Array, curves: links.Curves) -> Array:
+        return take(table, curves.each(lambda part: take(part, owner)).at(time))
+
+    return state._replace(
+        depth=depth[:, None].astype(front.dtype),
+        queue=gathered(ends.entered, rows),
+        queue_count=gathered(counts, totals)[:, None],
+        front=front,
+        held=take(ends.held, network.sender_of),
+    )
+
+
+def _depths(settings: Settings, from_zero: bool) -> dict[str, int]:
+    kept = history.kept_steps(settings, from_zero)
+    depths = kept.links, kept.links, kept.others, kept.others, kept.others, kept.turns
+    return dict(zip(CURVES, depths, strict=True))

@@ -1,0 +1,76 @@
+"""The shapes of a part. They change seldom, since each is compiled apart."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from unsim_kernels.layout.clock import Part
+from unsim_torch._layer.plan import Plan
+from unsim_torch._start.columns import for_waves, rounded
+from unsim_torch._start.waves import Reach, reach_of
+
+FEWEST_STEPS = 8
+
+_SLOWER_WAVES = 1.5  # than the scenario's, for which diagrams that are inputs get room at once
+_SLOWER_SPEEDS = 4
+_QUEUE_ROOM = 3  # times the rows of free flow
+_SMALL_QUEUE = 2**16  # numbers, which take no time to copy
+_ORIGIN_ROWS = 16
+
+
+class Form(NamedTuple):
+    """The arguments of `Plan.for_part`, and whether the bridge has to check the part's lead."""
+
+    steps: int
+    duration: float
+    part: Part
+    is_unchecked: bool = False
+
+    def flat(self) -> tuple[Any, ...]:
+        """As plain values, which `torch.compile` takes for constants."""
+        return self.steps, self.duration, self.is_unchecked, *self.part
+
+    @staticmethod
+    def from_flat(values: tuple[Any, ...]) -> "Form":
+        return Form(values[0], values[1], Part(*values[3:]), values[2])
+
+
+def lead_for(plan: Plan, reach: Reach) -> int:
+    """The steps of history that the waves need."""
+    if reach.source == "scenario":
+        return for_waves(reach.any)
+    return rounded(max(for_waves(reach.any), _SLOWER_WAVES * plan.outline.reach))
+
+
+def shifts_for(plan: Plan, reach: Reach) -> int:
+    """The steps over which a change of speed works its way through."""
+    return rounded(for_waves(max(reach.free, _SLOWER_SPEEDS * plan.free_steps[0])), FEWEST_STEPS)
+
+
+def room_for(plan: Plan, rows: int) -> int:
+    """For at least `rows` of `State.queue`. It doubles from a size that suits most episodes."""
+    if not plan.routing.has_destinations:
+        return 0
+    links, origins = len(plan.lanes.groups), len(plan.outline.origins)
+    on_links = plan.free_steps[1] + 2 * links if plan.settings.composition == "fifo" else 0
+    usual = int(_QUEUE_ROOM * (on_links + _ORIGIN_ROWS * origins)) + links
+    usual = max(usual, _SMALL_QUEUE // max(len(plan.destinations), 8))
+    return usual * rounded(max(rows / usual, 1), 1)
+
+
+def check_history(plan: Plan, inputs: dict[str, Tensor], apex: int, form: Form, first: int) -> None:
+    """For a part from step `first`, on the values that reach the kernels."""
+    for name in ("start.entered", "start.waiting"):
+        if name in inputs and not inputs[name].isfinite().all():
+            raise ValueError("state holds a NaN or an infinity. Check what it was made from.")
+    if not form.is_unchecked:
+        return
+    reach, dt = reach_of(plan, inputs, apex), plan.settings.dt
+    covered = form.part.lead + first * form.part.from_zero
+    needs = for_waves(reach.any * (1 - 1e-6)), for_waves(reach.free * (1 - 1e-6))
+    if needs[0] > covered or 0 < form.part.shifts < needs[1]:
+        raise ValueError(
+            f"A wave takes {reach.any * dt:g} s along its link under these diagrams, and the "
+            f"state's history covers {(covered - 2) * dt:g} s. Pass state.as_start(), outside vmap "
+            "and torch.compile, or give the scenario diagrams that are nearer to these."
+        )
