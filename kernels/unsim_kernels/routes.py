@@ -108,7 +108,7 @@ def _counts(settings: Settings, inputs: dict[str, Array], before: State) -> tupl
         found.append(Curves(base, jnp.ones_like(base), base, jnp.full_like(base, lead)))
         first += rows * columns
     limits = limit_rows(kept_steps(settings, False).limits) if settings.part else None
-    return jnp.concatenate([curve.ravel() for curve in curves]), Ends(*found[:4], limits=limits)
+    return jnp.concatenate([curve.ravel() for curve in curves]), Ends._make([*found, limits])
 
 
 def _shares(

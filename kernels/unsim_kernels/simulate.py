@@ -19,7 +19,7 @@ from unsim_kernels.model.step import Frame, build_frame
 from unsim_kernels.native import run as native
 from unsim_kernels.numerics import EMPTY, divide, not_negative, take, take_or
 from unsim_kernels.state import carry, speeds
-from unsim_kernels.state.records import Start, State, among, named
+from unsim_kernels.state.records import CUTS, Start, State, among, named
 from unsim_kernels.state.start import init
 from unsim_kernels.updates import GROWTH
 
@@ -87,7 +87,8 @@ def step(
     state = state._replace(shift=shift)
     tables, curves, ends = _run(settings, frame, params, inputs, state, derivative)
     joined = carry.joined(settings, state, curves)
-    after = carry.next_state(settings, frame, params, tables, state, joined, ends)
+    cuts = among(State, {name: inputs.get(given) for name, given in CUTS.items()})
+    after = carry.next_state(settings, frame, params, tables, state, joined, ends, cuts)
 
     green = tables.get("green")
     if part.resumes:

@@ -73,9 +73,8 @@ def run(
         tables = history.write(tables, state, frame.stop)
         now = jnp.where(layout.is_origin, clock.edge[frame.stop], frame.stop)
         held = as_rows(state.stock) + take(tables["entered"], layout.fifo_rows.at(now))
-        return tables, Carried(
-            state.rounding, held, jnp.zeros_like(before.front), tables["entered"]
-        )
+        front = jnp.zeros((len(held), 2), held.dtype)
+        return tables, Carried(state.rounding, held, front, tables["entered"])
     on_links = jnp.zeros((len(network.length), volumes.shape[-1]), volumes.dtype)
     if state.entered:
         on_links = take(as_rows(state.entered), network.receiver_of)
@@ -97,7 +96,7 @@ def _first_rows(
         entered = jnp.pad(lax.collapse(accumulate(volumes), 0, 2), [(rows, 0), (0, 0)])
         return entered, zeros(len(network.sender)), zeros(len(network.receiver))
     on_links, at_origins = history.last_entered(network, frame.depth, before)
-    assert before.entered is not None and before.front is not None
+    assert before.entered is not None and before.front is not None and before.held is not None
     entered = history.after_state(zeros(rows), accumulate(volumes, at_origins), before.entered)
     ahead = history.at_front(network, frame.depth, before.entered, before.front)
     return entered, before.held - ahead, on_links

@@ -1,6 +1,7 @@
 """`TrafficLayer.step`: chained steps equal one call, at a cost that follows each step alone."""
 
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ LAYER = make_layer()
 def chain(layer, lengths, state=None, inputs=lambda first, stop: {}):
     """The results of steps of `lengths`, which like `first` and `stop` count time steps."""
     results, edges = [], np.cumsum([0, *lengths]).tolist()
-    for first, stop in zip(edges[:-1], edges[1:], strict=True):
+    for first, stop in pairwise(edges):
         results.append(layer.step(state, (stop - first) * layer.scenario.dt, **inputs(first, stop)))
         state = results[-1].state
     return results
@@ -268,7 +269,7 @@ def test_states_of_a_batch_can_be_picked_and_stacked():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("transform", ["vmap", "compile", "jvp"])
+@pytest.mark.parametrize("transform", ["vmap", "compile", "jvp", "twice"])
 def test_steps_under_a_transform(transform):
     def total(x):
         return weighted(by_step(chain(LAYER, [6, 6, 6], inputs=lambda *_: unpack(x))))
@@ -279,6 +280,11 @@ def test_steps_under_a_transform(transform):
         close(
             gradient(torch.compile(total, backend="aot_eager"), point()), gradient(total, point())
         )
+    elif transform == "twice":
+        x = point().requires_grad_()
+        slope = torch.autograd.grad(total(x), x, create_graph=True)[0]
+        bend = differences(lambda x: gradient(total, x) @ point(), point())
+        close(torch.autograd.grad(slope @ point(), x)[0], bend, 1e-6)
     else:
         along = torch.func.jvp(total, (point(),), (point(),))[1]
         close(along, gradient(total, point()) @ point())

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unsim_kernels.state.records import CUTS
 from unsim_torch._bridge import private
 from unsim_torch._bridge.call import Call, Names
 from unsim_torch._bridge.engine import Engine
@@ -44,6 +45,9 @@ class _Simulate(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         call, tape, *tensors = inputs
         ctx.call, ctx.engine = call, Engine.find(call.engine)
+        if call.is_simulation and ctx.engine.cuts:
+            found = dict(zip(ctx.engine.output_shapes(), output, strict=False))
+            tensors += [found[name] for name in ctx.engine.cuts]
         # As a saved tensor, the tape is freed by backward and dropped by checkpointing.
         ctx.save_for_backward(output[-1] if call.is_simulation else None, *tensors)
         ctx.save_for_forward(tape, *tensors)
@@ -54,11 +58,11 @@ class _Simulate(torch.autograd.Function):
         if torch.compiler.is_dynamo_compiling():  # an eager backward inside a compiled function
             return torch.compiler.disable(_Simulate.backward)(ctx, *grads)
         call, (tape, *tensors) = ctx.call, ctx.saved_tensors
-        inputs, weights, *directions = call.split(tensors)
+        inputs, weights, *directions = _groups(ctx, tensors)
         needs = [tuple(name for name in g if g[name]) for g in call.split(_needed(ctx))]
         seed = _present(dict(zip(_result_names(ctx), grads, strict=False)))
         if not seed:
-            return (None,) * (2 + len(tensors))
+            return (None,) * len(ctx.needs_input_grad)
         # Mixed derivatives commute, so the seed of a gradient is one more direction.
         weights, along = (weights, [*directions, seed]) if call.is_gradient else (seed, directions)
 
@@ -80,7 +84,7 @@ class _Simulate(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         call, (tape, *tensors) = ctx.call, ctx.saved_tensors
-        groups, terms = call.split(tensors), []
+        groups, terms = _groups(ctx, tensors), []
         wanted = call.wanted if call.is_gradient else ()
         for number, change in enumerate(map(_present, call.split(tangents[2:]))):
             if change and number == 0:
@@ -122,6 +126,15 @@ def _apply(call: Call, tape: Tensor | None, tensors: list[Tensor]) -> tuple[Tens
         )
     results: tuple[Tensor, ...] = _Simulate.apply(call, tape, *tensors)
     return results
+
+
+def _groups(ctx: Any, saved: list[Tensor]) -> list[Group]:
+    """The call's tensors, with a simulation's `Engine.cuts` among the inputs."""
+    groups = ctx.call.split(saved)
+    if ctx.call.is_simulation:
+        cuts = zip(ctx.engine.cuts, saved[len(groups[0]) :], strict=True)
+        groups[0] |= {CUTS[name]: tensor.detach() for name, tensor in cuts}
+    return groups
 
 
 def _derive(ctx: Any, tape: Tensor | None, groups: list[Group], wanted: Names) -> Group:

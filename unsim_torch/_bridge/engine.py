@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from unsim_kernels.simulate import simulate
-from unsim_kernels.state.records import is_differentiable, is_named
+from unsim_kernels.state.records import CUTS, is_differentiable, is_named
 from unsim_kernels.updates import GROWTH
 from unsim_torch._bridge import cores, exchange, programs
 from unsim_torch._bridge.batches import Batch, batch_shape
@@ -49,6 +49,7 @@ class Engine:
     """A plan, with its tables as JAX holds them. A traced graph refers to it by `key`."""
 
     carried: frozenset[str] = frozenset()  # inputs that are differentiated whenever any is
+    cuts: tuple[str, ...] = ()  # outputs that its derivatives take as inputs, as in `CUTS`
 
     def __init__(self, plan: Plan, task: programs.Task = simulate) -> None:
         self.plan, self.task, self.key = plan, task, f"layer {next(_numbers)}"
@@ -274,6 +275,7 @@ class _PartEngine(Engine):
     def __init__(self, own: Engine, form: Form, shapes: Shapes) -> None:
         super().__init__(own.plan.for_part(*form[:3]))
         self._own, self._form, self._given, self._placed = own, form, shapes, own._placed
+        self.cuts = tuple(CUTS) if own.plan.routing.has_destinations else ()
         if not form.part.from_zero:  # the first step of an episode then compiles what the rest need
             self.carried = frozenset(filter(is_differentiable, shapes))
 

@@ -30,8 +30,8 @@ Tensors = dict[str, Tensor]
 
 _QUEUES = ("state.queue", "state.queue_count")
 # What the measures read of the traffic before a result's first step.
-_BEFORE = ("state.entered", "state.left", "state.memory", "start.known", "start.memory")
-_BEFORE += tuple(f"{kind}.{name}" for kind in ("state", "start") for name in LIMITS)
+_BEFORE = ["state.entered", "state.left", "state.memory", "start.known", "start.memory"]
+_BEFORE += [f"{kind}.{name}" for kind in ("state", "start") for name in LIMITS]
 
 
 def advance(
@@ -52,7 +52,7 @@ def advance(
     traffic = _traffic(plan, form, values, state, past, like)
     if not form.part.from_zero and "start.known" not in traffic:  # one program for the episode
         traffic = {name: x.expand(*batch, -1, -1) for name, x in traffic.items()}
-    kept = {}
+    kept: Tensors = {}
     if plan.routes:
         demand = values.get("route_demand"), past.get("route demand"), first, form.part.own_demand
         traffic["routed"], so_far = route_table(plan, like, *demand)

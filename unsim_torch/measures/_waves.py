@@ -143,7 +143,7 @@ class Road(NamedTuple):
         waves = (self.forward, self.backward)[side]
         if self.earlier is not None:
             links, steps = self.earlier.free_speed.shape[-2:]
-            waves, link = self.earlier[side], (step - 1).clamp(0, steps - 1) * links + link
+            waves, link = self.earlier[:2][side], (step - 1).clamp(0, steps - 1) * links + link
         return Waves(*(x[..., link, :] for x in waves))
 
     def _shift(
@@ -162,7 +162,9 @@ def build_road(
     curves: Sequence[Tensor], length: Tensor, inputs: dict[str, Tensor], apex: int, dt: float
 ) -> Road:
     """`curves` are the first four fields."""
-    return Road(*curves[:4], *_sides(curves[0], curves[0].shape[:-1], length, inputs, apex, dt))  # type: ignore[call-arg]
+    cum_in, cum_out, entered, left = curves
+    sides = _sides(cum_in, cum_in.shape[:-1], length, inputs, apex, dt)
+    return Road(cum_in, cum_out, entered, left, *sides)
 
 
 def with_earlier(

@@ -29,7 +29,8 @@ def run(
         flows["shares"] = tables.pop("shares")
     if before is not None:
         marks["rounding"] = before.rounding
-    if before is not None and before.held is not None and before.entered is not None:
+    if before is not None and before.held is not None:
+        assert before.entered is not None and before.front is not None
         flows |= {"present": before.held, "queued": jnp.diff(before.entered, axis=0)}
         marks["first_fronts"] = before.front
     flows = {name: sweep.padded(settings, network, rows) for name, rows in flows.items()}

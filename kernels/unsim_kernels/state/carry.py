@@ -75,8 +75,12 @@ def next_state(
     state: State,
     curves: State,
     ends: Carried,
+    cuts: State,
 ) -> State:
-    """The state after the part that began with `state`, whose curves are `joined`."""
+    """The state after the part that began with `state`, whose curves are `joined`.
+
+    `cuts` is empty, or holds the `records.CUTS` that the result must have.
+    """
     assert settings.part is not None
     network, stop = frame.network, frame.stop
 
@@ -100,7 +104,12 @@ def next_state(
         return after
     last = frame.clock.update[count_blocks(frame) - 1]
     after = after._replace(memory=tables["memory"][last + 1])
-    return _with_queues(settings, frame, params, tables["counts"], after, ends)
+    after = after._replace(depth=cuts.depth)
+    after = _with_queues(settings, frame, params, tables["counts"], after, ends)
+    if cuts.front is None:
+        return after
+    behind = under_way(network, after._replace(front=cuts.front, held=0))
+    return after._replace(front=cuts.front, held=under_way(network, after) - behind)
 
 
 def under_way(network: Network, state: State) -> Array:
@@ -139,6 +148,7 @@ def _with_queues(
     depth = jnp.maximum(now - came, jnp.pad(links.whole(lag), (0, len(now) - len(lag))))
     depth = jnp.maximum(depth, -front[:, 0].astype(jnp.int32)) + 1
     depth = jnp.where(in_order, jnp.minimum(depth, now - totals.oldest), 0)
+    depth = depth if state.depth is None else state.depth[:, 0].astype(jnp.int32)
 
     last = history.queue_ends(depth)
     row = jnp.arange(settings.part.rows, dtype=jnp.int32)

@@ -52,6 +52,10 @@ class Start(NamedTuple):
     node_capacity: Values = None
 
 
+# Two runs may round differently, and so cut the queues of the next state at other rows. The
+# derivative of a finished run gets these outputs of it as inputs, and then cuts them alike.
+CUTS = {"state.depth": "end.depth", "state.front": "end.front"}
+
 Record = TypeVar("Record", State, Start)
 
 
