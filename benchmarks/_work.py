@@ -1,6 +1,7 @@
 """The work that the speed benchmark times, set up alike for this project and for the peer.
 
-Each function returns a callable that does one evaluation and gives the total travel time (veh h).
+Each function returns a callable that does one evaluation. That gives the total travel time (veh h),
+or else the mean speed (m/s).
 """
 
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 
 import unsim_torch as ut
-from unsim_torch.io import read_gmns
+from unsim_torch.io import read_gmns, read_sumo
 
 Run = Callable[[], float]
 
@@ -18,6 +19,12 @@ Run = Callable[[], float]
 def load(case: str, data: Path) -> ut.Scenario:
     if case == "grid":
         return grid()
+    if case.startswith("corridor"):
+        return corridor(*map(int, case.split()[1:]))
+    if case == "cologne8":
+        return read_sumo(data / "cities/cologne8/run.sumocfg", dt=2.5, duration=3600)
+    if case == "anaheim-2h":
+        return read_gmns(data / "anaheim-counts", duration=7200, dt=15)
     if case == "sioux-falls":
         return read_gmns(data / "sioux-falls-counts", duration=5400, dt=30)
     if case == "anaheim":
@@ -45,12 +52,112 @@ def grid(side: int = 81, destinations: int = 200, origins: int = 381) -> ut.Scen
     return scenario
 
 
+def corridor(links: int, steps: int) -> ut.Scenario:
+    """A freeway of three lanes, with an on-ramp and an off-ramp at every fourth node."""
+    scenario = ut.Scenario(duration=15 * steps, dt=15)
+    road = {"free_flow_speed": 29, "capacity": 1.7, "jam_density": 0.4}
+    ramps = links // 6
+    for node in range(links - 2 * ramps + 1):
+        scenario.add_node(node)
+    for node in range(links - 2 * ramps):
+        scenario.add_link(f"m{node}", node, node + 1, length=450 + 10 * (node % 7), **road)
+    end = links - 2 * ramps
+    scenario.add_demand(0, end, 0, 15 * steps, flow=1.1)
+    for node in range(2, 4 * ramps, 4):
+        for name, tail, head in (("on", None, node), ("off", node + 1, None)):
+            scenario.add_node(ramp := f"{name}{node}")
+            ends = (ramp if x is None else x for x in (tail, head))
+            scenario.add_link(ramp, *ends, length=350, capacity=0.5)
+        scenario.add_demand(f"on{node}", end, 0, 15 * steps, flow=0.1)
+        scenario.add_demand(0, f"off{node}", 0, 15 * steps, flow=0.4 / ramps)
+    return scenario
+
+
+def corridors(scenario: ut.Scenario, by: str, batch: int) -> Run:
+    """Speeds and their gradient by the start, the demand and the exits' capacities, with queues."""
+    layer, random = ut.TrafficLayer(scenario, ut.FixedTurns()), torch.Generator().manual_seed(0)
+
+    def spread(value: torch.Tensor, low: float, high: float) -> torch.Tensor:
+        factor = low + (high - low) * torch.rand(batch, *value.shape, generator=random)
+        return (value * factor).requires_grad_()
+
+    density = spread(layer.default("jam_density"), 0.03, 0.3)
+    inputs = {
+        "demand": spread(layer.default("demand"), 0.6, 1.1),
+        "outflow_capacity": spread(layer.default("capacity")[:, None].expand(-1, 6), 0.75, 1.5),
+    }
+
+    def run() -> float:
+        speed = layer(state=layer.state_from(density), **inputs).link_speed(300).mean()
+        torch.autograd.grad(speed, [density, *inputs.values()])
+        return speed.item()
+
+    return run
+
+
+def stepped(scenario: ut.Scenario, by: str | None, seconds: float | None = None) -> Run:
+    """A capacity for each exit and minute, in one call or in steps of `seconds`."""
+    layer = ut.TrafficLayer(scenario, ut.SmoothDUO())
+    minutes = round(scenario.duration / 60)
+    limit = layer.default("capacity")[:, None].repeat(1, minutes).mul(0.95).requires_grad_(bool(by))
+
+    def run() -> float:
+        if seconds is None:
+            total = layer(outflow_capacity=limit).total_travel_time()
+        else:
+            state, total = None, 0
+            for column in limit.unbind(1):
+                out = layer.step(state, seconds, outflow_capacity=column)
+                state, total = out.state, total + out.total_travel_time()
+        if by:
+            torch.autograd.grad(total, limit)
+        return total.item() / 3600
+
+    return run
+
+
+def episodes(scenario: ut.Scenario, by: None, batch: int) -> Run:
+    """Every 5 s, look at each link's vehicles and set the signals."""
+    layer = ut.TrafficLayer(scenario, ut.GivenRoutes())
+    plan = layer.default("phase_duration")
+    plan = plan * torch.linspace(1, 1.2, batch)[:, None] if batch > 1 else plan
+
+    def run() -> float:
+        state, total = None, 0
+        for _ in range(round(scenario.duration / 5)):
+            out = layer.step(state, 5, phase_duration=plan)
+            state, total = out.state, total + (out.cum_in - out.cum_out)[..., -1]
+        return total.sum(-1).mean().item() * 5 / 3600
+
+    return run
+
+
+def sumo_episode(config: Path) -> Run:
+    """The same in SUMO, inside this process. Its vehicles take steps of 1 s."""
+    import libsumo
+
+    def run() -> float:
+        libsumo.start(["sumo", "-c", str(config), "--no-step-log", "--no-warnings"])
+        edges = [name for name in libsumo.edge.getIDList() if not name.startswith(":")]
+        begin, total = libsumo.simulation.getTime(), 0
+        for time in range(5, 3605, 5):
+            for signal in libsumo.trafficlight.getIDList():
+                libsumo.trafficlight.getPhase(signal)
+            libsumo.simulationStep(begin + time)
+            total += sum(map(libsumo.edge.getLastStepVehicleNumber, edges))
+        libsumo.close()
+        return total * 5 / 3600
+
+    return run
+
+
 def ours(
     scenario: ut.Scenario,
     by: str | None,
     batch: int = 1,
     smooth: bool = False,
     threads: int | None = None,
+    speeds: bool = False,
     **options: str,
 ) -> Run:
     """With its defaults this runs on the last release too."""
@@ -64,7 +171,8 @@ def ours(
         inputs[by] = value.requires_grad_()
 
     def run() -> float:
-        total = layer(**inputs).total_travel_time().mean()
+        out = layer(**inputs)
+        total = out.link_speed(300).mean() * 3600 if speeds else out.total_travel_time().mean()
         if inputs:
             torch.autograd.grad(total, list(inputs.values()))
         return total.item() / 3600

@@ -1,9 +1,9 @@
 """Time this project beside its last release and the peers, each job in a process of its own.
 
-    python benchmarks/speed.py DATA [--only sioux-falls anaheim chicago scale] [--no-peer]
+    python benchmarks/speed.py DATA [--only GROUP ...] [--no-peer]
 
-DATA holds `chicago-paper`, `anaheim-counts` and `sioux-falls-counts`. The release is taken from
-this clone's history. The jobs of a group take turns, so that a drift in the machine's speed falls
+DATA holds `chicago-paper`, `anaheim-counts`, `sioux-falls-counts` and `cities/cologne8`. The release
+is taken from this clone's history. The peers need the extra `peer`, and `libsumo`. The jobs of a group take turns, so that a drift in the machine's speed falls
 on all alike. Together they need 18 GB. Run nothing else meanwhile.
 """
 
@@ -25,15 +25,16 @@ import torch
 
 import _work
 
-RELEASE = "3a0c4d2"
+RELEASE = "bc45d40"  # version 0.2.0
 
 
 class Job(NamedTuple):
-    who: str  # "ours", "released", "unsim" or "uxsim"
+    who: str  # "ours", "released", or a peer
     case: str
     calls: int  # in a turn
     by: str | None = "demand"  # the input that the gradient is taken by
     options: tuple[tuple[str, object], ...] = ()  # for the function of `_work` that sets it up
+    work: str = "ours"  # that function
 
     @property
     def name(self) -> str:
@@ -44,33 +45,31 @@ def options(**values: object) -> dict[str, tuple[tuple[str, object], ...]]:
     return {"options": tuple(values.items())}
 
 
+_BOTH = ("ours", "released")
 # Each group's rounds and jobs. Times are compared with those of its first job.
 GROUPS = {
     "sioux-falls": (
         20,
         Job("ours", "sioux-falls", 30),
-        Job("released", "sioux-falls", 8),
         Job("ours", "sioux-falls", 3, **options(batch=16)),
         Job("ours", "sioux-falls", 6, **options(backend="jax")),
-        Job("unsim", "sioux-falls", 2),
+        Job("unsim", "sioux-falls", 2, work="peer"),
     ),
     "anaheim": (
         6,
         Job("ours", "anaheim", 8),
-        Job("released", "anaheim", 2),
         Job("ours", "anaheim", 2, **options(batch=8)),
         Job("ours", "anaheim", 1, **options(batch=8, threads=1)),
         Job("ours", "anaheim", 1, **options(backend="jax")),
         Job("ours", "anaheim", 8, None),
-        Job("uxsim", "anaheim", 1, None, **options(runs=6)),
+        Job("uxsim", "anaheim", 1, None, **options(runs=6), work="uxsim_run"),
     ),
     "chicago": (
         3,
         Job("ours", "chicago", 5),
         Job("ours", "chicago", 3, **options(smooth=True)),
-        Job("released", "chicago", 2),
         Job("ours", "chicago", 1, **options(backend="jax")),
-        Job("unsim", "chicago", 1, **options(checkpoint=19)),
+        Job("unsim", "chicago", 1, **options(checkpoint=19), work="peer"),
     ),
     "scale": (
         4,
@@ -78,14 +77,48 @@ GROUPS = {
         Job("ours", "grid", 1),
         Job("ours", "chicago-fine", 1),
     ),
+    **{
+        f"steps-{'gradient' if by else 'forward'}": (
+            6,
+            Job("ours", "anaheim-2h", 3, by, work="stepped"),
+            Job("ours", "anaheim-2h", 1, by, **options(seconds=60), work="stepped"),
+        )
+        for by in (None, "outflow_capacity")
+    },
+    **{
+        name: (
+            10,
+            *(Job(who, case, 20, "start", **options(batch=n), work="corridors") for who in _BOTH),
+        )
+        for name, case, n in [
+            ("corridors", "corridor 24 120", 32),
+            ("long-corridors", "corridor 96 240", 8),
+            ("many-corridors", "corridor 12 60", 256),
+        ]
+    },
+    **{
+        f"speeds-{case}": (
+            rounds,
+            *(Job(who, case, calls, **options(smooth=True, speeds=True)) for who in _BOTH),
+        )
+        for case, rounds, calls in [("sioux-falls", 10, 30), ("chicago", 4, 2)]
+    },
+    "episodes": (
+        3,
+        Job("sumo", "cologne8", 1, None),
+        *(Job("ours", "cologne8", 1, None, **options(batch=n), work="episodes") for n in (1, 64)),
+    ),
 }
 
 
 def serve(job: Job, data: Path) -> None:
     """For each number on the input, time so many calls."""
     scenario, settings = _work.load(job.case, data), dict(job.options)
-    set_up = {"unsim": _work.peer, "uxsim": _work.uxsim_run}.get(job.who, _work.ours)
-    run, total = set_up(scenario, job.by, **settings), 0.0
+    if job.who == "sumo":
+        run = _work.sumo_episode(data / "cities" / job.case / "run.sumocfg")
+    else:
+        run = getattr(_work, job.work)(scenario, job.by, **settings)
+    total = 0.0
     for line in sys.stdin:
         times = []
         for _ in range(int(line)):
@@ -107,7 +140,7 @@ class Worker:
         self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=settings)
         self.job, self.times = job, []
         # The peers compile while they are set up.
-        self.first = sum(self.ask(1 if job.who in ("ours", "released") else 0))
+        self.first = sum(self.ask(1 if job.who in _BOTH else 0))
 
     def ask(self, calls: int) -> list[float]:
         print(calls, file=self.process.stdin, flush=True)
@@ -133,7 +166,7 @@ def report(rounds: int, jobs: list[Job], data: Path, release: str) -> None:
             "s at best": min(worker.times) / batch,
             "s more for the first call": worker.first and worker.first - usual,
             "GB at peak": worker.peak / 1e9,
-            "veh h": worker.total,
+            "as the result": worker.total,
         }
         found = ", ".join(f"{value:.4g} {unit}" for unit, value in row.items() if value)
         print(f"{worker.job.name}: {found}", flush=True)
@@ -173,10 +206,13 @@ def main() -> None:
         root = Path(__file__).resolve().parents[1]
         archive = subprocess.check_output(["git", "-C", root, "archive", RELEASE])
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        skipped = ("unsim", "uxsim") if args.no_peer else ()
         for group in args.only:
             rounds, *jobs = GROUPS[group]
-            report(rounds, [job for job in jobs if job.who not in skipped], args.data, release)
+            jobs = [job for job in jobs if job.who in _BOTH or not args.no_peer]
+            if jobs[-1].who == "released" and not Path(release, "kernels/native/build").exists():
+                build = [sys.executable, f"{release}/kernels/native/build.py"]
+                subprocess.run(build, check=True, stdout=subprocess.DEVNULL)
+            report(rounds, jobs, args.data, release)
     if "sioux-falls" in args.only:
         bridge(args.data, "sioux-falls", 400)
     if "chicago" in args.only:

@@ -126,7 +126,7 @@ class ReverseComposition {
       d.weight = admitted * d_leaving_[i];
       if (d_turns) d.weight += dot<Real>(step_.packet(i), d_turns, vectors_);
     } else if (passage.front.edge > flows_.oldest(sender) &&
-               (wants_lags_ || step_.is_searched(step_.sending[i]))) {
+               (wants_lags_ || step_.sending[i].is_searched())) {
       // What a later front adds to this packet, it takes from the next.
       const auto [flow, factor] = flows_.inflow(sender, passage.front.edge - 1);
       Lanes<Real> total{};

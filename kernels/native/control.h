@@ -4,7 +4,6 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
-#include <vector>
 
 #include "inputs.h"
 #include "network.h"
@@ -54,7 +53,7 @@ struct Movements {
 enum class Hold : char { kNone, kRed, kCapacity, kLight };
 
 // One sender in one step. `offer(o)` is what it would send to outlink `o`, or to the exit.
-template <typename Real>
+template <typename Real, int Degree>
 class Control {
  public:
   Real needed = 0;  // the capacity that the vehicles on offer would use up
@@ -215,7 +214,7 @@ class Control {
   const Inputs<Real>& in_;
   const Curves& curves_;
   const Index heads_;
-  std::vector<Term> terms_;
+  Slots<Term, with_exit(Degree)> terms_;
   Index first_ = 0, count_ = 0, worst_ = -1;
   Real total_ = 0, mean_ = 0;
 };

@@ -43,12 +43,8 @@ struct Waves {
         pieces(in.length(side + "_lag")),
         slots(pieces ? in.count<Real>(side + "_lag") / pieces : 0) {}
 
-  // With the lags of the waves that arrive at `time`.
-  Waves arriving(Index time) const {
-    Waves then = *this;
-    if (lag_stride) then.lag += time * lag_stride;
-    return then;
-  }
+  // Of the waves that arrive at `time`.
+  Real* lags(Index time) const { return lag + time * lag_stride; }
 
   Index at(Index piece, Index slot) const { return piece * slots + slot; }
   Index apex(Index slot) const { return at(pieces - 1, slot); }

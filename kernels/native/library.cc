@@ -5,6 +5,7 @@
 #include <exception>
 #include <new>
 
+#include "edie.h"
 #include "loading.h"
 #include "loading_reverse.h"
 #include "response.h"
@@ -98,6 +99,13 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_route_reverse, handle<ReverseRouting>, bindi
 XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_respond, handle<Response>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_respond_reverse, handle<ReverseResponse>, binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_reserve, reserve, binding());
+
+extern "C" void unsim_edie(const EdieCall* call) {
+  if (call->adjoints.entered) {
+    return call->is_double ? Edie<double, true>::apply(*call) : Edie<float, true>::apply(*call);
+  }
+  return call->is_double ? Edie<double, false>::apply(*call) : Edie<float, false>::apply(*call);
+}
 
 // The baseline library answers this, and so says whether the other may be loaded.
 extern "C" int unsim_has_avx2() {

@@ -14,81 +14,108 @@ Index whole(Real lag) {
   return lag < Real(1 << 30) ? static_cast<Index>(lag) : 1 << 30;
 }
 
+// The classes below are filled in place. A copy would read their narrow fields as one wide word,
+// which stalls the processor for longer than all their arithmetic takes.
+
 // The highest count at this end of a link that the curve at its far end allows.
 template <typename Real>
 class Bound {
  public:
   Real count;
-  Index wave = 0;  // the piece that sets it, or their number for a fan
+  Index wave;  // the piece that sets it, or their number for a fan
 
-  Bound() = default;
-
-  Bound(const Waves<Real>& waves, Index slot, const Real* counts, Curve curve, Index time)
-      : slot_(slot), time_(time), curve_(curve) {
-    count = along(waves, 0, counts);
-    if (waves.pieces == 1) return;
-    for (Index piece = 1; piece < waves.pieces; ++piece) {
-      const Real other = along(waves, piece, counts);
-      if (other + rounding_of(other) < count) count = other, wave = piece;
-    }
-    const Index first = whole(std::ceil(waves.lag[slot]));
-    const Index last = std::min(whole(waves.lag[waves.apex(slot)]), time - curve.oldest());
-    for (Index lag = first; lag <= std::max(first, last); ++lag) {
-      const Real other = counts[curve.at(time - lag)] + fan_offset(waves, lag);
-      if (other + rounding_of(other) < count) count = other, wave = waves.pieces, fan_ = lag;
-    }
+  void find(const Waves<Real>& waves, Index slot, const Real* counts, const Curve& curve,
+            Index time) {
+    if (waves.pieces == 1) return along(waves, 0, slot, counts, curve, time);
+    const Tightest best = tightest(waves, slot, counts, curve.base, curve.stride, curve.past, time);
+    if (best.wave < waves.pieces) return along(waves, best.wave, slot, counts, curve, time);
+    wave = best.wave, lag_ = Real(best.lag);
+    before_ = after_ = curve.at(time - best.lag);
+    count = counts[after_] + fan_offset(waves, slot, time, lag_);
   }
 
-  void reverse(Real d_count, const Waves<Real>& waves, const Real* counts,
+  void reverse(Real d_count, const Waves<Real>& waves, Index slot, Index time, const Real* counts,
                const Waves<Real>& d_waves, Real* d_counts) const {
-    if (wave < waves.pieces) {
-      const Index at = waves.at(wave, slot_), steps = whole(waves.lag[at]);
-      const Index before = curve_.at(time_ - steps - 1), after = curve_.at(time_ - steps);
-      const Real early = d_count * (waves.lag[at] - Real(steps));
-      d_counts[before] += early;
-      d_counts[after] += d_count - early;
-      if (d_waves.lag) d_waves.lag[at] -= d_count * (counts[after] - counts[before]);
-      add(d_waves.offset, at, d_count);
-      return;
+    if (wave == waves.pieces) {
+      d_counts[after_] += d_count;
+      return reverse_fan(d_count, waves, slot, time, lag_, d_waves);
     }
-    d_counts[curve_.at(time_ - fan_)] += d_count;
-    // Pieces that tie share the derivative, as they do in JAX.
-    const Real highest = fan_offset(waves, fan_);
-    Real ties = 0;
-    for (Index piece = 0; piece < waves.pieces; ++piece)
-      ties += line(waves, piece, fan_) == highest;
-    for (Index piece = 0; piece < waves.pieces; ++piece) {
-      if (line(waves, piece, fan_) != highest) continue;
-      const Index at = waves.at(piece, slot_);
-      add(d_waves.offset, at, d_count / ties);
-      add(d_waves.flow, at, d_count / ties * (Real(fan_) - waves.lag[at]));
-      add(d_waves.lag, at, -d_count / ties * waves.flow[at]);
-    }
+    const Real early = d_count * lag_;
+    d_counts[before_] += early;
+    d_counts[after_] += d_count - early;
+    const Index at = waves.at(wave, slot);
+    if (d_waves.lag) d_waves.lags(time)[at] -= d_count * (counts[after_] - counts[before_]);
+    add(d_waves.offset, at, d_count);
   }
 
  private:
-  Real along(const Waves<Real>& waves, Index piece, const Real* counts) const {
-    const Index at = waves.at(piece, slot_), steps = whole(waves.lag[at]);
-    const Real before = counts[curve_.at(time_ - steps - 1)];
-    const Real after = counts[curve_.at(time_ - steps)];
-    return after - (waves.lag[at] - Real(steps)) * (after - before) + waves.offset[at];
+  struct Tightest {
+    Index wave, lag;
+  };
+
+  void along(const Waves<Real>& waves, Index piece, Index slot, const Real* counts,
+             const Curve& curve, Index time) {
+    const Index at = waves.at(piece, slot), steps = whole(waves.lags(time)[at]);
+    wave = piece, lag_ = waves.lags(time)[at] - Real(steps);
+    before_ = curve.at(time - steps - 1), after_ = curve.at(time - steps);
+    count = counts[after_] - lag_ * (counts[after_] - counts[before_]) + waves.offset[at];
   }
 
-  Real line(const Waves<Real>& waves, Index piece, Index lag) const {
-    const Index at = waves.at(piece, slot_);
-    return waves.offset[at] + waves.flow[at] * (Real(lag) - waves.lag[at]);
+  // What serves concave diagrams is not inlined, so that a triangle's bound stays in registers.
+  [[gnu::noinline]] static Tightest tightest(const Waves<Real>& waves, Index slot,
+                                             const Real* counts, Index base, Index stride,
+                                             const Past* past, Index time) {
+    const Curve curve{base, stride, past};
+    Tightest best{0, 0};
+    Real least = kInfinity<Real>;
+    const auto consider = [&](Real other, Index piece, Index lag) {
+      if (other + rounding_of(other) < least) least = other, best = {piece, lag};
+    };
+    for (Index piece = 0; piece < waves.pieces; ++piece) {
+      Bound other;
+      other.along(waves, piece, slot, counts, curve, time);
+      consider(other.count, piece, 0);
+    }
+    const Index first = whole(std::ceil(waves.lags(time)[slot]));
+    const Index last = std::min(whole(waves.lags(time)[waves.apex(slot)]), time - curve.oldest());
+    for (Index lag = first; lag <= std::max(first, last); ++lag) {
+      const Real passing = fan_offset(waves, slot, time, Real(lag));
+      consider(counts[curve.at(time - lag)] + passing, waves.pieces, lag);
+    }
+    return best;
   }
 
-  Real fan_offset(const Waves<Real>& waves, Index lag) const {
-    Real highest = line(waves, 0, lag);
+  [[gnu::noinline]] static void reverse_fan(Real d_count, const Waves<Real>& waves, Index slot,
+                                            Index time, Real lag, const Waves<Real>& d_waves) {
+    // Pieces that tie share the derivative, as they do in JAX.
+    const Real highest = fan_offset(waves, slot, time, lag);
+    Real ties = 0;
+    for (Index piece = 0; piece < waves.pieces; ++piece) {
+      ties += line(waves, waves.at(piece, slot), time, lag) == highest;
+    }
+    for (Index piece = 0; piece < waves.pieces; ++piece) {
+      const Index at = waves.at(piece, slot);
+      if (line(waves, at, time, lag) != highest) continue;
+      add(d_waves.offset, at, d_count / ties);
+      add(d_waves.flow, at, d_count / ties * (lag - waves.lags(time)[at]));
+      if (d_waves.lag) d_waves.lags(time)[at] -= d_count / ties * waves.flow[at];
+    }
+  }
+
+  static Real line(const Waves<Real>& waves, Index at, Index time, Real lag) {
+    return waves.offset[at] + waves.flow[at] * (lag - waves.lags(time)[at]);
+  }
+
+  static Real fan_offset(const Waves<Real>& waves, Index slot, Index time, Real lag) {
+    Real highest = line(waves, slot, time, lag);
     for (Index piece = 1; piece < waves.pieces; ++piece) {
-      highest = std::max(highest, line(waves, piece, lag));
+      highest = std::max(highest, line(waves, waves.at(piece, slot), time, lag));
     }
     return highest;
   }
 
-  Index slot_, time_, fan_ = 0;
-  Curve curve_;
+  Real lag_;              // behind `after_`, or for a fan behind the present
+  Index before_, after_;  // where the far end's counts lie
 };
 
 // What a link or an origin queue offers in a step.
@@ -103,12 +130,8 @@ class Sending {
   Real flow;
   Real target;  // the count of the last vehicle on offer
 
-  Sending() = default;
-
-  Sending(const Inputs<Real>& in, Index sender, Curve upstream, Real cum_out, Index step)
-      : reached(in.sending.arriving(step + 1), sender, in.counts, upstream, step + 1),
-        sender_(sender),
-        step_(step) {
+  void find(const Inputs<Real>& in, Index sender, const Curve& upstream, Real cum_out, Index step) {
+    reached.find(in.sending, sender, in.counts, upstream, step + 1);
     const Real capacity = in.sending.capacity(sender);
     const Real most = cum_out + capacity, rounding = rounding_of(reached.count);
     queued = reached.count > most + rounding;
@@ -119,20 +142,20 @@ class Sending {
     limited = in.outflow && flow >= in.outflow[step][sender] - rounding_of(target);
   }
 
-  void reverse(Real d_flow, Real d_target, const Inputs<Real>& in, const Inputs<Real>& d,
-               Real& d_cum_out) const {
+  // Whether the packet's front is found from the counts, and not from the free-flow time.
+  bool is_searched() const { return queued || reached.wave > 0; }
+
+  void reverse(Real d_flow, Real d_target, const Inputs<Real>& in, Index sender, Index step,
+               const Inputs<Real>& d, Real& d_cum_out) const {
     if (queued) {
-      add(d.sending.flow, in.sending.apex(sender_), d_flow + d_target);
+      add(d.sending.flow, in.sending.apex(sender), d_flow + d_target);
       d_cum_out += d_target;
     } else {
-      reached.reverse(d_flow + d_target, in.sending.arriving(step_ + 1), in.counts,
-                      d.sending.arriving(step_ + 1), d.counts);
+      reached.reverse(d_flow + d_target, in.sending, sender, step + 1, in.counts, d.sending,
+                      d.counts);
       d_cum_out -= d_flow;
     }
   }
-
- private:
-  Index sender_, step_;
 };
 
 // What a link accepts in a step.
@@ -142,12 +165,9 @@ class Receiving {
   Real flow;
   bool has_room;  // within the junction, for a rare turn: see `model.step._floors`
 
-  Receiving() = default;
-
-  Receiving(const Inputs<Real>& in, Index receiver, Curve upstream, Curve downstream, Index step)
-      : room_(in.receiving, receiver, in.counts, downstream, step + 1),
-        receiver_(receiver),
-        step_(step) {
+  void find(const Inputs<Real>& in, Index receiver, const Curve& upstream, const Curve& downstream,
+            Index step) {
+    room_.find(in.receiving, receiver, in.counts, downstream, step + 1);
     const Real cum_in = in.counts[upstream.at(step)], space = room_.count - cum_in;
     const Real capacity = in.receiving.capacity(receiver);
     const Real most = in.inflow ? in.inflow[step][receiver] : capacity;
@@ -163,24 +183,24 @@ class Receiving {
     term_ = !is_short ? kMost : !full ? kSpace : most < overflow ? kMost : kOverflow;
   }
 
-  void reverse(Real d_flow, const Inputs<Real>& in, const Inputs<Real>& d, Real& d_cum_in) const {
-    const Index apex = in.receiving.apex(receiver_);
+  void reverse(Real d_flow, const Inputs<Real>& in, Index receiver, Index step,
+               const Inputs<Real>& d, Real& d_cum_in) const {
+    const Index apex = in.receiving.apex(receiver);
     if (term_ == kSpace) {
-      room_.reverse(d_flow, in.receiving, in.counts, d.receiving, d.counts);
+      room_.reverse(d_flow, in.receiving, receiver, step + 1, in.counts, d.receiving, d.counts);
       d_cum_in -= d_flow;
     } else if (term_ == kMost && in.inflow) {
-      add(d.inflow, step_, receiver_, d_flow);
+      add(d.inflow, step, receiver, d_flow);
     } else if (term_ == kMost) {
       add(d.receiving.flow, apex, d_flow);
     } else if (in.spillback) {
-      add(d.receiving.flow, apex, d_flow * (1 - in.spillback[receiver_]));
-      add(d.spillback, receiver_, -d_flow * in.receiving.flow[apex]);
+      add(d.receiving.flow, apex, d_flow * (1 - in.spillback[receiver]));
+      add(d.spillback, receiver, -d_flow * in.receiving.flow[apex]);
     }
   }
 
  private:
   Bound<Real> room_;
-  Index receiver_, step_;
   enum { kMost, kSpace, kOverflow } term_;
 };
 

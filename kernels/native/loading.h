@@ -9,39 +9,23 @@
 
 namespace unsim {
 
+// What loading writes besides the history.
 template <typename Real>
-class Loading {
+struct Ends {
+  Real *rounding, *fronts;
+  Lanes<Real>* remaining;
+};
+
+template <typename Real, int Degree = 0>
+class NodeLoading {
  public:
-  static void apply(const Operands& operands, const Team& everybody) {
-    const Run<Real> run(operands);
-    const Team team = everybody.sized_for(run.work());
-    std::deque<Loading> workers;
-    for (int k = 0; k < team.size(); ++k) workers.emplace_back(operands, run);
+  NodeLoading(const Run<Real>& run, const Ends<Real>& ends, Index degree)
+      : run_(run), ends_(ends), step_(run, degree) {}
 
-    const Index steps = run.block.end - run.block.first;
-    const bool settles = run.composition.vectors && run.composition.settles_at(run.block.end);
-    team.run(steps + settles, run.network.node_count,
-             [&](Index phase, Index first, Index end, int worker) {
-               Loading& mine = workers[worker];
-               for (Index n = first; n < end; ++n) {
-                 phase < steps ? mine.advance(n, run.block.first + phase) : mine.settle(n);
-               }
-             });
-  }
-
-  Loading(const Operands& operands, const Run<Real>& run)
-      : run_(run),
-        step_(run, run.network.degree()),
-        rounding_(operands.get<Real>("rounding")),
-        fronts_(operands.get<Real>("fronts")),
-        remaining_(operands.get<Lanes<Real>>("remaining")) {}
-
- private:
-  void advance(Index number, Index step) {
-    const Node& node = run_.network.nodes[number];
+  void advance(const Node& node, Index number, Index step) {
     const Composition<Real>& composition = run_.composition;
     step_.find_sending(node, step);
-    if (composition.vectors) {
+    if (step_.by_destination()) {
       step_.find_fronts(node, step);
       step_.gather_packets(node, step);
     }
@@ -52,17 +36,35 @@ class Loading {
       const Sending<Real>& offer = step_.sending[i];
       const Real admitted = step_.model.admitted[i];
       const bool is_limited = offer.limited || step_.holds[i] != Hold::kNone;
-      const bool is_free = admitted == 1 && !is_limited && !Step<Real>::is_searched(offer);
+      const bool is_free = admitted == 1 && !is_limited && !offer.is_searched();
       composition.passages[step][node.sender + i] = {step_.passages[i].front, admitted,
                                                      step_.passages[i].weight, is_free};
     }
-    if (!composition.vectors) return;
+    if (!step_.by_destination()) return;
     for (Index i = 0; i < node.senders; ++i) {
       composition.retain(Sender(run_.network, node, i), step, step_.packet(i));
     }
     composition.pass_on(node, step, step_.packet(0), step_.spare());
   }
 
+  // Gathers what is on each sender, for the next block or as the run's result.
+  void settle(Index number) {
+    const Node& node = run_.network.nodes[number];
+    const Composition<Real>& composition = run_.composition;
+    const Index end = run_.block.end;
+    const auto table = end == run_.block.stop ? ends_.remaining : composition.stocks[end - 1];
+    for (Index i = 0; i < node.senders; ++i) {
+      const Sender sender(run_.network, node, i);
+      const auto row = composition.row(table, sender.slot);
+      const Front<Real> front = composition.settled_front(sender);
+      composition.gather(sender, end, front, row);
+      if (!ends_.fronts) continue;
+      ends_.fronts[2 * sender.slot] = Real(front.edge - composition.present(sender, end).edge);
+      ends_.fronts[2 * sender.slot + 1] = front.lag;
+    }
+  }
+
+ private:
   // Writes the node's counts at the end of the step.
   void count(const Node& node, Index number, Index step) {
     const Curves& curves = run_.curves;
@@ -83,7 +85,7 @@ class Loading {
       if (admitted[i] == 1 && offer.drains) {
         // A link that drains ends on exactly the count that entered it.
         run_.in.counts[cum_out.at(step + 1)] = offer.reached.count;
-        rounding_[cum_out.base] = 0;
+        ends_.rounding[cum_out.base] = 0;
       } else {
         raise(cum_out, step, admitted[i] * offer.flow);
       }
@@ -93,33 +95,44 @@ class Loading {
   // Kahan's sum. A bottleneck adds the same flow at each step, so rounding would pile up.
   void raise(Curve curve, Index step, Real gain) {
     const Real before = run_.count(curve, step);
-    const Real owed = std::max(gain, Real(0)) + rounding_[curve.base];
+    const Real owed = std::max(gain, Real(0)) + ends_.rounding[curve.base];
     const Real after = before + std::max(owed, Real(0));
     run_.in.counts[curve.at(step + 1)] = after;
-    rounding_[curve.base] = owed - (after - before);
-  }
-
-  // Gathers what is on each sender, for the next block or as the run's result.
-  void settle(Index number) {
-    const Node& node = run_.network.nodes[number];
-    const Composition<Real>& composition = run_.composition;
-    const Index end = run_.block.end;
-    const auto table = end == run_.block.stop ? remaining_ : composition.stocks[end - 1];
-    for (Index i = 0; i < node.senders; ++i) {
-      const Sender sender(run_.network, node, i);
-      const auto row = composition.row(table, sender.slot);
-      const Front<Real> front = composition.settled_front(sender);
-      composition.gather(sender, end, front, row);
-      if (!fronts_) continue;
-      fronts_[2 * sender.slot] = Real(front.edge - composition.present(sender, end).edge);
-      fronts_[2 * sender.slot + 1] = front.lag;
-    }
+    ends_.rounding[curve.base] = owed - (after - before);
   }
 
   const Run<Real>& run_;
-  Step<Real> step_;
-  Real *rounding_, *fronts_;
-  Lanes<Real>* remaining_;
+  const Ends<Real>& ends_;
+  Step<Real, Degree> step_;
+};
+
+template <typename Real>
+struct Loading {
+  static void apply(const Operands& operands, const Team& everybody) {
+    const Run<Real> run(operands);
+    const Ends<Real> ends{operands.get<Real>("rounding"), operands.get<Real>("fronts"),
+                          operands.get<Lanes<Real>>("remaining")};
+    const Team team = everybody.sized_for(run.work());
+    std::deque<NodeLoading<Real>> workers;
+    for (int k = 0; k < team.size(); ++k) workers.emplace_back(run, ends, run.network.degree());
+
+    const auto advance = [&](Index number, Index step, int worker) {
+      const Node& node = run.network.nodes[number];
+      const auto quickly = [&](const Node& small) {
+        NodeLoading<Real, kSmall>(run, ends, kSmall).advance(small, number, step);
+      };
+      if (!if_small(run, node, quickly)) workers[worker].advance(node, number, step);
+    };
+    const Index steps = run.block.end - run.block.first;
+    const bool settles = run.composition.vectors && run.composition.settles_at(run.block.end);
+    team.run(steps + settles, run.network.node_count,
+             [&](Index phase, Index first, Index end, int worker) {
+               for (Index n = first; n < end; ++n) {
+                 phase < steps ? advance(n, run.block.first + phase, worker)
+                               : workers[worker].settle(n);
+               }
+             });
+  }
 };
 
 }  // namespace unsim

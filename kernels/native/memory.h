@@ -1,11 +1,13 @@
-// Large tables that nobody clears.
+// Large tables that nobody clears, and small ones that need no memory at all.
 #pragma once
 
 #include <sys/mman.h>
 
+#include <array>
 #include <cstdint>
 #include <memory>
 #include <new>
+#include <vector>
 
 #include "lanes.h"
 
@@ -36,13 +38,32 @@ class Scratch {
   std::unique_ptr<T[]> data_;
 };
 
+// An entry for each link or turn of a node. With a `Size`, the compiler can keep it in registers.
+template <typename T, int Size>
+struct Slots : std::array<T, Size> {
+  explicit Slots(Index) {}
+};
+
+template <typename T>
+struct Slots<T, 0> : std::vector<T> {
+  explicit Slots(Index size) : std::vector<T>(size) {}
+};
+
+// For a node of `degree` and its exit, or 0 if that is not known.
+constexpr int with_exit(int degree) { return degree ? degree + 1 : 0; }
+
 // A table with an entry for each step or block. One that is shorter than the run is a ring.
 template <typename T>
 struct Timeline {
   T* data = nullptr;
   Index length = 0, stride = 0;
 
-  T* operator[](Index time) const { return data + (time < length ? time : time % length) * stride; }
+  T* operator[](Index time) const {
+    return data + (time < length ? time
+                   : length < 3  ? time & (length - 1)
+                                 : time % length) *
+                      stride;
+  }
   explicit operator bool() const { return data != nullptr; }
 };
 

@@ -3,7 +3,6 @@
 
 #include <algorithm>
 #include <cstdint>
-#include <vector>
 
 #include "inputs.h"
 
@@ -14,12 +13,13 @@ template <typename Real>
 inline constexpr Real kNegligible = Real(1e-9);
 
 // What the links of one node ask and offer, in vehicles; or the adjoint of that.
-template <typename Real>
+template <typename Real, int Degree = 0>
 class Claims {
  public:
   Index inlinks = 0, outlinks = 0;
-  std::vector<Real> sending, most, priority, receiving;
-  std::vector<Real> floor;  // by outlink, the share up to which a turn holds nobody up
+  Slots<Real, Degree> sending, most, priority;
+  Slots<Real, with_exit(Degree)> receiving;
+  Slots<Real, with_exit(Degree)> floor;  // by outlink, the share up to which a turn holds nobody up
 
   // One more column serves for the node's own capacity.
   explicit Claims(Index degree)
@@ -27,8 +27,10 @@ class Claims {
         most(degree),
         priority(degree),
         receiving(degree + 1),
-        floor(degree + 1, kNegligible<Real>),
-        turns_(degree * (degree + 1)) {}
+        floor(degree + 1),
+        turns_(degree * (degree + 1)) {
+    std::fill(floor.begin(), floor.end(), kNegligible<Real>);
+  }
 
   Real& turn(Index i, Index o) { return turns_[i * outlinks + o]; }
   Real turn(Index i, Index o) const { return turns_[i * outlinks + o]; }
@@ -41,13 +43,15 @@ class Claims {
   }
 
  private:
-  std::vector<Real> turns_;
+  Slots<Real, Degree*(Degree + 1)> turns_;
 };
 
-template <typename Real>
+template <typename Real, int Degree>
 class NodeModel {
  public:
-  std::vector<Real> admitted;  // the share of each inlink's `sending` that passes
+  using Claims = unsim::Claims<Real, Degree>;
+
+  Slots<Real, Degree> admitted;  // the share of each inlink's `sending` that passes
 
   // A turn with a share below `least_claim` claims space as if it had that share.
   NodeModel(Index degree, Real least_claim)
@@ -55,12 +59,11 @@ class NodeModel {
         least_claim_(least_claim),
         inlinks_(degree),
         outlinks_(degree + 1),
-        parts_(degree * (degree + 1)) {
-    filled_.reserve(degree + 1);
-  }
+        parts_(degree * (degree + 1)),
+        filled_(degree + 1) {}
 
-  void admit(const Claims<Real>& claims) {
-    filled_.clear();
+  void admit(const Claims& claims) {
+    fillings_ = 0;
     for (Index i = 0; i < claims.inlinks; ++i) {
       admitted[i] = claims.most[i];
       inlinks_[i] = {};
@@ -81,9 +84,10 @@ class NodeModel {
   }
 
   // Adds to `d`, and uses up `d_admitted`. An outlink's level depends only on earlier ones.
-  void reverse(const Claims<Real>& claims, Real* d_admitted, Claims<Real>& d) const {
-    for (auto full = filled_.rbegin(); full != filled_.rend(); ++full) {
-      const Index o = *full;
+  void reverse(const Claims& claims, Real* d_admitted, Claims& d) const {
+    for (Index number = fillings_ - 1; number >= 0; --number) {
+      // Where there is one outlink, the compiler can see that it is this one.
+      const Index o = claims.outlinks == 1 ? 0 : filled_[number];
       Real left = claims.receiving[o], rate = 0, d_level = 0;
       for (Index i = 0; i < claims.inlinks; ++i) {
         if (part(claims, i, o) != Part::kClaimed) {
@@ -142,64 +146,62 @@ class NodeModel {
     Real full_at = kInfinity<Real>;
   };
 
-  Part part(const Claims<Real>& claims, Index i, Index o) const {
+  Part part(const Claims& claims, Index i, Index o) const {
     return parts_[i * claims.outlinks + o];
   }
-  void set(const Claims<Real>& claims, Index i, Index o, Part value) {
+  void set(const Claims& claims, Index i, Index o, Part value) {
     parts_[i * claims.outlinks + o] = value;
   }
 
   // The turn as the allocation sees it.
-  static Real fed(const Claims<Real>& claims, Index i, Index o) {
+  static Real fed(const Claims& claims, Index i, Index o) {
     const Real turn = claims.turn(i, o), sending = claims.sending[i];
     return turn > claims.floor[o] * sending && sending > kEmpty<Real> ? turn : 0;
   }
 
   // Whether one more vehicle on the turn would take space from the others. On an unused one it
   // does.
-  static bool takes_space(const Claims<Real>& claims, Index i, Index o) {
+  static bool takes_space(const Claims& claims, Index i, Index o) {
     const Real turn = claims.turn(i, o), sending = claims.sending[i];
     return fed(claims, i, o) > 0 || turn <= kEmpty<Real> || sending <= kEmpty<Real>;
   }
 
   // The admitted share for each unit of the level.
-  static Real pace(const Claims<Real>& claims, Index i) {
-    return claims.priority[i] / claims.sending[i];
-  }
+  static Real pace(const Claims& claims, Index i) { return claims.priority[i] / claims.sending[i]; }
 
   // These three are for a turn that is fed.
-  bool is_rare(const Claims<Real>& claims, Index i, Index o) const {
+  bool is_rare(const Claims& claims, Index i, Index o) const {
     return claims.turn(i, o) < least_claim_ * claims.sending[i];
   }
-  Real claim(const Claims<Real>& claims, Index i, Index o) const {
+  Real claim(const Claims& claims, Index i, Index o) const {
     return std::max(claims.turn(i, o), least_claim_ * claims.sending[i]);
   }
-  Real boost(const Claims<Real>& claims, Index i, Index o) const {
+  Real boost(const Claims& claims, Index i, Index o) const {
     return is_rare(claims, i, o) ? claim(claims, i, o) / claims.turn(i, o) : 1;
   }
 
-  Real sent(const Claims<Real>& claims, Index i, Index o) const {
+  Real sent(const Claims& claims, Index i, Index o) const {
     return part(claims, i, o) == Part::kGranted ? claims.most[i] : admitted[i];
   }
 
-  bool asks(const Claims<Real>& claims, Index i, Index o) const {
+  bool asks(const Claims& claims, Index i, Index o) const {
     return inlinks_[i].waiting && fed(claims, i, o) > 0 && part(claims, i, o) != Part::kGranted;
   }
 
-  Real level(const Claims<Real>& claims, Index i, Index o) const {
+  Real level(const Claims& claims, Index i, Index o) const {
     return outlinks_[o].full_at * boost(claims, i, o);
   }
 
-  bool suffices(const Claims<Real>& claims, Index i, Real at) const {
+  bool suffices(const Claims& claims, Index i, Real at) const {
     return !(at * pace(claims, i) * kAtOnce < claims.most[i]);
   }
 
-  bool binds(const Claims<Real>& claims, Index i, Index o) const {
+  bool binds(const Claims& claims, Index i, Index o) const {
     return level(claims, i, o) <= inlinks_[i].level * kAtOnce;
   }
 
   // The inlink's grants lapse at the outlinks that are still open.
-  void finish(const Claims<Real>& claims, Index i, Index blocker) {
+  void finish(const Claims& claims, Index i, Index blocker) {
     inlinks_[i].waiting = false;
     inlinks_[i].blocker = blocker;
     if (blocker >= 0) admitted[i] = inlinks_[i].level * pace(claims, i);
@@ -209,7 +211,7 @@ class NodeModel {
   }
 
   // The level at which each open outlink would fill, and the lowest of those.
-  Real find_levels(const Claims<Real>& claims) {
+  Real find_levels(const Claims& claims) {
     Real lowest = kInfinity<Real>;
     for (Index o = 0; o < claims.outlinks; ++o) {
       if (outlinks_[o].is_full) continue;
@@ -231,7 +233,7 @@ class NodeModel {
   }
 
   // One round: settles every inlink that fits, or else fills the tightest outlink.
-  bool settle(const Claims<Real>& claims) {
+  bool settle(const Claims& claims) {
     const Real lowest = find_levels(claims);
     const auto is_tightest = [&](Index o) {
       const Outlink& outlink = outlinks_[o];
@@ -265,22 +267,24 @@ class NodeModel {
     for (Index o = 0; o < claims.outlinks && !eased; ++o) {
       if (!is_tightest(o)) continue;
       outlinks_[o].is_full = true;
-      filled_.push_back(o);
+      filled_[fillings_++] = o;
       for (Index i = 0; i < claims.inlinks; ++i) {
         if (!asks(claims, i, o)) continue;
         set(claims, i, o, Part::kClaimed);
         if (binds(claims, i, o)) finish(claims, i, o);
       }
     }
-    return std::any_of(inlinks_.begin(), inlinks_.begin() + claims.inlinks,
-                       [](const Inlink& inlink) { return inlink.waiting; });
+    bool waiting = false;
+    for (Index i = 0; i < claims.inlinks; ++i) waiting |= inlinks_[i].waiting;
+    return waiting;
   }
 
   const Real least_claim_;
-  std::vector<Inlink> inlinks_;
-  std::vector<Outlink> outlinks_;
-  std::vector<Part> parts_;
-  std::vector<Index> filled_;  // the outlinks, in the order in which they filled
+  Slots<Inlink, Degree> inlinks_;
+  Slots<Outlink, with_exit(Degree)> outlinks_;
+  Slots<Part, Degree*(Degree + 1)> parts_;
+  Slots<Index, with_exit(Degree)> filled_;  // the outlinks, in the order in which they filled
+  Index fillings_ = 0;
 };
 
 }  // namespace unsim

@@ -6,7 +6,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <vector>
 
 #include "composition.h"
 #include "control.h"
@@ -42,6 +41,15 @@ struct Run {
   // About the operations on vectors in a step.
   Index work() const { return network.senders * (composition.vectors + 12); }
 
+  // Whether the node needs nothing but the link model and the node model.
+  bool is_plain(const Node& node) const {
+    if (composition.vectors || in.routed || in.node) return false;
+    for (Index i = 0; i < node.senders && movements.ranges; ++i) {
+      if (movements.holds(node.sender + i)) return false;
+    }
+    return true;
+  }
+
   // The curve along which a sender's front moves.
   Curve queue_of(const Sender& sender) const {
     Curve curve =
@@ -52,7 +60,7 @@ struct Run {
 
   // The free-flow time of those who reach the sender's exit at the end of `step`.
   Real lag(const Sender& sender, Index step) const {
-    return in.sending.arriving(step + 1).lag[sender.slot];
+    return in.sending.lags(step + 1)[sender.slot];
   }
 
   // The vehicles among which a link without FIFO picks its packet.
@@ -63,20 +71,44 @@ struct Run {
   }
 };
 
-// A thread's working space. Each method needs the ones above it to have run.
-template <typename Real>
+// The plain nodes of a corridor have this degree at most.
+inline constexpr int kSmall = 2;
+
+template <int Senders, int Receivers, typename Work>
+[[gnu::flatten, gnu::noinline]] bool with_shape(const Node& given, const Work& work) {
+  Node node = given;
+  node.senders = Senders, node.receivers = Receivers;
+  work(node);
+  return true;
+}
+
+// Calls `work(node)` if the node is small and plain. All of it is then compiled for the node's
+// shape, with no loops and in registers, which is several times faster.
+template <typename Real, typename Work>
+bool if_small(const Run<Real>& run, const Node& node, const Work& work) {
+  if (!run.is_plain(node)) return false;
+  if (node.senders == 2) return node.receivers == 1 && with_shape<2, 1>(node, work);
+  if (node.senders != 1) return false;
+  if (node.receivers == 1) return with_shape<1, 1>(node, work);
+  if (node.receivers == 2) return with_shape<1, 2>(node, work);
+  return node.receivers == 0 && with_shape<1, 0>(node, work);
+}
+
+// The working space for any node, or with a `Degree` for one that is small and plain.
+// Each method needs the ones above it to have run.
+template <typename Real, int Degree = 0>
 class Step {
  public:
   using Row = Lanes<Real>*;
 
-  std::vector<Sending<Real>> sending;
-  std::vector<Receiving<Real>> receiving;
-  std::vector<Passage<Real>> passages;
-  std::vector<Real> ending;  // vehicles on offer whose destination is here
-  Claims<Real> claims;
-  NodeModel<Real> model;
-  Control<Real> control;
-  std::vector<Hold> holds;
+  Slots<Sending<Real>, Degree> sending;
+  Slots<Receiving<Real>, Degree> receiving;
+  Slots<Passage<Real>, Degree> passages;
+  Slots<Real, Degree> ending;  // vehicles on offer whose destination is here
+  Claims<Real, Degree> claims;
+  NodeModel<Real, Degree> model;
+  Control<Real, Degree> control;
+  Slots<Hold, Degree> holds;
 
   Step(const Run<Real>& run, Index degree)
       : sending(degree),
@@ -89,10 +121,17 @@ class Step {
         holds(degree),
         run_(run),
         has_floors_(run.in.rare_turn || (run.in.stray && run.in.inflow)),
-        rows_((degree + 1) * run.composition.vectors) {}
+        rows_((degree + 1) * run.composition.vectors) {
+    std::fill(holds.begin(), holds.end(), Hold::kNone);
+    std::fill(passages.begin(), passages.end(), Passage<Real>{});
+  }
 
-  Row packet(Index i) const { return run_.composition.row(rows_.at(0), i + 1); }
-  Row spare() const { return rows_.at(0); }
+  bool by_destination() const { return !Degree && run_.composition.vectors; }
+  bool limits_nodes() const { return !Degree && run_.in.node; }
+  bool has_control() const { return !Degree && run_.movements.ranges; }
+
+  Row packet(Index i) { return run_.composition.row(rows_.data(), i + 1); }
+  Row spare() { return rows_.data(); }
 
   void find_sending(const Node& node, Index step) {
     for (Index i = 0; i < node.senders; ++i) {
@@ -100,7 +139,7 @@ class Step {
       const Curve upstream = sender.is_origin() ? run_.curves.demand_by_step(sender.origin)
                                                 : run_.curves.cum_in(sender.receiver);
       const Real cum_out = run_.count(run_.curves.cum_out(sender.slot), step);
-      sending[i] = Sending<Real>(run_.in, sender.slot, upstream, cum_out, step);
+      sending[i].find(run_.in, sender.slot, upstream, cum_out, step);
     }
   }
 
@@ -128,17 +167,17 @@ class Step {
   void admit(const Node& node, Index number, Index step) {
     const Inputs<Real>& in = run_.in;
     claims.inlinks = node.senders;
-    claims.outlinks = node.receivers + (in.node ? 1 : 0);
+    claims.outlinks = node.receivers + limits_nodes();
     bool passable = node.destination >= 0;
     for (Index o = 0; o < node.receivers; ++o) {
       const Index slot = node.receiver + o;
       const Curve downstream = run_.curves.cum_out(run_.network.entrances[slot].sender);
-      receiving[o] = Receiving<Real>(in, slot, run_.curves.cum_in(slot), downstream, step);
+      receiving[o].find(in, slot, run_.curves.cum_in(slot), downstream, step);
       claims.receiving[o] = receiving[o].flow;
       if (has_floors_) claims.floor[o] = floor(receiving[o], slot, step);
       passable |= receiving[o].flow > kEmpty<Real>;
     }
-    if (in.node) {
+    if (limits_nodes()) {
       passable &= (claims.receiving[node.receivers] = in.node[step][number]) > 0;
       claims.floor[node.receivers] = kNegligible<Real>;
     }
@@ -146,12 +185,12 @@ class Step {
     for (Index i = 0; i < node.senders; ++i) {
       const Real flow = claims.sending[i] = sending[i].flow;
       claims.priority[i] = in.priority[node.sender + i];
-      if (in.node) claims.turn(i, node.receivers) = flow;
+      if (limits_nodes()) claims.turn(i, node.receivers) = flow;
       // An empty sender is shut if a first vehicle would wait, so that the gradient sees the wait.
-      bool shut = sending[i].early || (!passable && (in.inflow || in.node));
+      bool shut = sending[i].early || (!passable && (in.inflow || limits_nodes()));
       if (routes_part(node, i)) {
         shut |= split_by_routes(node, i, step);
-      } else if (in.turns) {
+      } else if (!by_destination()) {
         shut |= split_by_fractions(node, i, step);
       } else {
         split_by_shares(node, i);
@@ -163,7 +202,7 @@ class Step {
         claims.most[i] = shut || !(limit > 0) ? 0 : 1;
       }
     }
-    if (run_.movements.ranges) hold_all(node, step);
+    if (has_control()) hold_all(node, step);
     model.admit(claims);
   }
 
@@ -175,7 +214,7 @@ class Step {
 
   // Whether given routes take several turns from the sender. If not, its fractions are fixed.
   bool routes_part(const Node& node, Index i) const {
-    if (!run_.in.routed) return false;
+    if (Degree || !run_.in.routed) return false;
     for (Index o = 0; o <= node.receivers; ++o) {
       if (const Real even = run_.in.turns[0][node.turn_slot(i, o)]; even > 0) return even < 1;
     }
@@ -184,11 +223,6 @@ class Step {
 
   RouteMix<Real> route_mix(const Node& node, Index i, Index step) const {
     return {run_.in, run_.knots, node.sender + i, sending[i].target, step};
-  }
-
-  // Whether the front is found from the counts, and not from the free-flow time.
-  static bool is_searched(const Sending<Real>& offer) {
-    return offer.queued || offer.reached.wave > 0;
   }
 
  private:
@@ -224,7 +258,7 @@ class Step {
       const Real lag = run_.lag(sender, step);
       free = {static_cast<std::int32_t>(step + 1 - whole(lag)), lag - Real(whole(lag))};
     }
-    if (!is_searched(offer)) return free;
+    if (!offer.is_searched()) return free;
     const Curve curve = run_.queue_of(sender);
     const auto first = static_cast<std::int32_t>(curve.oldest() + 1);
     if (free.edge < first) return free;
@@ -290,7 +324,7 @@ class Step {
 
   const Run<Real>& run_;
   const bool has_floors_;
-  Scratch<Lanes<Real>> rows_;
+  Slots<Lanes<Real>, Degree> rows_;
 };
 
 }  // namespace unsim

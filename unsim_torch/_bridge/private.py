@@ -25,8 +25,10 @@ _FORWARD_MODE = "torch.autograd.forward_ad:_set_fwd_grad_enabled"
 _WILL_EXECUTE = "torch:_C._will_engine_execute_node"
 _REGISTER = "torch.utils._pytree:register_pytree_node"
 _KEY = "torch.utils._pytree:GetAttrKey"
+_IN_TRANSFORM = "torch:_C._are_functorch_transforms_active"
 
-NAMES = _IS_LEGACY_BATCH, _REMOVE_BATCH, _ADD_BATCH, _FORWARD_MODE, _WILL_EXECUTE, _REGISTER, _KEY
+NAMES = [_IS_LEGACY_BATCH, _REMOVE_BATCH, _ADD_BATCH, _FORWARD_MODE, _WILL_EXECUTE]
+NAMES += [_REGISTER, _KEY, _IN_TRANSFORM]
 _FOUND = {name: _find(name) for name in NAMES}
 
 _LEGACY_FEATURE = "is_grads_batched=True or vectorize=True"
@@ -72,6 +74,12 @@ def refuse_unseen_batches(tensors: Iterable[Tensor]) -> None:
             tensor.untyped_storage()
         except RuntimeError:
             _required(_IS_LEGACY_BATCH, _LEGACY_FEATURE, _LEGACY_CURE)
+
+
+def is_transformed(tensors: Iterable[Tensor]) -> bool:
+    """False if surely neither `torch.func` nor the older vmap is at work. Doubt only costs time."""
+    is_active, is_batched = _FOUND[_IN_TRANSFORM], _FOUND[_IS_LEGACY_BATCH]
+    return not (is_active and is_batched) or is_active() or any(map(is_batched, tensors))
 
 
 def forward_mode() -> AbstractContextManager[None]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unsim_torch.measures import _native
 from unsim_torch.measures._curves import divide, integral_to, known, split, value_at
 from unsim_torch.measures._waves import Road
 
@@ -30,10 +31,11 @@ class Use(NamedTuple):
 
 def on_links(road: Road, link: Tensor, edges: Tensor) -> Use:
     """`link` (*S, 1) and `edges` (*S, intervals + 1) broadcast."""
-    vehicles = road.cum_in - road.cum_out
-    unhindered = road.cum_in - road.unhindered(*road.grid())
-    first = torch.zeros_like(link, dtype=edges.dtype)
-    return _use(road, vehicles, unhindered, link, link, edges, first, first + 1)
+    if _native.serves(road, edges):
+        time, distance = _native.areas(_on_links, road, link, edges)
+        free = road.free_time[..., link], road.free_speed[..., link]
+        return _cleaned(road, link, edges, time, distance, *free)
+    return _cleaned(road, link, edges, *_on_links(road, link, edges))
 
 
 def on_stretches(road: Road, link: Tensor, edges: Tensor, first: Tensor, last: Tensor) -> Use:
@@ -42,10 +44,18 @@ def on_stretches(road: Road, link: Tensor, edges: Tensor, first: Tensor, last: T
     vehicles = road.passed(link, step, first) - road.passed(link, step, last)
     unhindered = road.unhindered(link, step, first) - road.unhindered(link, step, last)
     row = torch.arange(len(link), device=link.device)[:, None]
-    return _use(road, vehicles, unhindered, row, link, edges, first, last)
+    found = _areas(road, vehicles, unhindered, row, link, edges, first, last)
+    return _cleaned(road, link, edges, *found)
 
 
-def _use(
+def _on_links(road: Road, link: Tensor, edges: Tensor) -> tuple[Tensor, ...]:
+    vehicles = road.cum_in - road.cum_out
+    unhindered = road.cum_in - road.unhindered(*road.grid())
+    first = torch.zeros_like(link, dtype=edges.dtype)
+    return _areas(road, vehicles, unhindered, link, link, edges, first, first + 1)
+
+
+def _areas(
     road: Road,
     vehicles: Tensor,
     unhindered: Tensor,
@@ -54,21 +64,33 @@ def _use(
     edges: Tensor,
     first: Tensor,
     last: Tensor,
-) -> Use:
+) -> tuple[Tensor, ...]:
+    """The time and the distance, then the free-flow time and speed."""
     # Distance is what free flow would have covered, less the ground lost in queues. In free flow
     # the two tables are the same, so the speed is exact however the link fills or empties.
     edges = edges.expand(*link.shape[:-1], -1)
     step, part = split(edges, vehicles.shape[-1] - 1)
-    before, after = (road.lost_ground(link, at, first, last) for at in (step, step + 1))
+    if edges.requires_grad or not _is_whole(part):
+        before, after = (road.lost_ground(link, at, first, last) for at in (step, step + 1))
+        lost = torch.lerp(before, after, part)
+    else:
+        lost = road.lost_ground(link, step + part.long(), first, last)
     free_time, free_speed = _free_flow(road, unhindered, row, link, edges)
-    lost = torch.lerp(before, after, part).diff() * free_time
     time = integral_to(vehicles, row, edges).diff()
-    distance = integral_to(unhindered, row, edges).diff() - lost
-    noise = torch.finfo(road.cum_in.dtype).eps * value_at(
-        road.cum_in.detach(), link, edges[..., 1:]
-    )
-    time, distance = (known(x.clamp(min=0), x) for x in (time, distance))
-    return Use(time, distance, time > (_EMPTY + 2 * noise) * edges.diff(), free_time, free_speed)
+    distance = integral_to(unhindered, row, edges).diff() - lost.diff() * free_time
+    return time, distance, free_time, free_speed
+
+
+def _is_whole(part: Tensor) -> bool:
+    return _native.are_plain(part) and not part.is_meta and not part.frac().any()
+
+
+def _cleaned(road: Road, link: Tensor, edges: Tensor, *found: Tensor) -> Use:
+    """What `_areas` found, without the traces that rounding leaves on an empty road."""
+    counts = value_at(road.cum_in.detach(), link, edges[..., 1:])
+    noise = torch.finfo(road.cum_in.dtype).eps * counts
+    time, distance = (known(x.clamp(min=0), x) for x in found[:2])
+    return Use(time, distance, time > (_EMPTY + 2 * noise) * edges.diff(), *found[2:])
 
 
 def _free_flow(

@@ -108,7 +108,10 @@ class Run:
             shift = lanes.by_link(shift * torch.from_numpy(lanes.share).to(shift)[:, None])
         if by_link and "crossing_time" in inputs:
             inputs = inputs | {"crossing_time": lanes.least_crossing(inputs)}
-        road = build_road(curves, self._length, inputs, self._apex, self.dt)._replace(shift=shift)
+        road = build_road(curves, self._length, inputs, self._apex, self.dt)
+        is_traced = torch.compiler.is_compiling()
+        native = not is_traced and self._plan.backend.is_native(self.cum_in.device)
+        road = road._replace(shift=shift, is_native=native)
         if earlier is None:
             return road
         return with_earlier(road, self._length, inputs, earlier, self._apex, self.dt)

@@ -48,6 +48,7 @@ class Road(NamedTuple):
     free_speed: Tensor  # (..., links), m/s
     shift: Tensor | None = None  # (..., links, steps) as in `unsim_kernels.state.speeds`
     earlier: Earlier | None = None
+    is_native: bool = False  # the layer's backend allows the native kernel
 
     @property
     def lead(self) -> int:
@@ -83,7 +84,7 @@ class Road(NamedTuple):
             forward, backward = (Waves(*(x[rows] for x in side)) for side in earlier[:2])
             earlier = Earlier(forward, backward, earlier.free_speed[links])
         return Road._make(
-            [*(x[links] for x in self[:4]), *sides, self.free_speed[links], shift, earlier]
+            [*(x[links] for x in self[:4]), *sides, self.free_speed[links], shift, earlier, False]
         )
 
     def grid(self) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -35,7 +34,7 @@ def missing() -> str | None:
             "--no-cache-dir"
         )
     try:
-        library = _widest(folder)
+        library = loaded()
     except OSError as error:
         return f"their library does not load ({error}). Install unsim-torch again on this machine"
     for name in _OPERATIONS:
@@ -44,7 +43,10 @@ def missing() -> str | None:
     return None
 
 
-def _widest(folder: Path) -> ctypes.CDLL:
+@functools.cache
+def loaded() -> ctypes.CDLL:
+    """The library for the widest vectors that this processor has."""
+    folder = sources.library_folder()
     baseline, wide = ctypes.CDLL(str(folder / "baseline.so")), folder / "avx2.so"
     return ctypes.CDLL(str(wide)) if wide.exists() and baseline.unsim_has_avx2() else baseline
 
