@@ -56,9 +56,12 @@ enum class Hold : char { kNone, kRed, kCapacity, kLight };
 template <typename Real, int Degree>
 class Control {
  public:
-  Real needed = 0;  // the capacity that the vehicles on offer would use up
+  using Number = Scalar<Real>;
 
-  Control(const Movements<Real>& tables, const Inputs<Real>& in, const Curves& curves, Index degree)
+  Real needed{};  // the capacity that the vehicles on offer would use up
+
+  Control(const Movements<Number>& tables, const Inputs<Real>& in, const Curves& curves,
+          Index degree)
       : tables_(tables),
         in_(in),
         curves_(curves),
@@ -157,8 +160,8 @@ class Control {
   }
 
  private:
-  static constexpr Real kBlockedRate = Real(0.1), kSameLight = Real(1e-5), kDark = Real(1e-9);
-  static constexpr Real kTrace = Real(1e-6), kTie = 64 * kEpsilon<Real>;
+  static constexpr Number kBlockedRate = Number(0.1), kSameLight = Number(1e-5);
+  static constexpr Number kDark = Number(1e-9), kTrace = Number(1e-6), kTie = 64 * kEpsilon<Real>;
 
   // The shares of a step with right of way, and with leave to go through gaps.
   struct Light {
@@ -210,13 +213,13 @@ class Control {
     return lanes < 1 && terms_[k].offered > 0 ? terms_[k].time() / lanes : 0;
   }
 
-  const Movements<Real>& tables_;
+  const Movements<Number>& tables_;
   const Inputs<Real>& in_;
   const Curves& curves_;
   const Index heads_;
   Slots<Term, with_exit(Degree)> terms_;
   Index first_ = 0, count_ = 0, worst_ = -1;
-  Real total_ = 0, mean_ = 0;
+  Real total_{}, mean_{};
 };
 
 }  // namespace unsim

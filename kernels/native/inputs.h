@@ -1,7 +1,6 @@
 // What loading is differentiated by. The same layout holds the values and their adjoints.
 #pragma once
 
-#include <cmath>
 #include <string>
 
 #include "operands.h"
@@ -10,12 +9,12 @@ namespace unsim {
 
 // Fewer vehicles than this count as none.
 template <typename Real>
-inline constexpr Real kEmpty = Real(1e-12);
+inline constexpr auto kEmpty = Scalar<Real>(1e-12);
 
 // How far apart two ways of working out `count` may end. Closer than this is a tie.
 template <typename Real>
 Real rounding_of(Real count) {
-  return 4 * kEpsilon<Real> * std::abs(count);
+  return 4 * kEpsilon<Real> * magnitude(count);
 }
 
 // Adds to an adjoint, which is null if nobody wants it.

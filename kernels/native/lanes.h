@@ -1,10 +1,19 @@
-// Rows of destinations, a vector register at a time.
+// Vector registers, whose lanes hold a row of destinations or else the runs of a batch.
+//
+// In the link model and the node model, `Real` is a number or `Lanes` of them, one for each run.
+// That code chooses with `?:` on a `Flag`, and branches only to skip what no run needs.
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <limits>
 #include <type_traits>
+#include <utility>
+
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
 
 namespace unsim {
 
@@ -34,10 +43,30 @@ using Mask = Lanes<Word<Real>>;
 
 template <typename Real>
 inline constexpr int kLanes = kVectorBytes / sizeof(Real);
+
 template <typename Real>
-inline constexpr Real kInfinity = std::numeric_limits<Real>::infinity();
+inline constexpr bool kIsSingle = std::is_arithmetic_v<Real>;
+
+template <typename Real, bool = kIsSingle<Real>>
+struct ScalarOf {
+  using Type = Real;
+};
+
 template <typename Real>
-inline constexpr Real kEpsilon = std::numeric_limits<Real>::epsilon();
+struct ScalarOf<Real, false> {
+  using Type = std::decay_t<decltype(std::declval<Real>()[0])>;
+};
+
+template <typename Real>
+using Scalar = typename ScalarOf<Real>::Type;
+
+template <typename Real>
+using Flag = std::conditional_t<kIsSingle<Real>, bool, Mask<Scalar<Real>>>;
+
+template <typename Real>
+inline constexpr auto kInfinity = std::numeric_limits<Scalar<Real>>::infinity();
+template <typename Real>
+inline constexpr auto kEpsilon = std::numeric_limits<Scalar<Real>>::epsilon();
 
 template <typename To, typename From>
 To bits_as(From from) {
@@ -48,8 +77,34 @@ To bits_as(From from) {
 }
 
 template <typename Real>
+Real same(Scalar<Real> value) {
+  return value - Real{};
+}
+
+template <typename Real>
 Lanes<Real> all(Real value) {
-  return value - Lanes<Real>{};
+  return same<Lanes<Real>>(value);
+}
+
+template <typename Real>
+Flag<Real> flag(bool value) {
+  return same<Real>(value) > 0;
+}
+
+// `value` where `holds`, and 0 elsewhere.
+template <typename Real>
+Real only(Flag<Real> holds, Real value) {
+  return holds ? value : Real{};
+}
+
+template <typename Real>
+Real magnitude(Real value) {
+  if constexpr (kIsSingle<Real>) {
+    return std::abs(value);
+  } else {
+    return bits_as<Real>(bits_as<Flag<Real>>(value) &
+                         std::numeric_limits<Word<Scalar<Real>>>::max());
+  }
 }
 
 template <typename V>
@@ -62,12 +117,18 @@ V greater(V a, V b) {
   return b > a ? b : a;
 }
 
+inline bool any(bool holds) { return holds; }
+
 template <typename V>
 bool any(V mask) {
+#ifdef __AVX2__
+  return _mm256_movemask_epi8(bits_as<__m256i>(mask)) != 0;
+#else
   const auto words = bits_as<Lanes<std::int64_t>>(mask);
   std::int64_t found = 0;
   for (int k = 0; k < kLanes<std::int64_t>; ++k) found |= words[k];
   return found != 0;
+#endif
 }
 
 template <typename Real>

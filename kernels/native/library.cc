@@ -1,10 +1,11 @@
 // The entry points that `jax.ffi` calls. Each runs one operation on every run of a batch.
 
 #include <algorithm>
-#include <atomic>
 #include <exception>
 #include <new>
+#include <type_traits>
 
+#include "batch.h"
 #include "edie.h"
 #include "loading.h"
 #include "loading_reverse.h"
@@ -20,23 +21,16 @@ Team team_of(ffi::ThreadPool& pool, const Call& call) {
           static_cast<int>(std::max<Index>(std::min(allowed, pool.num_threads()), 1))};
 }
 
-// A batch gives each thread whole runs, so that none waits for another at every step.
-template <typename Operation>
+template <template <typename> class Operation, typename Real>
 void apply_to_batch(const Call& call, const Team& team) {
-  if (call.runs() < team.size() || team.size() == 1) {
-    for (Index run = 0; run < call.runs(); ++run) Operation::apply(Operands(call, run), team);
-    return;
-  }
-  std::exception_ptr failure;
-  std::atomic<bool> failed{false};
-  team.run(1, call.runs(), [&](Index, Index first, Index end, int) {
-    try {
-      for (Index run = first; run < end; ++run) Operation::apply(Operands(call, run), Team());
-    } catch (...) {
-      if (!failed.exchange(true)) failure = std::current_exception();
+  using Single = Operation<Real>;
+  if constexpr (std::is_same_v<Single, Loading<Real>> ||
+                std::is_same_v<Single, ReverseLoading<Real>>) {
+    if (call.runs() > 2 && can_share_lanes(Operands(call, 0))) {
+      return in_lanes<Operation<Lanes<Real>>, Real>(call, team);
     }
-  });
-  if (failure) std::rethrow_exception(failure);
+  }
+  run_by_run<Single>(call, team);
 }
 
 template <typename Real>
@@ -54,8 +48,8 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remai
   const bool is_double = call.setting("is_double");
   const Team team = team_of(pool, call);
   try {
-    is_double ? apply_to_batch<Operation<double>>(call, team)
-              : apply_to_batch<Operation<float>>(call, team);
+    is_double ? apply_to_batch<Operation, double>(call, team)
+              : apply_to_batch<Operation, float>(call, team);
     return ffi::Error::Success();
   } catch (const std::exception& error) {
     is_double ? drop_adjoints<double>(call) : drop_adjoints<float>(call);

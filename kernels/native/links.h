@@ -1,104 +1,142 @@
 // The link model: sending and receiving flows, and their reverse. See `model/flows.py`.
+//
+// The classes are filled in place. A copy would read their narrow fields as one wide word, which
+// stalls the processor for longer than all their arithmetic takes.
 #pragma once
-
-#include <algorithm>
-#include <cmath>
 
 #include "inputs.h"
 #include "network.h"
 
 namespace unsim {
 
-template <typename Real>
-Index whole(Real lag) {
-  return lag < Real(1 << 30) ? static_cast<Index>(lag) : 1 << 30;
+template <typename Number>
+Index whole(Number lag) {
+  return lag < Number(1 << 30) ? static_cast<Index>(lag) : 1 << 30;
 }
 
-// The classes below are filled in place. A copy would read their narrow fields as one wide word,
-// which stalls the processor for longer than all their arithmetic takes.
+// Calls `work(steps, runs)` for each whole part of `lag`, with the runs `among` that have it.
+template <typename Real, typename Work>
+void for_each_whole(Real lag, Flag<Real> among, Work work) {
+  if constexpr (kIsSingle<Real>) {
+    if (among) work(whole(lag), true);
+  } else {
+    using Number = Scalar<Real>;
+    for (int lane = 0; any(among); ++lane) {
+      if (!among[lane]) continue;
+      const Index steps = whole(lag[lane]);
+      const Flag<Real> alike = among && lag >= Number(steps) && lag < Number(steps + 1);
+      const Flag<Real> runs = alike || destinations_of<Number>(0) == lane;  // even with a NaN
+      work(steps, runs);
+      among = among && !runs;
+    }
+  }
+}
 
 // The highest count at this end of a link that the curve at its far end allows.
 template <typename Real>
 class Bound {
  public:
+  using Number = Scalar<Real>;
+
   Real count;
-  Index wave;  // the piece that sets it, or their number for a fan
+  Real wave;  // the piece that sets it, or their number for a fan
 
   void find(const Waves<Real>& waves, Index slot, const Real* counts, const Curve& curve,
             Index time) {
-    if (waves.pieces == 1) return along(waves, 0, slot, counts, curve, time);
-    const Tightest best = tightest(waves, slot, counts, curve.base, curve.stride, curve.past, time);
-    if (best.wave < waves.pieces) return along(waves, best.wave, slot, counts, curve, time);
-    wave = best.wave, lag_ = Real(best.lag);
-    before_ = after_ = curve.at(time - best.lag);
-    count = counts[after_] + fan_offset(waves, slot, time, lag_);
+    count = along(waves, slot, counts, curve, time), wave = fan_ = Real{};
+    if (waves.pieces == 1) return;
+    const Bound best = tightest(count, waves, slot, counts, curve, time);
+    count = best.count, wave = best.wave, fan_ = best.fan_;
   }
 
-  void reverse(Real d_count, const Waves<Real>& waves, Index slot, Index time, const Real* counts,
-               const Waves<Real>& d_waves, Real* d_counts) const {
-    if (wave == waves.pieces) {
-      d_counts[after_] += d_count;
-      return reverse_fan(d_count, waves, slot, time, lag_, d_waves);
+  // For the runs `among`.
+  void reverse(Real d_count, Flag<Real> among, const Waves<Real>& waves, Index slot,
+               const Real* counts, const Curve& curve, Index time, const Waves<Real>& d_waves,
+               Real* d_counts) const {
+    for (Index piece = 0; piece < waves.pieces; ++piece) {
+      const Index at = waves.at(piece, slot);
+      const Real lag = waves.lags(time)[at];
+      for_each_whole(lag, among && wave == Number(piece), [&](Index steps, Flag<Real> runs) {
+        const Index before = curve.at(time - steps - 1), after = curve.at(time - steps);
+        const Real d_own = only(runs, d_count), early = d_own * (lag - Number(steps));
+        d_counts[before] += early;
+        d_counts[after] += d_own - early;
+        if (d_waves.lag) d_waves.lags(time)[at] -= d_own * (counts[after] - counts[before]);
+        add(d_waves.offset, at, d_own);
+      });
     }
-    const Real early = d_count * lag_;
-    d_counts[before_] += early;
-    d_counts[after_] += d_count - early;
-    const Index at = waves.at(wave, slot);
-    if (d_waves.lag) d_waves.lags(time)[at] -= d_count * (counts[after_] - counts[before_]);
-    add(d_waves.offset, at, d_count);
+    if (waves.pieces == 1) return;
+    const Flag<Real> fanned = among && wave == Number(waves.pieces);
+    if (any(fanned))
+      reverse_fan(d_count, fanned, fan_, waves, slot, curve, time, d_waves, d_counts);
   }
 
  private:
-  struct Tightest {
-    Index wave, lag;
-  };
-
-  void along(const Waves<Real>& waves, Index piece, Index slot, const Real* counts,
-             const Curve& curve, Index time) {
-    const Index at = waves.at(piece, slot), steps = whole(waves.lags(time)[at]);
-    wave = piece, lag_ = waves.lags(time)[at] - Real(steps);
-    before_ = curve.at(time - steps - 1), after_ = curve.at(time - steps);
-    count = counts[after_] - lag_ * (counts[after_] - counts[before_]) + waves.offset[at];
+  // By the wave of the piece `at`.
+  static Real along(const Waves<Real>& waves, Index at, const Real* counts, const Curve& curve,
+                    Index time) {
+    const Real lag = waves.lags(time)[at];
+    Real found{};
+    for_each_whole(lag, flag<Real>(true), [&](Index steps, Flag<Real> runs) {
+      const Real before = counts[curve.at(time - steps - 1)],
+                 after = counts[curve.at(time - steps)];
+      found = runs ? after - (lag - Number(steps)) * (after - before) : found;
+    });
+    return found + waves.offset[at];
   }
 
   // What serves concave diagrams is not inlined, so that a triangle's bound stays in registers.
-  [[gnu::noinline]] static Tightest tightest(const Waves<Real>& waves, Index slot,
-                                             const Real* counts, Index base, Index stride,
-                                             const Past* past, Index time) {
-    const Curve curve{base, stride, past};
-    Tightest best{0, 0};
-    Real least = kInfinity<Real>;
-    const auto consider = [&](Real other, Index piece, Index lag) {
-      if (other + rounding_of(other) < least) least = other, best = {piece, lag};
+  [[gnu::noinline]] static Bound tightest(Real first, const Waves<Real>& waves, Index slot,
+                                          const Real* counts, Curve curve, Index time) {
+    Bound best;
+    best.count = first, best.wave = best.fan_ = Real{};
+    const auto consider = [&](Flag<Real> among, Real other, Index piece, Index lag) {
+      const Flag<Real> lower = among && other + rounding_of(other) < best.count;
+      best.count = lower ? other : best.count;
+      best.wave = lower ? same<Real>(Number(piece)) : best.wave;
+      best.fan_ = lower ? same<Real>(Number(lag)) : best.fan_;
     };
-    for (Index piece = 0; piece < waves.pieces; ++piece) {
-      Bound other;
-      other.along(waves, piece, slot, counts, curve, time);
-      consider(other.count, piece, 0);
+    for (Index piece = 1; piece < waves.pieces; ++piece) {
+      consider(flag<Real>(true), along(waves, waves.at(piece, slot), counts, curve, time), piece,
+               0);
     }
-    const Index first = whole(std::ceil(waves.lags(time)[slot]));
-    const Index last = std::min(whole(waves.lags(time)[waves.apex(slot)]), time - curve.oldest());
-    for (Index lag = first; lag <= std::max(first, last); ++lag) {
-      const Real passing = fan_offset(waves, slot, time, Real(lag));
-      consider(counts[curve.at(time - lag)] + passing, waves.pieces, lag);
-    }
+    // A fan has the whole lags from the fastest wave's to the slowest's, and at least one.
+    const Real fastest = waves.lags(time)[slot];
+    const Real slowest =
+        lesser(waves.lags(time)[waves.apex(slot)], same<Real>(Number(time - curve.oldest())));
+    for_each_whole(fastest, flag<Real>(true), [&](Index steps, Flag<Real> runs) {
+      for (Index lag = steps;; ++lag) {
+        const bool is_near = lag <= steps + 1;
+        const Flag<Real> is_first = flag<Real>(is_near) && Number(lag - 1) < fastest;
+        const Flag<Real> in_fan =
+            runs && Number(lag) >= fastest && (is_first || Number(lag) <= slowest);
+        if (!any(in_fan) && lag > steps) return;
+        const Real passing = fan_offset(waves, slot, time, same<Real>(Number(lag)));
+        consider(in_fan, counts[curve.at(time - lag)] + passing, waves.pieces, lag);
+      }
+    });
     return best;
   }
 
-  [[gnu::noinline]] static void reverse_fan(Real d_count, const Waves<Real>& waves, Index slot,
-                                            Index time, Real lag, const Waves<Real>& d_waves) {
+  [[gnu::noinline]] static void reverse_fan(Real d_count, Flag<Real> among, Real lag,
+                                            const Waves<Real>& waves, Index slot, Curve curve,
+                                            Index time, const Waves<Real>& d_waves,
+                                            Real* d_counts) {
+    for_each_whole(lag, among, [&](Index steps, Flag<Real> runs) {
+      d_counts[curve.at(time - steps)] += only(runs, d_count);
+    });
     // Pieces that tie share the derivative, as they do in JAX.
     const Real highest = fan_offset(waves, slot, time, lag);
-    Real ties = 0;
+    Real ties{};
     for (Index piece = 0; piece < waves.pieces; ++piece) {
-      ties += line(waves, waves.at(piece, slot), time, lag) == highest;
+      ties += only(line(waves, waves.at(piece, slot), time, lag) == highest, same<Real>(1));
     }
     for (Index piece = 0; piece < waves.pieces; ++piece) {
       const Index at = waves.at(piece, slot);
-      if (line(waves, at, time, lag) != highest) continue;
-      add(d_waves.offset, at, d_count / ties);
-      add(d_waves.flow, at, d_count / ties * (lag - waves.lags(time)[at]));
-      if (d_waves.lag) d_waves.lags(time)[at] -= d_count / ties * waves.flow[at];
+      const Real d_line = only(among && line(waves, at, time, lag) == highest, d_count / ties);
+      add(d_waves.offset, at, d_line);
+      add(d_waves.flow, at, d_line * (lag - waves.lags(time)[at]));
+      if (d_waves.lag) d_waves.lags(time)[at] -= d_line * waves.flow[at];
     }
   }
 
@@ -109,13 +147,12 @@ class Bound {
   static Real fan_offset(const Waves<Real>& waves, Index slot, Index time, Real lag) {
     Real highest = line(waves, slot, time, lag);
     for (Index piece = 1; piece < waves.pieces; ++piece) {
-      highest = std::max(highest, line(waves, waves.at(piece, slot), time, lag));
+      highest = greater(highest, line(waves, waves.at(piece, slot), time, lag));
     }
     return highest;
   }
 
-  Real lag_;              // behind `after_`, or for a fan behind the present
-  Index before_, after_;  // where the far end's counts lie
+  Real fan_;  // its lag
 };
 
 // What a link or an origin queue offers in a step.
@@ -123,10 +160,10 @@ template <typename Real>
 class Sending {
  public:
   Bound<Real> reached;  // all who have reached the exit by the end of the step
-  bool queued;          // more of them than can leave in a step
-  bool drains;          // all of them are on offer
-  bool limited;         // the outflow capacity binds
-  bool early;           // more have left than reached it, as after a cut to a lower speed
+  Flag<Real> queued;    // more of them than can leave in a step
+  Flag<Real> drains;    // all of them are on offer
+  Flag<Real> limited;   // the outflow capacity binds
+  Flag<Real> early;     // more have left than reached it, as after a cut to a lower speed
   Real flow;
   Real target;  // the count of the last vehicle on offer
 
@@ -136,25 +173,22 @@ class Sending {
     const Real most = cum_out + capacity, rounding = rounding_of(reached.count);
     queued = reached.count > most + rounding;
     target = queued ? most : reached.count;
-    flow = reached.count <= most ? std::max(reached.count - cum_out, Real(0)) : capacity;
+    flow = reached.count <= most ? greater(reached.count - cum_out, Real{}) : capacity;
     drains = reached.count <= most && flow > 0;
     early = reached.count < cum_out - rounding_of(cum_out);
-    limited = in.outflow && flow >= in.outflow[step][sender] - rounding_of(target);
+    limited = flag<Real>(false);
+    if (in.outflow) limited = flow >= in.outflow[step][sender] - rounding_of(target);
   }
 
   // Whether the packet's front is found from the counts, and not from the free-flow time.
-  bool is_searched() const { return queued || reached.wave > 0; }
+  Flag<Real> is_searched() const { return queued || reached.wave > 0; }
 
-  void reverse(Real d_flow, Real d_target, const Inputs<Real>& in, Index sender, Index step,
-               const Inputs<Real>& d, Real& d_cum_out) const {
-    if (queued) {
-      add(d.sending.flow, in.sending.apex(sender), d_flow + d_target);
-      d_cum_out += d_target;
-    } else {
-      reached.reverse(d_flow + d_target, in.sending, sender, step + 1, in.counts, d.sending,
-                      d.counts);
-      d_cum_out -= d_flow;
-    }
+  void reverse(Real d_flow, Real d_target, const Inputs<Real>& in, Index sender,
+               const Curve& upstream, Index step, const Inputs<Real>& d, Real& d_cum_out) const {
+    if (any(queued)) add(d.sending.flow, in.sending.apex(sender), only(queued, d_flow + d_target));
+    reached.reverse(d_flow + d_target, !queued, in.sending, sender, in.counts, upstream, step + 1,
+                    d.sending, d.counts);
+    d_cum_out += queued ? d_target : -d_flow;
   }
 };
 
@@ -163,7 +197,7 @@ template <typename Real>
 class Receiving {
  public:
   Real flow;
-  bool has_room;  // within the junction, for a rare turn: see `model.step._floors`
+  Flag<Real> has_room;  // within the junction, for a rare turn: see `model.step._floors`
 
   void find(const Inputs<Real>& in, Index receiver, const Curve& upstream, const Curve& downstream,
             Index step) {
@@ -171,37 +205,36 @@ class Receiving {
     const Real cum_in = in.counts[upstream.at(step)], space = room_.count - cum_in;
     const Real capacity = in.receiving.capacity(receiver);
     const Real most = in.inflow ? in.inflow[step][receiver] : capacity;
-    const Real overflow = in.spillback ? (1 - in.spillback[receiver]) * capacity : 0;
-    const Real least = std::min(overflow, most);
+    const Real overflow = in.spillback ? (1 - in.spillback[receiver]) * capacity : Real{};
+    const Real least = lesser(overflow, most);
     // `model.flows.receiving_flow` says why both ties are decided with a margin.
     const Real rounding = rounding_of(cum_in);
-    const bool stalled = cum_in - in.counts[upstream.at(step - 1)] <= rounding;
-    const bool is_short = space < most - rounding;
-    const bool full = space < least + (stalled ? rounding : -rounding);
-    flow = std::max(is_short ? space : most, least);
-    has_room = space > -2 && !(most < capacity * Real(0.999));
-    term_ = !is_short ? kMost : !full ? kSpace : most < overflow ? kMost : kOverflow;
+    const Flag<Real> stalled = cum_in - in.counts[upstream.at(step - 1)] <= rounding;
+    const Flag<Real> is_short = space < most - rounding;
+    const Flag<Real> full = space < least + (stalled ? rounding : -rounding);
+    flow = greater(is_short ? space : most, least);
+    has_room = space > -2 && !(most < capacity * Scalar<Real>(0.999));
+    by_space_ = is_short && !full;
+    by_most_ = !is_short || (full && most < overflow);
   }
 
-  void reverse(Real d_flow, const Inputs<Real>& in, Index receiver, Index step,
-               const Inputs<Real>& d, Real& d_cum_in) const {
+  void reverse(Real d_flow, const Inputs<Real>& in, Index receiver, const Curve& downstream,
+               Index step, const Inputs<Real>& d, Real& d_cum_in) const {
     const Index apex = in.receiving.apex(receiver);
-    if (term_ == kSpace) {
-      room_.reverse(d_flow, in.receiving, receiver, step + 1, in.counts, d.receiving, d.counts);
-      d_cum_in -= d_flow;
-    } else if (term_ == kMost && in.inflow) {
-      add(d.inflow, step, receiver, d_flow);
-    } else if (term_ == kMost) {
-      add(d.receiving.flow, apex, d_flow);
-    } else if (in.spillback) {
-      add(d.receiving.flow, apex, d_flow * (1 - in.spillback[receiver]));
-      add(d.spillback, receiver, -d_flow * in.receiving.flow[apex]);
-    }
+    room_.reverse(d_flow, by_space_, in.receiving, receiver, in.counts, downstream, step + 1,
+                  d.receiving, d.counts);
+    d_cum_in -= only(by_space_, d_flow);
+    const Real d_most = only(by_most_, d_flow);
+    in.inflow ? add(d.inflow, step, receiver, d_most) : add(d.receiving.flow, apex, d_most);
+    if (!in.spillback) return;
+    const Real d_overflow = only(!by_space_ && !by_most_, d_flow);
+    add(d.receiving.flow, apex, d_overflow * (1 - in.spillback[receiver]));
+    add(d.spillback, receiver, -d_overflow * in.receiving.flow[apex]);
   }
 
  private:
   Bound<Real> room_;
-  enum { kMost, kSpace, kOverflow } term_;
+  Flag<Real> by_space_, by_most_;  // what sets the flow. If neither does, it is the overflow.
 };
 
 }  // namespace unsim

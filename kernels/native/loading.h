@@ -12,8 +12,9 @@ namespace unsim {
 // What loading writes besides the history.
 template <typename Real>
 struct Ends {
-  Real *rounding, *fronts;
-  Lanes<Real>* remaining;
+  Real* rounding;
+  Scalar<Real>* fronts;
+  Lanes<Scalar<Real>>* remaining;
 };
 
 template <typename Real, int Degree = 0>
@@ -23,28 +24,12 @@ class NodeLoading {
       : run_(run), ends_(ends), step_(run, degree) {}
 
   void advance(const Node& node, Index number, Index step) {
-    const Composition<Real>& composition = run_.composition;
     step_.find_sending(node, step);
-    if (step_.by_destination()) {
-      step_.find_fronts(node, step);
-      step_.gather_packets(node, step);
+    if constexpr (kIsSingle<Real>) {
+      if (step_.by_destination()) return advance_by_destination(node, number, step);
     }
     step_.admit(node, number, step);
     count(node, number, step);
-
-    for (Index i = 0; i < node.senders; ++i) {
-      const Sending<Real>& offer = step_.sending[i];
-      const Real admitted = step_.model.admitted[i];
-      const bool is_limited = offer.limited || step_.holds[i] != Hold::kNone;
-      const bool is_free = admitted == 1 && !is_limited && !offer.is_searched();
-      composition.passages[step][node.sender + i] = {step_.passages[i].front, admitted,
-                                                     step_.passages[i].weight, is_free};
-    }
-    if (!step_.by_destination()) return;
-    for (Index i = 0; i < node.senders; ++i) {
-      composition.retain(Sender(run_.network, node, i), step, step_.packet(i));
-    }
-    composition.pass_on(node, step, step_.packet(0), step_.spare());
   }
 
   // Gathers what is on each sender, for the next block or as the run's result.
@@ -65,13 +50,31 @@ class NodeLoading {
   }
 
  private:
+  void advance_by_destination(const Node& node, Index number, Index step) {
+    const Composition<Real>& composition = run_.composition;
+    step_.find_fronts(node, step);
+    step_.gather_packets(node, step);
+    step_.admit(node, number, step);
+    count(node, number, step);
+    for (Index i = 0; i < node.senders; ++i) {
+      const Sending<Real>& offer = step_.sending[i];
+      const Real admitted = step_.model.admitted[i];
+      const bool is_limited = offer.limited || step_.holds[i] != Hold::kNone;
+      const bool is_free = admitted == 1 && !is_limited && !offer.is_searched();
+      composition.passages[step][node.sender + i] = {step_.passages[i].front, admitted,
+                                                     step_.passages[i].weight, is_free};
+      composition.retain(Sender(run_.network, node, i), step, step_.packet(i));
+    }
+    composition.pass_on(node, step, step_.packet(0), step_.spare());
+  }
+
   // Writes the node's counts at the end of the step.
   void count(const Node& node, Index number, Index step) {
     const Curves& curves = run_.curves;
     const auto& admitted = step_.model.admitted;
     for (Index o = 0; o <= node.receivers; ++o) {
       const bool exits = o == node.receivers;
-      Real total = 0;
+      Real total{};
       for (Index i = 0; i < node.senders; ++i) {
         const Real moved = admitted[i] * (exits ? step_.ending[i] : step_.claims.turn(i, o));
         total += moved;
@@ -82,21 +85,20 @@ class NodeLoading {
     for (Index i = 0; i < node.senders; ++i) {
       const Sending<Real>& offer = step_.sending[i];
       const Curve cum_out = curves.cum_out(node.sender + i);
-      if (admitted[i] == 1 && offer.drains) {
-        // A link that drains ends on exactly the count that entered it.
-        run_.in.counts[cum_out.at(step + 1)] = offer.reached.count;
-        ends_.rounding[cum_out.base] = 0;
-      } else {
-        raise(cum_out, step, admitted[i] * offer.flow);
-      }
+      raise(cum_out, step, admitted[i] * offer.flow);
+      // A link that drains ends on exactly the count that entered it.
+      const Flag<Real> drains = admitted[i] == 1 && offer.drains;
+      Real &left = run_.in.counts[cum_out.at(step + 1)], &rounding = ends_.rounding[cum_out.base];
+      left = drains ? offer.reached.count : left;
+      rounding = only(!drains, rounding);
     }
   }
 
   // Kahan's sum. A bottleneck adds the same flow at each step, so rounding would pile up.
   void raise(Curve curve, Index step, Real gain) {
     const Real before = run_.count(curve, step);
-    const Real owed = std::max(gain, Real(0)) + ends_.rounding[curve.base];
-    const Real after = before + std::max(owed, Real(0));
+    const Real owed = greater(gain, Real{}) + ends_.rounding[curve.base];
+    const Real after = before + greater(owed, Real{});
     run_.in.counts[curve.at(step + 1)] = after;
     ends_.rounding[curve.base] = owed - (after - before);
   }
@@ -109,28 +111,30 @@ class NodeLoading {
 template <typename Real>
 struct Loading {
   static void apply(const Operands& operands, const Team& everybody) {
+    using Number = Scalar<Real>;
     const Run<Real> run(operands);
-    const Ends<Real> ends{operands.get<Real>("rounding"), operands.get<Real>("fronts"),
-                          operands.get<Lanes<Real>>("remaining")};
+    const Ends<Real> ends{operands.get<Real>("rounding"), operands.get<Number>("fronts"),
+                          operands.get<Lanes<Number>>("remaining")};
     const Team team = everybody.sized_for(run.work());
     std::deque<NodeLoading<Real>> workers;
     for (int k = 0; k < team.size(); ++k) workers.emplace_back(run, ends, run.network.degree());
 
-    const auto advance = [&](Index number, Index step, int worker) {
-      const Node& node = run.network.nodes[number];
-      const auto quickly = [&](const Node& small) {
-        NodeLoading<Real, kSmall>(run, ends, kSmall).advance(small, number, step);
+    const Index begin = Block(operands, run.first_block()).first, steps = run.block.end - begin;
+    const auto work = [&](Index phase, Index number, NodeLoading<Real>& worker) {
+      if constexpr (kIsSingle<Real>) {
+        if (phase == steps) return worker.settle(number);
+      }
+      const auto quickly = [&](const auto& small) {
+        NodeLoading<Real, kSmall>(run, ends, kSmall).advance(small, number, begin + phase);
       };
-      if (!if_small(run, node, quickly)) workers[worker].advance(node, number, step);
+      const Node& node = run.network.nodes[number];
+      if (!if_small(run, node, quickly)) worker.advance(node, number, begin + phase);
     };
-    const Index steps = run.block.end - run.block.first;
     const bool settles = run.composition.vectors && run.composition.settles_at(run.block.end);
     team.run(steps + settles, run.network.node_count,
              [&](Index phase, Index first, Index end, int worker) {
-               for (Index n = first; n < end; ++n) {
-                 phase < steps ? advance(n, run.block.first + phase, worker)
-                               : workers[worker].settle(n);
-               }
+               for (Index number = first; number < end; ++number)
+                 work(phase, number, workers[worker]);
              });
   }
 };

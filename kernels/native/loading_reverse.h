@@ -27,48 +27,65 @@ class NodeReverse {
         d_ending_(degree) {}
 
   // A run with destinations needs this first.
-  void follow_destinations(const Operands& operands, Adjoint<Real>* adjoint) {
+  void follow_destinations(const Operands& operands, Adjoint<Scalar<Real>>* adjoint) {
     composition_ = std::make_unique<ReverseComposition<Real>>(operands, run_, step_, adjoint);
   }
 
   void replay(const Node& node, Index step) { composition_->replay(node, step); }
 
   void undo(const Node& node, Index number, Index step) {
-    // Where everybody passed, the node model's verdict has no derivative.
-    bool held_up = false;
     step_.find_sending(node, step);
-    for (Index i = 0; i < node.senders; ++i) {
-      step_.passages[i] = run_.composition.passages[step][node.sender + i];
-      held_up |= step_.passages[i].admitted != 1 || step_.sending[i].limited;
-      held_up |= step_.has_control() && run_.movements.holds(node.sender + i) &&
-                 !step_.passages[i].is_free;
-    }
-    const bool by_turn = held_up || run_.curves.records_turns() || !step_.by_destination();
-
     d_claims_.clear(node.senders, node.receivers + step_.limits_nodes());
+    if constexpr (kIsSingle<Real>) {
+      if (step_.by_destination()) return undo_by_destination(node, number, step);
+    }
+    step_.admit(node, number, step);
     collect_counts(node, number, step);
-    if (step_.by_destination()) composition_->undo_moves(node, step, d_entering_.data(), by_turn);
-    if (held_up) step_.admit(node, number, step);
-    if (by_turn) undo_turns(node, step, held_up);
-    if (held_up) {
-      step_.model.reverse(step_.claims, d_admitted_.data(), d_claims_);
-      undo_claims(node, number, step);
-    }
-    for (Index i = 0; i < node.senders; ++i) {
-      Real d_target = 0;
-      if (step_.by_destination()) {
-        d_target = undo_packet(node, i, step, by_turn);
-      } else if (step_.routes_part(node, i)) {
-        d_target = undo_routes(node, i, step);
-      } else {
-        undo_fractions(node, i, step);
-      }
-      step_.sending[i].reverse(d_claims_.sending[i], d_target, run_.in, node.sender + i, step, d_,
-                               d_cum_out(node, i));
-    }
+    undo_turns(node, step);
+    undo_verdict(node, number, step);
+    for (Index i = 0; i < node.senders; ++i) undo_sending(node, i, step, undo_split(node, i, step));
   }
 
  private:
+  void undo_by_destination(const Node& node, Index number, Index step) {
+    // Where everybody passed, the node model's verdict has no derivative.
+    bool held_up = false;
+    for (Index i = 0; i < node.senders; ++i) {
+      const auto& passage = step_.passages[i] = run_.composition.passages[step][node.sender + i];
+      step_.model.admitted[i] = passage.admitted;
+      held_up |= passage.admitted != 1 || step_.sending[i].limited;
+      held_up |= run_.movements.holds(node.sender + i) && !passage.is_free;
+    }
+    const bool by_turn = held_up || run_.curves.records_turns();
+
+    collect_counts(node, number, step);
+    composition_->undo_moves(node, step, d_entering_.data(), by_turn);
+    if (by_turn) {
+      for (Index i = 0; i < node.senders; ++i) {
+        d_admitted_[i] += step_.passages[i].weight * composition_->d_leaving(i);
+      }
+      // The adjoint of an outlink's count has gone with that of its inflow.
+      std::fill_n(d_entering_.begin(), node.receivers + 1, Real{});
+      step_.admit(node, number, step);
+      undo_turns(node, step);
+      undo_verdict(node, number, step);
+    }
+    for (Index i = 0; i < node.senders; ++i) {
+      const auto d_packet =
+          composition_->undo_packet(node, i, step, by_turn ? &d_claims_ : nullptr, d_ending_[i]);
+      const Real d_target = undo_front(node, i, step, d_packet.lag);
+      undo_weight(node, i, step, d_packet.weight);
+      undo_sending(node, i, step, d_target);
+    }
+  }
+
+  // `d_target` is the adjoint of the count of the last vehicle on offer.
+  void undo_sending(const Node& node, Index i, Index step, Real d_target) {
+    const Sender sender(run_.network, node, i);
+    step_.sending[i].reverse(d_claims_.sending[i], d_target, run_.in, sender.slot,
+                             run_.upstream(sender), step, d_, d_cum_out(node, i));
+  }
+
   // The adjoint of a count at the end of the step, and so of the step's flow.
   // Other nodes add to the table at earlier times only, and the running sum is this node's alone.
   Real collect(Curve curve, Index step) {
@@ -87,52 +104,52 @@ class NodeReverse {
     d_entering_[node.receivers] = collect(curves.arrived(number), step);
     for (Index i = 0; i < node.senders; ++i) {
       const Real d_left = collect(curves.cum_out(node.sender + i), step);
-      d_claims_.sending[i] = d_left * step_.passages[i].admitted;
+      d_claims_.sending[i] = d_left * step_.model.admitted[i];
       d_admitted_[i] = d_left * step_.sending[i].flow;
     }
   }
 
   // From the vehicles that made each turn, to those that wanted to and the admitted share.
-  void undo_turns(const Node& node, Index step, bool held_up) {
-    const bool by_destination = step_.by_destination();
+  void undo_turns(const Node& node, Index step) {
     for (Index i = 0; i < node.senders; ++i) {
-      const Passage<Real>& passage = step_.passages[i];
-      if (by_destination) d_admitted_[i] += passage.weight * composition_->d_leaving(i);
       for (Index o = 0; o <= node.receivers; ++o) {
-        // By destination, the adjoint of the outlink's count has gone with that of its inflow.
-        Real d_moved = by_destination ? 0 : d_entering_[o];
+        Real d_moved = d_entering_[o];
         if (run_.curves.records_turns()) {
           d_moved += collect(run_.curves.turned(node.turn_slot(i, o)), step);
         }
         const bool exits = o == node.receivers;
-        if (held_up)
-          d_admitted_[i] += d_moved * (exits ? step_.ending[i] : step_.claims.turn(i, o));
-        (exits ? d_ending_[i] : d_claims_.turn(i, o)) = d_moved * passage.admitted;
+        d_admitted_[i] += d_moved * (exits ? step_.ending[i] : step_.claims.turn(i, o));
+        (exits ? d_ending_[i] : d_claims_.turn(i, o)) = d_moved * step_.model.admitted[i];
       }
     }
   }
 
-  void undo_claims(const Node& node, Index number, Index step) {
+  // From the admitted shares, to all that the node model was told.
+  void undo_verdict(const Node& node, Index number, Index step) {
+    step_.model.reverse(step_.claims, d_admitted_.data(), d_claims_);
     for (Index o = 0; o < node.receivers; ++o) {
-      if (d_claims_.receiving[o] == 0) continue;
-      Real& d_cum_in = d_tally_[run_.curves.cum_in(node.receiver + o).base];
-      step_.receiving[o].reverse(d_claims_.receiving[o], run_.in, node.receiver + o, step, d_,
-                                 d_cum_in);
+      if (!any(d_claims_.receiving[o] != 0)) continue;
+      const Index slot = node.receiver + o;
+      step_.receiving[o].reverse(d_claims_.receiving[o], run_.in, slot, run_.downstream(slot), step,
+                                 d_, d_tally_[run_.curves.cum_in(slot).base]);
     }
     if (step_.limits_nodes()) add(d_.node, step, number, d_claims_.receiving[node.receivers]);
     for (Index i = 0; i < node.senders; ++i) {
       const Index slot = node.sender + i;
-      const Real flow = step_.sending[i].flow;
       add(d_.priority, slot, d_claims_.priority[i]);
       if (step_.limits_nodes()) d_claims_.sending[i] += d_claims_.turn(i, node.receivers);
-      if (step_.has_control() && step_.holds[i] != Hold::kNone) {
-        undo_control(node, i, step);
-        continue;
+      if constexpr (kIsSingle<Real>) {
+        if (step_.holds[i] != Hold::kNone) {
+          undo_control(node, i, step);
+          continue;
+        }
       }
-      if (!step_.sending[i].limited || !(flow > kEmpty<Real>)) continue;
-      const Real d_limit = d_claims_.most[i] / flow;
+      const Real flow = step_.sending[i].flow;
+      const Flag<Real> limited = step_.sending[i].limited && flow > kEmpty<Real>;
+      if (!any(limited)) continue;
+      const Real d_limit = only(limited, d_claims_.most[i] / flow);
       add(d_.outflow, step, slot, d_limit);
-      d_claims_.sending[i] -= d_limit * run_.in.outflow[step][slot] / flow;
+      d_claims_.sending[i] -= only(limited, d_limit * run_.in.outflow[step][slot] / flow);
     }
   }
 
@@ -153,16 +170,20 @@ class NodeReverse {
     });
   }
 
-  void undo_fractions(const Node& node, Index i, Index step) {
+  // This and the next two give the adjoint of the count of the last vehicle on offer.
+  Real undo_split(const Node& node, Index i, Index step) {
+    if constexpr (kIsSingle<Real>) {
+      if (step_.routes_part(node, i)) return undo_routes(node, i, step);
+    }
     for (Index o = 0; o <= node.receivers; ++o) {
       const Real d_turn = o == node.receivers ? d_ending_[i] : d_claims_.turn(i, o);
       const Index slot = node.turn_slot(i, o);
       add(d_.turns, step, slot, d_turn * step_.sending[i].flow);
       d_claims_.sending[i] += d_turn * run_.in.turns[step][slot];
     }
+    return Real{};
   }
 
-  // This and the next two give the adjoint of the count of the last vehicle on offer.
   Real undo_routes(const Node& node, Index i, Index step) {
     const RouteMix<Real> mix = step_.route_mix(node, i, step);
     Real d_target = 0;
@@ -172,15 +193,6 @@ class NodeReverse {
       d_target += mix.reverse(slot, d_turn, d_.routed);
       d_tally_[run_.curves.turned(slot).base] -= d_turn;
     }
-    return d_target;
-  }
-
-  Real undo_packet(const Node& node, Index i, Index step, bool by_turn) {
-    const Claims<Real>* d_turns = nullptr;
-    if constexpr (!Degree) d_turns = by_turn ? &d_claims_ : nullptr;
-    const auto d_packet = composition_->undo_packet(node, i, step, d_turns, d_ending_[i]);
-    const Real d_target = undo_front(node, i, step, d_packet.lag);
-    undo_weight(node, i, step, d_packet.weight);
     return d_target;
   }
 
@@ -216,7 +228,7 @@ class NodeReverse {
   const Inputs<Real>& d_;
   Real* d_tally_;
   Step<Real, Degree> step_;
-  std::unique_ptr<ReverseComposition<Real>> composition_;
+  std::unique_ptr<ReverseComposition<Scalar<Real>>> composition_;
   Claims<Real, Degree> d_claims_;
   Slots<Real, with_exit(Degree)> d_entering_;
   Slots<Real, Degree> d_admitted_, d_ending_;
@@ -225,62 +237,69 @@ class NodeReverse {
 template <typename Real>
 class ReverseLoading {
  public:
+  using Number = Scalar<Real>;
+  using Kept = std::unique_ptr<Adjoint<Number>>;
+
   static void apply(const Operands& operands, const Team& everybody) {
     Run<Real> run(operands);
-    const Block& block = run.block;
-    std::unique_ptr<Adjoint<Real>> adjoint = take_adjoint(operands);
-    if (run.composition.vectors) {
-      const Index longest = operands.setting("longest_block");
-      const bool has_table = operands.adjoints().length("inflows") > 0;
-      if (!adjoint) adjoint = std::make_unique<Adjoint<Real>>(run, longest, has_table);
-      adjoint->lend(run.composition, longest, run.network.senders);
-    }
     const Team team = everybody.sized_for(run.work());
     const Inputs<Real> d(operands.adjoints());
     Real* d_tally = operands.adjoints().get<Real>("tally");
     std::deque<NodeReverse<Real>> workers;
-    for (int k = 0; k < team.size(); ++k) {
-      auto& worker = workers.emplace_back(run, d, d_tally, run.network.degree());
-      if (adjoint) worker.follow_destinations(operands, adjoint.get());
+    for (int k = 0; k < team.size(); ++k)
+      workers.emplace_back(run, d, d_tally, run.network.degree());
+    Kept adjoint;
+    if constexpr (kIsSingle<Real>) {
+      if (run.composition.vectors) adjoint = replay(operands, run, team, workers);
     }
-    const auto undo = [&](Index number, Index step, int worker) {
-      const Node& node = run.network.nodes[number];
-      const auto quickly = [&](const Node& small) {
+
+    const auto undo = [&](Index step, Index number, NodeReverse<Real>& worker) {
+      const auto quickly = [&](const auto& small) {
         NodeReverse<Real, kSmall>(run, d, d_tally, kSmall).undo(small, number, step);
       };
-      if (!if_small(run, node, quickly)) workers[worker].undo(node, number, step);
+      const Node& node = run.network.nodes[number];
+      if (!if_small(run, node, quickly)) worker.undo(node, number, step);
     };
-
-    note_height(operands, run, block.end);
-    // Under FIFO the history is whole, so a sender replays its block without waiting for others.
-    const Index steps = block.end - block.first;
-    const Index replays = run.composition.rule == Rule::kFifo ? 1 : steps;
-    team.run(replays + steps, run.network.node_count,
-             [&](Index phase, Index first, Index end, int worker) {
-               for (Index n = first; n < end; ++n) {
-                 if (phase >= replays) {
-                   undo(n, block.end - 1 - (phase - replays), worker);
-                 } else if (adjoint) {
-                   workers[worker].replay(run.network.nodes[n], block.first + phase);
-                 }
-               }
-             });
-    if (block.first > 0) return keep_adjoint(operands, std::move(adjoint));
-    note_height(operands, run, 0);
+    for (Index number = run.block.number; number >= run.first_block(); --number) {
+      const Block block(operands, number);
+      note_height(operands, run, block.end);
+      team.run(block.end - block.first, run.network.node_count,
+               [&](Index phase, Index first, Index end, int worker) {
+                 for (Index n = first; n < end; ++n)
+                   undo(block.end - 1 - phase, n, workers[worker]);
+               });
+    }
+    if (run.first_block() == 0) return note_height(operands, run, 0);
+    address(operands) = adjoint.release();
   }
 
   // The blocks hand the adjoint on by its address, in an operand that starts as zeros.
-  static std::unique_ptr<Adjoint<Real>> take_adjoint(const Operands& operands) {
-    return std::unique_ptr<Adjoint<Real>>(std::exchange(address(operands), nullptr));
+  static Kept take_adjoint(const Operands& operands) {
+    return Kept(std::exchange(address(operands), nullptr));
   }
 
  private:
-  static Adjoint<Real>*& address(const Operands& operands) {
-    return *operands.get<Adjoint<Real>*>("adjoint");
+  static Adjoint<Number>*& address(const Operands& operands) {
+    return *operands.get<Adjoint<Number>*>("adjoint");
   }
 
-  static void keep_adjoint(const Operands& operands, std::unique_ptr<Adjoint<Real>> adjoint) {
-    address(operands) = adjoint.release();
+  // Makes the block's flows by destination again, and gives the adjoint that goes with them.
+  static Kept replay(const Operands& operands, Run<Real>& run, const Team& team,
+                     std::deque<NodeReverse<Real>>& workers) {
+    Kept adjoint = take_adjoint(operands);
+    const Index longest = operands.setting("longest_block");
+    const bool has_table = operands.adjoints().length("inflows") > 0;
+    if (!adjoint) adjoint = std::make_unique<Adjoint<Number>>(run, longest, has_table);
+    adjoint->lend(run.composition, longest, run.network.senders);
+    for (auto& worker : workers) worker.follow_destinations(operands, adjoint.get());
+    // Under FIFO the history is whole, so a sender replays its block without waiting for others.
+    const Block& block = run.block;
+    const Index phases = run.composition.rule == Rule::kFifo ? 1 : block.end - block.first;
+    team.run(phases, run.network.node_count, [&](Index phase, Index first, Index end, int worker) {
+      for (Index n = first; n < end; ++n)
+        workers[worker].replay(run.network.nodes[n], block.first + phase);
+    });
+    return adjoint;
   }
 
   // Raises "peak" to the third largest adjoint of a count at `time`, as `sweep._height` does.
@@ -289,14 +308,12 @@ class ReverseLoading {
     const Real* d_row = operands.adjoints().get<Real>("counts") + time * run.curves.width;
     Real largest[3] = {};
     for (Index k = 0; k < run.curves.width; ++k) {
-      Real size = std::abs(d_tally[k] + d_row[k]);
-      if (std::isnan(size)) size = kInfinity<Real>;
-      for (Real& rank : largest) {
-        if (size > rank) std::swap(size, rank);
-      }
+      Real size = magnitude(d_tally[k] + d_row[k]);
+      size = size >= 0 ? size : same<Real>(kInfinity<Real>);  // for a NaN
+      for (Real& rank : largest) size = lesser(size, std::exchange(rank, greater(rank, size)));
     }
     Real& peak = *operands.get<Real>("peak");
-    peak = std::max(peak, largest[2]);
+    peak = greater(peak, largest[2]);
   }
 };
 

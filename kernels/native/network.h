@@ -59,8 +59,8 @@ struct Network {
 struct Block {
   Index number, stop, first, end;
 
-  explicit Block(const Operands& in)
-      : number(*in.get<std::int32_t>("block")),
+  Block(const Operands& in, Index block)
+      : number(block),
         stop(in.get<std::int32_t>("window")[1] - in.get<std::int32_t>("window")[0]),
         first(in.get<std::int32_t>("blocks")[number]),
         end(in.get<std::int32_t>("blocks")[number + 1]) {}

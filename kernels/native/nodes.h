@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <cstdint>
 
 #include "inputs.h"
 
@@ -10,7 +9,7 @@ namespace unsim {
 
 // A turn with a smaller share of its inlink's flow holds nobody up.
 template <typename Real>
-inline constexpr Real kNegligible = Real(1e-9);
+inline constexpr auto kNegligible = Scalar<Real>(1e-9);
 
 // What the links of one node ask and offer, in vehicles; or the adjoint of that.
 template <typename Real, int Degree = 0>
@@ -29,7 +28,7 @@ class Claims {
         receiving(degree + 1),
         floor(degree + 1),
         turns_(degree * (degree + 1)) {
-    std::fill(floor.begin(), floor.end(), kNegligible<Real>);
+    std::fill(floor.begin(), floor.end(), same<Real>(kNegligible<Real>));
   }
 
   Real& turn(Index i, Index o) { return turns_[i * outlinks + o]; }
@@ -37,9 +36,9 @@ class Claims {
 
   void clear(Index ins, Index outs) {
     inlinks = ins, outlinks = outs;
-    for (Index i = 0; i < ins; ++i) sending[i] = most[i] = priority[i] = 0;
-    std::fill_n(receiving.begin(), outs, Real(0));
-    std::fill_n(turns_.begin(), ins * outs, Real(0));
+    for (Index i = 0; i < ins; ++i) sending[i] = most[i] = priority[i] = Real{};
+    std::fill_n(receiving.begin(), outs, Real{});
+    std::fill_n(turns_.begin(), ins * outs, Real{});
   }
 
  private:
@@ -50,6 +49,8 @@ template <typename Real, int Degree>
 class NodeModel {
  public:
   using Claims = unsim::Claims<Real, Degree>;
+  using Flag = unsim::Flag<Real>;
+  using Number = Scalar<Real>;
 
   Slots<Real, Degree> admitted;  // the share of each inlink's `sending` that passes
 
@@ -57,234 +58,247 @@ class NodeModel {
   NodeModel(Index degree, Real least_claim)
       : admitted(degree),
         least_claim_(least_claim),
+        has_least_claim_(any(least_claim > 0)),
         inlinks_(degree),
         outlinks_(degree + 1),
-        parts_(degree * (degree + 1)),
-        filled_(degree + 1) {}
+        turns_(degree * (degree + 1)) {}
 
   void admit(const Claims& claims) {
     fillings_ = 0;
     for (Index i = 0; i < claims.inlinks; ++i) {
       admitted[i] = claims.most[i];
-      inlinks_[i] = {};
+      inlinks_[i].waiting = Flag{}, inlinks_[i].blocker = same<Real>(-1);
     }
-    bool waiting = false;
+    Flag waiting{};
     for (Index o = 0; o < claims.outlinks; ++o) {
-      Real load = 0;
+      Real load{};
       for (Index i = 0; i < claims.inlinks; ++i) load += fed(claims, i, o) * claims.most[i];
-      if (!(load > claims.receiving[o] + rounding_of(claims.receiving[o]))) continue;
-      for (Index i = 0; i < claims.inlinks; ++i) {
-        if (fed(claims, i, o) > 0) waiting = inlinks_[i].waiting = true;
+      const Flag scarce = load > claims.receiving[o] + rounding_of(claims.receiving[o]);
+      for (Index i = 0; i < claims.inlinks && any(scarce); ++i) {
+        waiting |= inlinks_[i].waiting |= scarce && fed(claims, i, o) > 0;
       }
     }
-    if (!waiting) return;
-    std::fill_n(outlinks_.begin(), claims.outlinks, Outlink{});
-    std::fill_n(parts_.begin(), claims.inlinks * claims.outlinks, Part::kUsed);
-    while (waiting) waiting = settle(claims);
+    if (!any(waiting)) return;
+    for (Index i = 0; i < claims.inlinks; ++i) {
+      inlinks_[i].level = Real{}, inlinks_[i].pace = claims.priority[i] / claims.sending[i];
+      for (Index o = 0; o < claims.outlinks; ++o)
+        turn(claims, i, o).claimed = turn(claims, i, o).granted = Flag{};
+    }
+    for (Index o = 0; o < claims.outlinks; ++o) {
+      outlinks_[o].full_at = outlinks_[o].filling = Real{};
+    }
+    filled_ = Real{};
+    while (any(waiting)) waiting = settle(claims);
   }
 
   // Adds to `d`, and uses up `d_admitted`. An outlink's level depends only on earlier ones.
   void reverse(const Claims& claims, Real* d_admitted, Claims& d) const {
-    for (Index number = fillings_ - 1; number >= 0; --number) {
-      // Where there is one outlink, the compiler can see that it is this one.
-      const Index o = claims.outlinks == 1 ? 0 : filled_[number];
-      Real left = claims.receiving[o], rate = 0, d_level = 0;
-      for (Index i = 0; i < claims.inlinks; ++i) {
-        if (part(claims, i, o) != Part::kClaimed) {
-          left -= fed(claims, i, o) * sent(claims, i, o);
-          continue;
-        }
-        rate += claim(claims, i, o) * pace(claims, i);
-        if (inlinks_[i].blocker == o) {
-          d_level += d_admitted[i] * pace(claims, i) * boost(claims, i, o);
-        }
-      }
-      if (!(rate > 0)) continue;
-      const Real level = left / rate, d_left = d_level / rate, d_rate = -d_left * level;
-      d.receiving[o] += d_left;
-      for (Index i = 0; i < claims.inlinks; ++i) {
-        if (part(claims, i, o) != Part::kClaimed) {
-          Real& d_sent = part(claims, i, o) == Part::kGranted ? d.most[i] : d_admitted[i];
-          d_sent -= d_left * fed(claims, i, o);
-          if (takes_space(claims, i, o)) d.turn(i, o) -= d_left * sent(claims, i, o);
-          continue;
-        }
-        const Real d_share = inlinks_[i].blocker == o ? d_admitted[i] * boost(claims, i, o) : 0;
-        const Real d_pace = d_share * level + d_rate * claim(claims, i, o);
-        if (is_rare(claims, i, o)) {
-          const Real d_log_boost = d_share * level * pace(claims, i);
-          d.turn(i, o) -= d_log_boost / claims.turn(i, o);
-          d.sending[i] += d_log_boost / claims.sending[i] + d_rate * pace(claims, i) * least_claim_;
-        } else {
-          d.turn(i, o) += d_rate * pace(claims, i);
-        }
-        d.priority[i] += d_pace / claims.sending[i];
-        d.sending[i] -= d_pace * pace(claims, i) / claims.sending[i];
+    for (Index filling = std::min(fillings_, claims.outlinks); filling > 0; --filling) {
+      for (Index o = 0; o < claims.outlinks; ++o) {
+        const Flag runs = outlinks_[o].filling == Number(filling);
+        if (any(runs)) undo_filling(claims, o, runs, d_admitted, d);
       }
     }
-    for (Index i = 0; i < claims.inlinks; ++i) {
-      if (inlinks_[i].blocker < 0) d.most[i] += d_admitted[i];
-    }
+    for (Index i = 0; i < claims.inlinks; ++i)
+      d.most[i] += only(inlinks_[i].blocker < 0, d_admitted[i]);
   }
 
  private:
   // Outlinks whose levels are within this factor fill at once, and the first counts.
-  static constexpr Real kAtOnce = 1 + 64 * kEpsilon<Real>;
-
-  // What a turn had of its outlink when that filled: what its stopped inlink sends, a share that
-  // grew with the level, or room for all of its vehicles.
-  enum class Part : std::int16_t { kUsed, kClaimed, kGranted };
+  static constexpr Number kAtOnce = 1 + 64 * kEpsilon<Real>;
 
   struct Inlink {
-    bool waiting = false;
-    Index blocker = -1;  // the outlink that stopped it
-    Real level = 0;      // at which the first outlink that it feeds has no more room for it
+    Flag waiting;
+    Real blocker;  // the outlink that stopped it, or -1
+    Real level;    // at which the first outlink that it feeds has no more room for it
+    Real pace;     // the admitted share for each unit of the level
   };
 
   struct Outlink {
-    bool is_full = false;
-    Real full_at = kInfinity<Real>;
+    Real filling;  // 1 for the first to fill, and so on. 0 while it is open.
+    Real full_at;
+
+    Flag is_full() const { return filling > 0; }
   };
 
-  Part part(const Claims& claims, Index i, Index o) const {
-    return parts_[i * claims.outlinks + o];
-  }
-  void set(const Claims& claims, Index i, Index o, Part value) {
-    parts_[i * claims.outlinks + o] = value;
+  // What a turn had of its outlink when that filled. If neither, it is what its stopped inlink
+  // sends.
+  struct Turn {
+    Flag claimed;  // a share that grew with the level
+    Flag granted;  // room for all of its vehicles
+  };
+
+  Turn& turn(const Claims& claims, Index i, Index o) { return turns_[i * claims.outlinks + o]; }
+  const Turn& turn(const Claims& claims, Index i, Index o) const {
+    return turns_[i * claims.outlinks + o];
   }
 
   // The turn as the allocation sees it.
   static Real fed(const Claims& claims, Index i, Index o) {
     const Real turn = claims.turn(i, o), sending = claims.sending[i];
-    return turn > claims.floor[o] * sending && sending > kEmpty<Real> ? turn : 0;
+    return only(turn > claims.floor[o] * sending && sending > kEmpty<Real>, turn);
   }
 
-  // Whether one more vehicle on the turn would take space from the others. On an unused one it
-  // does.
-  static bool takes_space(const Claims& claims, Index i, Index o) {
+  // Whether one more vehicle on the turn would take space from the others, as on an unused one.
+  static Flag takes_space(const Claims& claims, Index i, Index o) {
     const Real turn = claims.turn(i, o), sending = claims.sending[i];
     return fed(claims, i, o) > 0 || turn <= kEmpty<Real> || sending <= kEmpty<Real>;
   }
 
-  // The admitted share for each unit of the level.
-  static Real pace(const Claims& claims, Index i) { return claims.priority[i] / claims.sending[i]; }
-
   // These three are for a turn that is fed.
-  bool is_rare(const Claims& claims, Index i, Index o) const {
+  Flag is_rare(const Claims& claims, Index i, Index o) const {
     return claims.turn(i, o) < least_claim_ * claims.sending[i];
   }
   Real claim(const Claims& claims, Index i, Index o) const {
-    return std::max(claims.turn(i, o), least_claim_ * claims.sending[i]);
+    return greater(claims.turn(i, o), least_claim_ * claims.sending[i]);
   }
   Real boost(const Claims& claims, Index i, Index o) const {
-    return is_rare(claims, i, o) ? claim(claims, i, o) / claims.turn(i, o) : 1;
+    if (!has_least_claim_) return same<Real>(1);
+    return is_rare(claims, i, o) ? claim(claims, i, o) / claims.turn(i, o) : same<Real>(1);
   }
 
   Real sent(const Claims& claims, Index i, Index o) const {
-    return part(claims, i, o) == Part::kGranted ? claims.most[i] : admitted[i];
+    return turn(claims, i, o).granted ? claims.most[i] : admitted[i];
   }
 
-  bool asks(const Claims& claims, Index i, Index o) const {
-    return inlinks_[i].waiting && fed(claims, i, o) > 0 && part(claims, i, o) != Part::kGranted;
+  Flag asks(const Claims& claims, Index i, Index o) const {
+    return inlinks_[i].waiting && fed(claims, i, o) > 0 && !turn(claims, i, o).granted;
   }
 
   Real level(const Claims& claims, Index i, Index o) const {
     return outlinks_[o].full_at * boost(claims, i, o);
   }
 
-  bool suffices(const Claims& claims, Index i, Real at) const {
-    return !(at * pace(claims, i) * kAtOnce < claims.most[i]);
+  Flag suffices(const Claims& claims, Index i, Real at) const {
+    return !(at * inlinks_[i].pace * kAtOnce < claims.most[i]);
   }
 
-  bool binds(const Claims& claims, Index i, Index o) const {
+  Flag binds(const Claims& claims, Index i, Index o) const {
     return level(claims, i, o) <= inlinks_[i].level * kAtOnce;
   }
 
-  // The inlink's grants lapse at the outlinks that are still open.
-  void finish(const Claims& claims, Index i, Index blocker) {
-    inlinks_[i].waiting = false;
-    inlinks_[i].blocker = blocker;
-    if (blocker >= 0) admitted[i] = inlinks_[i].level * pace(claims, i);
-    for (Index o = 0; o < claims.outlinks; ++o) {
-      if (!outlinks_[o].is_full) set(claims, i, o, Part::kUsed);
+  // In `runs`, the inlink stops waiting, and its grants lapse at the outlinks that are still open.
+  void finish(const Claims& claims, Index i, Index blocker, Flag runs) {
+    Inlink& inlink = inlinks_[i];
+    inlink.waiting &= !runs;
+    inlink.blocker = runs ? same<Real>(Number(blocker)) : inlink.blocker;
+    if (blocker >= 0) admitted[i] = runs ? inlink.level * inlink.pace : admitted[i];
+    for (Index o = 0; o < claims.outlinks && has_least_claim_; ++o) {
+      turn(claims, i, o).granted &= !runs || outlinks_[o].is_full();
     }
   }
 
   // The level at which each open outlink would fill, and the lowest of those.
   Real find_levels(const Claims& claims) {
-    Real lowest = kInfinity<Real>;
+    const Real never = same<Real>(kInfinity<Real>);
+    Real lowest = never;
     for (Index o = 0; o < claims.outlinks; ++o) {
-      if (outlinks_[o].is_full) continue;
-      Real taken = 0, asked = 0, rate = 0;
+      Outlink& outlink = outlinks_[o];
+      Real taken{}, asked{}, rate{};
       for (Index i = 0; i < claims.inlinks; ++i) {
-        if (asks(claims, i, o)) {
-          asked += claims.turn(i, o) * claims.most[i];
-          rate += claim(claims, i, o) * pace(claims, i);
-        } else {
-          taken += fed(claims, i, o) * admitted[i];
-        }
+        const Flag is_asking = asks(claims, i, o);
+        asked += only(is_asking, claims.turn(i, o) * claims.most[i]);
+        rate += only(is_asking, claim(claims, i, o) * inlinks_[i].pace);
+        taken += only(!is_asking, fed(claims, i, o) * admitted[i]);
       }
-      const Real left = std::max(claims.receiving[o] - taken, Real(0));
-      const bool scarce = asked > left + rounding_of(claims.receiving[o]);
-      outlinks_[o].full_at = scarce ? left / rate : kInfinity<Real>;
-      lowest = std::min(lowest, outlinks_[o].full_at);
+      const Real left = greater(claims.receiving[o] - taken, Real{});
+      const Flag scarce = asked > left + rounding_of(claims.receiving[o]);
+      outlink.full_at = outlink.is_full() ? outlink.full_at : scarce ? left / rate : never;
+      lowest = outlink.is_full() ? lowest : lesser(lowest, outlink.full_at);
     }
     return lowest;
   }
 
   // One round: settles every inlink that fits, or else fills the tightest outlink.
-  bool settle(const Claims& claims) {
+  Flag settle(const Claims& claims) {
     const Real lowest = find_levels(claims);
-    const auto is_tightest = [&](Index o) {
+    const auto is_tightest = [&](Index o) -> Flag {
       const Outlink& outlink = outlinks_[o];
-      return !outlink.is_full && outlink.full_at <= lowest * kAtOnce && lowest < kInfinity<Real>;
+      return !outlink.is_full() && outlink.full_at <= lowest * kAtOnce && lowest < kInfinity<Real>;
     };
 
-    bool eased = false;
+    Flag eased{};
     for (Index i = 0; i < claims.inlinks; ++i) {
       Inlink& inlink = inlinks_[i];
-      if (!inlink.waiting) continue;
-      inlink.level = kInfinity<Real>;
-      bool at_tightest = false;
+      if (!any(inlink.waiting)) continue;
+      Real least = same<Real>(kInfinity<Real>);
+      Flag at_tightest{};
       for (Index o = 0; o < claims.outlinks; ++o) {
-        if (!asks(claims, i, o)) continue;
-        inlink.level = std::min(inlink.level, level(claims, i, o));
-        at_tightest |= is_tightest(o);
+        least = asks(claims, i, o) ? lesser(least, level(claims, i, o)) : least;
+        at_tightest |= asks(claims, i, o) && is_tightest(o);
       }
-      if (suffices(claims, i, inlink.level)) finish(claims, i, -1);
+      inlink.level = inlink.waiting ? least : inlink.level;
+      finish(claims, i, -1, inlink.waiting && suffices(claims, i, least));
       // A rare turn may have room for all its vehicles, or let its inlink go on past a full link.
-      for (Index o = 0; o < claims.outlinks && least_claim_ > 0; ++o) {
-        if (!asks(claims, i, o)) continue;
-        if (outlinks_[o].is_full) {
-          if (binds(claims, i, o)) finish(claims, i, o);
-        } else if (is_rare(claims, i, o) && suffices(claims, i, level(claims, i, o))) {
-          set(claims, i, o, Part::kGranted);
-          eased |= is_tightest(o);
-        }
+      for (Index o = 0; o < claims.outlinks && has_least_claim_; ++o) {
+        const Flag is_asking = asks(claims, i, o), is_full = outlinks_[o].is_full();
+        if (!any(is_asking)) continue;
+        const Flag fits = is_rare(claims, i, o) && suffices(claims, i, level(claims, i, o));
+        turn(claims, i, o).granted |= is_asking && !is_full && fits;
+        eased |= is_asking && fits && is_tightest(o);
+        finish(claims, i, o, is_asking && is_full && binds(claims, i, o));
       }
       eased |= at_tightest && !inlink.waiting;
     }
-    for (Index o = 0; o < claims.outlinks && !eased; ++o) {
-      if (!is_tightest(o)) continue;
-      outlinks_[o].is_full = true;
-      filled_[fillings_++] = o;
+    for (Index o = 0; o < claims.outlinks; ++o) {
+      const Flag fills = !eased && is_tightest(o);
+      if (!any(fills)) continue;
+      ++fillings_, filled_ += only(fills, same<Real>(1));
+      outlinks_[o].filling = fills ? filled_ : outlinks_[o].filling;
       for (Index i = 0; i < claims.inlinks; ++i) {
-        if (!asks(claims, i, o)) continue;
-        set(claims, i, o, Part::kClaimed);
-        if (binds(claims, i, o)) finish(claims, i, o);
+        const Flag is_asking = fills && asks(claims, i, o);
+        turn(claims, i, o).claimed |= is_asking;
+        finish(claims, i, o, is_asking && binds(claims, i, o));
       }
     }
-    bool waiting = false;
+    Flag waiting{};
     for (Index i = 0; i < claims.inlinks; ++i) waiting |= inlinks_[i].waiting;
     return waiting;
   }
 
+  // For the `runs` in which outlink `o` is the last to have filled of those that remain.
+  void undo_filling(const Claims& claims, Index o, Flag runs, Real* d_admitted, Claims& d) const {
+    const auto d_share = [&](Index i) {
+      return only(inlinks_[i].blocker == Number(o), d_admitted[i] * boost(claims, i, o));
+    };
+    Real left = claims.receiving[o], rate{}, d_level{};
+    for (Index i = 0; i < claims.inlinks; ++i) {
+      const Flag claimed = turn(claims, i, o).claimed;
+      left -= only(!claimed, fed(claims, i, o) * sent(claims, i, o));
+      rate += only(claimed, claim(claims, i, o) * inlinks_[i].pace);
+      d_level += only(claimed, d_share(i) * inlinks_[i].pace);
+    }
+    runs = runs && rate > 0;
+    const Real level = left / rate, d_left = only(runs, d_level / rate), d_rate = -d_left * level;
+    d.receiving[o] += d_left;
+    for (Index i = 0; i < claims.inlinks; ++i) {
+      const Flag claimed = turn(claims, i, o).claimed, granted = turn(claims, i, o).granted;
+      const Real d_sent = only(!claimed, -d_left * fed(claims, i, o));
+      d.most[i] += only(granted, d_sent);
+      d_admitted[i] += only(!granted, d_sent);
+      d.turn(i, o) -= only(!claimed && takes_space(claims, i, o), d_left * sent(claims, i, o));
+
+      const Flag grew = runs && claimed, rare = grew && is_rare(claims, i, o);
+      if (!any(grew)) continue;
+      const Real pace = inlinks_[i].pace, sending = claims.sending[i];
+      const Real d_priority = (d_share(i) * level + d_rate * claim(claims, i, o)) / sending;
+      d.turn(i, o) += only(grew && !rare, d_rate * pace);
+      d.priority[i] += only(grew, d_priority);
+      d.sending[i] -= only(grew, d_priority * pace);
+      if (!any(rare)) continue;
+      const Real d_log_boost = d_share(i) * level * pace;
+      d.turn(i, o) -= only(rare, d_log_boost / claims.turn(i, o));
+      d.sending[i] += only(rare, d_log_boost / sending + d_rate * pace * least_claim_);
+    }
+  }
+
   const Real least_claim_;
+  const bool has_least_claim_;
   Slots<Inlink, Degree> inlinks_;
   Slots<Outlink, with_exit(Degree)> outlinks_;
-  Slots<Part, Degree*(Degree + 1)> parts_;
-  Slots<Index, with_exit(Degree)> filled_;  // the outlinks, in the order in which they filled
-  Index fillings_ = 0;
+  Slots<Turn, Degree*(Degree + 1)> turns_;
+  Real filled_;         // the outlinks that are full
+  Index fillings_ = 0;  // at least as many as in any run
 };
 
 }  // namespace unsim

@@ -6,6 +6,7 @@
 #include <stdexcept>
 #include <string>
 #include <string_view>
+#include <type_traits>
 #include <vector>
 
 #include "lanes.h"
@@ -31,11 +32,18 @@ class Call {
       }
     };
     for (std::size_t n = 0; n < results.size(); ++n) add(*results.get<ffi::AnyBuffer>(n).value());
-    for (std::size_t n = 0; n < arguments.size(); ++n)
+    results_ = results.size();
+    for (std::size_t n = 0; n < arguments.size(); ++n) {
       add(arguments.get<ffi::AnyBuffer>(n).value());
+    }
   }
 
   Index setting(std::string_view name) const { return settings_.get<Index>(name).value(); }
+
+  bool is_result(std::string_view name) const {
+    const auto has_it = [name](const Array& array) { return array.name == name; };
+    return std::any_of(arrays_.begin(), arrays_.begin() + results_, has_it);
+  }
 
   Index runs() const {
     Index count = 1;
@@ -53,16 +61,26 @@ class Call {
   ffi::Dictionary settings_;
   Index rank_;
   std::vector<Index> batch_;
-  std::vector<Array> arrays_;
+  std::vector<Array> arrays_;  // the results come first
+  std::size_t results_;
+};
+
+// Copies of the arrays of several runs, with one run in each lane.
+class Interleaved {
+ public:
+  virtual void* copy_of(std::string_view name) = 0;
+
+ protected:
+  ~Interleaved() = default;
 };
 
 class Operands {
  public:
-  // `prefix` goes before every name: "d_" gives the adjoints.
-  Operands(const Call& call, Index run, std::string_view prefix = "")
-      : call_(call), run_(run), prefix_(prefix) {}
+  // With `lanes`, arrays of `Lanes` come from there. `prefix` goes before every name.
+  Operands(const Call& call, Index run, Interleaved* lanes = nullptr, std::string_view prefix = "")
+      : call_(call), run_(run), lanes_(lanes), prefix_(prefix) {}
 
-  Operands adjoints() const { return {call_, run_, "d_"}; }
+  Operands adjoints() const { return {call_, run_, lanes_, "d_"}; }
   Index setting(std::string_view name) const { return call_.setting(name); }
 
   // Null if the call has no such array.
@@ -70,6 +88,8 @@ class Operands {
   T* get(std::string_view name) const {
     const ffi::AnyBuffer* buffer = find(name);
     if (!buffer) return nullptr;
+    if (is_interleaved<T>())
+      return static_cast<T*>(lanes_->copy_of(std::string(prefix_).append(name)));
     Index offset = 0, stride = bytes(*buffer), rest = run_;
     for (Index axis = call_.rank_ - 1; axis >= 0; --axis) {
       const Index size = buffer->dimensions()[axis];
@@ -88,7 +108,9 @@ class Operands {
   template <typename T>
   Index count(std::string_view name) const {
     const ffi::AnyBuffer* buffer = find(name);
-    return buffer ? bytes(*buffer) / static_cast<Index>(sizeof(T)) : 0;
+    if (!buffer) return 0;
+    const auto size = is_interleaved<T>() ? ffi::ByteWidth(buffer->element_type()) : sizeof(T);
+    return bytes(*buffer) / static_cast<Index>(size);
   }
 
   // The length of its first axis, or 0.
@@ -105,6 +127,11 @@ class Operands {
   }
 
  private:
+  template <typename T>
+  bool is_interleaved() const {
+    return lanes_ && (std::is_same_v<T, Lanes<float>> || std::is_same_v<T, Lanes<double>>);
+  }
+
   const ffi::AnyBuffer* find(std::string_view name) const {
     for (const auto& array : call_.arrays_) {
       if (array.name.size() == prefix_.size() + name.size() &&
@@ -127,6 +154,7 @@ class Operands {
 
   const Call& call_;
   Index run_;
+  Interleaved* lanes_;
   std::string_view prefix_;
 };
 

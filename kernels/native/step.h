@@ -18,17 +18,19 @@ namespace unsim {
 // All that the steps of a block read.
 template <typename Real>
 struct Run {
+  using Number = Scalar<Real>;
+
   const Network network;
   const Block block;
   const Curves curves;
   const Knots knots;
   const Inputs<Real> in;
-  const Movements<Real> movements;
-  Composition<Real> composition;
+  const Movements<Number> movements;
+  Composition<Number> composition;
 
   explicit Run(const Operands& operands)
       : network(operands),
-        block(operands),
+        block(operands, *operands.get<std::int32_t>("block")),
         curves(operands, network),
         knots(operands, curves),
         in(operands),
@@ -36,19 +38,22 @@ struct Run {
         composition(operands, network, block) {}
   Run(const Run&) = delete;
 
+  // Without destinations there are no routes to update, so a call takes the earlier blocks too.
+  Index first_block() const { return composition.vectors ? block.number : 0; }
+
   Real count(Curve curve, Index time) const { return in.counts[curve.at(time)]; }
+
+  Curve upstream(const Sender& sender) const {
+    return sender.is_origin() ? curves.demand_by_step(sender.origin)
+                              : curves.cum_in(sender.receiver);
+  }
+
+  Curve downstream(Index receiver) const {
+    return curves.cum_out(network.entrances[receiver].sender);
+  }
 
   // About the operations on vectors in a step.
   Index work() const { return network.senders * (composition.vectors + 12); }
-
-  // Whether the node needs nothing but the link model and the node model.
-  bool is_plain(const Node& node) const {
-    if (composition.vectors || in.routed || in.node) return false;
-    for (Index i = 0; i < node.senders && movements.ranges; ++i) {
-      if (movements.holds(node.sender + i)) return false;
-    }
-    return true;
-  }
 
   // The curve along which a sender's front moves.
   Curve queue_of(const Sender& sender) const {
@@ -71,7 +76,13 @@ struct Run {
   }
 };
 
-// The plain nodes of a corridor have this degree at most.
+// Whether the runs of a batch can share the lanes of a register. That is for the link model and the
+// node model alone, so the turns must be fixed and no junction may hold anybody up.
+inline bool can_share_lanes(const Operands& in) {
+  return !in.setting("columns") && !in.length("routed") && !in.length("movement_ranges");
+}
+
+// The nodes of a corridor have this degree at most.
 inline constexpr int kSmall = 2;
 
 template <int Senders, int Receivers, typename Work>
@@ -82,28 +93,32 @@ template <int Senders, int Receivers, typename Work>
   return true;
 }
 
-// Calls `work(node)` if the node is small and plain. All of it is then compiled for the node's
-// shape, with no loops and in registers, which is several times faster.
+// Calls `work(node)` if runs share lanes and the node is small. All of it is then compiled for the
+// node's shape, with no loops and in registers, which takes half the time.
 template <typename Real, typename Work>
 bool if_small(const Run<Real>& run, const Node& node, const Work& work) {
-  if (!run.is_plain(node)) return false;
-  if (node.senders == 2) return node.receivers == 1 && with_shape<2, 1>(node, work);
-  if (node.senders != 1) return false;
-  if (node.receivers == 1) return with_shape<1, 1>(node, work);
-  if (node.receivers == 2) return with_shape<1, 2>(node, work);
-  return node.receivers == 0 && with_shape<1, 0>(node, work);
+  if constexpr (!kIsSingle<Real>) {
+    if (run.in.node) return false;
+    if (node.senders == 2 && node.receivers == 1) return with_shape<2, 1>(node, work);
+    if (node.senders == 1 && node.receivers == 2) return with_shape<1, 2>(node, work);
+    if (node.senders == 1 && node.receivers == 1) return with_shape<1, 1>(node, work);
+    if (node.senders == 1 && node.receivers == 0) return with_shape<1, 0>(node, work);
+  }
+  return false;
 }
 
-// The working space for any node, or with a `Degree` for one that is small and plain.
-// Each method needs the ones above it to have run.
+// The working space for any node, or with a `Degree` for one that is small. Each method needs the
+// ones above it to have run. Those for destinations, given routes and junctions are for a single
+// run.
 template <typename Real, int Degree = 0>
 class Step {
  public:
-  using Row = Lanes<Real>*;
+  using Number = Scalar<Real>;
+  using Row = Lanes<Number>*;
 
   Slots<Sending<Real>, Degree> sending;
   Slots<Receiving<Real>, Degree> receiving;
-  Slots<Passage<Real>, Degree> passages;
+  Slots<Passage<Number>, Degree> passages;
   Slots<Real, Degree> ending;  // vehicles on offer whose destination is here
   Claims<Real, Degree> claims;
   NodeModel<Real, Degree> model;
@@ -116,19 +131,16 @@ class Step {
         passages(degree),
         ending(degree),
         claims(degree),
-        model(degree, run.in.least_claim ? *run.in.least_claim : 0),
+        model(degree, run.in.least_claim ? *run.in.least_claim : Real{}),
         control(run.movements, run.in, run.curves, degree),
         holds(degree),
         run_(run),
         has_floors_(run.in.rare_turn || (run.in.stray && run.in.inflow)),
-        rows_((degree + 1) * run.composition.vectors) {
-    std::fill(holds.begin(), holds.end(), Hold::kNone);
-    std::fill(passages.begin(), passages.end(), Passage<Real>{});
-  }
+        rows_((degree + 1) * run.composition.vectors) {}
 
-  bool by_destination() const { return !Degree && run_.composition.vectors; }
+  bool by_destination() const { return kIsSingle<Real> && run_.composition.vectors; }
   bool limits_nodes() const { return !Degree && run_.in.node; }
-  bool has_control() const { return !Degree && run_.movements.ranges; }
+  bool has_control() const { return kIsSingle<Real> && run_.movements.ranges; }
 
   Row packet(Index i) { return run_.composition.row(rows_.data(), i + 1); }
   Row spare() { return rows_.data(); }
@@ -136,10 +148,8 @@ class Step {
   void find_sending(const Node& node, Index step) {
     for (Index i = 0; i < node.senders; ++i) {
       const Sender sender(run_.network, node, i);
-      const Curve upstream = sender.is_origin() ? run_.curves.demand_by_step(sender.origin)
-                                                : run_.curves.cum_in(sender.receiver);
       const Real cum_out = run_.count(run_.curves.cum_out(sender.slot), step);
-      sending[i].find(run_.in, sender.slot, upstream, cum_out, step);
+      sending[i].find(run_.in, sender.slot, run_.upstream(sender), cum_out, step);
     }
   }
 
@@ -168,41 +178,39 @@ class Step {
     const Inputs<Real>& in = run_.in;
     claims.inlinks = node.senders;
     claims.outlinks = node.receivers + limits_nodes();
-    bool passable = node.destination >= 0;
+    Flag<Real> passable = flag<Real>(node.destination >= 0);
     for (Index o = 0; o < node.receivers; ++o) {
       const Index slot = node.receiver + o;
-      const Curve downstream = run_.curves.cum_out(run_.network.entrances[slot].sender);
-      receiving[o].find(in, slot, run_.curves.cum_in(slot), downstream, step);
+      receiving[o].find(in, slot, run_.curves.cum_in(slot), run_.downstream(slot), step);
       claims.receiving[o] = receiving[o].flow;
       if (has_floors_) claims.floor[o] = floor(receiving[o], slot, step);
       passable |= receiving[o].flow > kEmpty<Real>;
     }
     if (limits_nodes()) {
       passable &= (claims.receiving[node.receivers] = in.node[step][number]) > 0;
-      claims.floor[node.receivers] = kNegligible<Real>;
+      claims.floor[node.receivers] = same<Real>(kNegligible<Real>);
     }
 
+    const Real all_of_it = same<Real>(1);
     for (Index i = 0; i < node.senders; ++i) {
       const Real flow = claims.sending[i] = sending[i].flow;
       claims.priority[i] = in.priority[node.sender + i];
       if (limits_nodes()) claims.turn(i, node.receivers) = flow;
       // An empty sender is shut if a first vehicle would wait, so that the gradient sees the wait.
-      bool shut = sending[i].early || (!passable && (in.inflow || limits_nodes()));
-      if (routes_part(node, i)) {
-        shut |= split_by_routes(node, i, step);
-      } else if (!by_destination()) {
-        shut |= split_by_fractions(node, i, step);
-      } else {
-        split_by_shares(node, i);
+      Flag<Real> shut = sending[i].early;
+      shut |= split(node, i, step);
+      if (in.inflow || limits_nodes()) shut |= !passable;
+      Real most = all_of_it;
+      if (in.outflow) {
+        const Real limit = in.outflow[step][node.sender + i];
+        if (any(sending[i].limited)) most = sending[i].limited ? lesser(limit / flow, most) : most;
+        shut |= !(limit > 0);
       }
-      const Real limit = in.outflow ? in.outflow[step][node.sender + i] : kInfinity<Real>;
-      if (flow > kEmpty<Real>) {
-        claims.most[i] = sending[i].limited ? std::min(limit / flow, Real(1)) : 1;
-      } else {
-        claims.most[i] = shut || !(limit > 0) ? 0 : 1;
-      }
+      claims.most[i] = flow > kEmpty<Real> ? most : only(!shut, all_of_it);
     }
-    if (has_control()) hold_all(node, step);
+    if constexpr (kIsSingle<Real>) {
+      if (has_control()) hold_all(node, step);
+    }
     model.admit(claims);
   }
 
@@ -214,7 +222,7 @@ class Step {
 
   // Whether given routes take several turns from the sender. If not, its fractions are fixed.
   bool routes_part(const Node& node, Index i) const {
-    if (Degree || !run_.in.routed) return false;
+    if (!run_.in.routed) return false;
     for (Index o = 0; o <= node.receivers; ++o) {
       if (const Real even = run_.in.turns[0][node.turn_slot(i, o)]; even > 0) return even < 1;
     }
@@ -229,8 +237,18 @@ class Step {
   // As `model.step._floors`.
   Real floor(const Receiving<Real>& outlink, Index slot, Index step) const {
     const Inputs<Real>& in = run_.in;
-    if (in.rare_turn && outlink.has_room) return *in.rare_turn;
-    return in.stray && in.inflow && in.inflow[step][slot] <= 0 ? *in.stray : kNegligible<Real>;
+    Real least = same<Real>(kNegligible<Real>);
+    if (in.stray && in.inflow) least = in.inflow[step][slot] <= 0 ? *in.stray : least;
+    return in.rare_turn ? (outlink.has_room ? *in.rare_turn : least) : least;
+  }
+
+  // Fills the sender's turns and its `ending`. Says whether a turn that is in use is closed.
+  Flag<Real> split(const Node& node, Index i, Index step) {
+    if constexpr (kIsSingle<Real>) {
+      if (by_destination()) return split_by_shares(node, i), false;
+      if (routes_part(node, i)) return split_by_routes(node, i, step);
+    }
+    return split_by_fractions(node, i, step);
   }
 
   // Not inlined, so that a network without junctions keeps its tight loop.
@@ -252,7 +270,7 @@ class Step {
   }
 
   // The first time at which the inflow reached the packet's last vehicle.
-  Front<Real> find_front(const Sender& sender, const Sending<Real>& offer, Index step) const {
+  Front<Number> find_front(const Sender& sender, const Sending<Real>& offer, Index step) const {
     Front<Real> free = run_.composition.present(sender, step + 1);
     if (!sender.is_origin()) {
       const Real lag = run_.lag(sender, step);
@@ -288,10 +306,9 @@ class Step {
     ending[i] *= scale;
   }
 
-  // Also says whether a turn that is in use is closed.
-  bool split_by_fractions(const Node& node, Index i, Index step) {
+  Flag<Real> split_by_fractions(const Node& node, Index i, Index step) {
     const Real* fractions = run_.in.turns[step];
-    bool closed = false;
+    Flag<Real> closed{};
     for (Index o = 0; o < node.receivers; ++o) {
       const Real fraction = fractions[node.turn_slot(i, o)];
       claims.turn(i, o) = fraction * sending[i].flow;
@@ -301,7 +318,6 @@ class Step {
     return closed;
   }
 
-  // The same for given routes.
   bool split_by_routes(const Node& node, Index i, Index step) {
     const RouteMix<Real> mix = route_mix(node, i, step);
     const auto turn = [&](Index o) -> Real& {
@@ -324,7 +340,7 @@ class Step {
 
   const Run<Real>& run_;
   const bool has_floors_;
-  Slots<Lanes<Real>, Degree> rows_;
+  Slots<Lanes<Number>, Degree> rows_;
 };
 
 }  // namespace unsim

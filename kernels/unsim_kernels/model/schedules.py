@@ -26,7 +26,7 @@ def build_schedules(
 ) -> dict[str, Array]:
     """The time-varying inputs that were given, a row for each step (route costs: each block).
 
-    In a part, each limit also has a table "recent_*", which begins with the limits of `state`.
+    Turns that never change have one row. In a part, each limit also has a table "recent_*", which begins with the limits of `state`.
     """
     local = jnp.arange(settings.steps, dtype=jnp.int32)
     steps = _among_periods(settings, clock, local) if settings.part else None
@@ -62,7 +62,8 @@ def build_schedules(
             fraction = take_or(inputs["turning_fraction"], group.turn, 0)
             total = fraction.sum(1, keepdims=True)
             parts.append(divide(fraction, total, total > 0).reshape(-1, fraction.shape[-1]))
-        schedules["turns"] = _by_step(settings, jnp.concatenate(parts), steps)
+        turns = jnp.concatenate(parts)
+        schedules["turns"] = turns.T if turns.shape[1] == 1 else _by_step(settings, turns, steps)
     return schedules
 
 

@@ -148,7 +148,9 @@ def addresses(
     settings: Settings, frame: Frame, params: Parameters, tables: Tables, marks: Marks, step: Array
 ) -> Addresses:
     layout = frame.layout
-    found: Addresses = {name: (step,) for name in SCHEDULES if name in tables}
+    found: Addresses = {
+        name: (step * (len(tables[name]) > 1),) for name in SCHEDULES if name in tables
+    }
     if "lags" in tables:
         found["lags"], params = (step + 1,), _during(params, tables["lags"][step + 1])
     found["counts"] = (

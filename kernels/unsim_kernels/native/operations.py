@@ -49,12 +49,12 @@ def record_shapes(
     """The tables that a run of `count` blocks fills. Those never looked back on are short rings."""
     steps, senders = settings.steps, len(network.sender)
     width = columns(settings, network, itemsize)
-    shapes: dict[str, tuple[int, ...]] = {"passages": (steps if gradient else 2, senders, 5)}
     if not width:
-        return shapes
+        return {}
     fifo, by_node = settings.composition == "fifo", network.by_node
     rows = len(network.receiver if keeps_links(settings) else by_node.row_node)
-    shapes |= {
+    shapes: dict[str, tuple[int, ...]] = {
+        "passages": (steps if gradient else 2, senders, 5),
         "inflows": (steps if fifo else 2, rows, width),
         "shares": (count if fifo or gradient else 1, len(by_node.share_links), width),
         "stocks": (count + 1 if gradient else 2, senders, width),
@@ -162,6 +162,8 @@ class Operations:
 
     def reserve(self, shapes: dict[str, tuple[int, ...]], like: Any) -> Arrays:
         """Tables that are not cleared. Under `vmap` they are batched if anything in `like` is."""
+        if not shapes:
+            return {}
         reads = {f"like{number}": x for number, x in enumerate(jax.tree.leaves(like))}
         reads |= self._everywhere
         return library.call("reserve", reads, {}, self._shapes(shapes), self._settings)

@@ -92,9 +92,7 @@ def _scan(
 
     kept = blocks * (gradient and settings.rule.has_gradient and "shares" in record)
     carry = tables, record, jnp.zeros((kept, len(network.length)), dtype)
-    tables, record, costs = lax.fori_loop(
-        jnp.int32(0), updates.count_blocks(frame), run_block, carry
-    )
+    tables, record, costs = _by_block(settings, frame, run_block, carry)
     ends = _only(record, *_ENDS, *["inflows"] * operations.keeps_links(settings))
     record = _only(record, *shapes)
     return (tables, ends), _Past(frame, params, tables, flows, record, costs)
@@ -138,11 +136,9 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
     reads = link_inputs(params, tables) | steady | flows | record
     shares = {"d_shares": reads["shares"].shape[1:]} if len(costs) or "shares" in d_loading else {}
     reads |= _adjoints(_only(d_ends, "remaining"))
-    blocks = updates.count_blocks(frame)
 
-    def undo_block(count: Array, carry: Any) -> Any:
+    def undo_block(block: Array, carry: Any) -> Any:
         d_params, d_tables, d_loading, d_choice, address, peak = carry
-        block = blocks - 1 - count
         changed = _adjoints(link_inputs(d_params, d_tables) | d_loading)
         d_table = changed.pop("d_shares", None)
         changed |= {"adjoint": address, "peak": peak}
@@ -162,8 +158,8 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
         return d_params, d_tables, _only(d, *d_loading), _only(d, *d_choice), address, peak
 
     carry = d_params, d_tables, d_loading, d_choice, jnp.zeros(2, jnp.uint32), zeros(_Like(()))
-    d_params, d_tables, d, d_choice, _, peak = lax.fori_loop(
-        jnp.int32(0), blocks, undo_block, carry
+    d_params, d_tables, d, d_choice, _, peak = _by_block(
+        settings, frame, undo_block, carry, backwards=True
     )
 
     d_first = d["tally"] + history.read_tally(d_tables, d_tally, jnp.int32(0))
@@ -181,6 +177,18 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
 
 
 swept.defvjp(_record, _sweep, symbolic_zeros=True)
+
+
+def _by_block(
+    settings: Settings, frame: Frame, body: Any, carry: Any, backwards: bool = False
+) -> Any:
+    """Without destinations, an operation on the last block takes all the others too."""
+    count = updates.count_blocks(frame)
+    if not settings.rule.has_destinations:
+        return body(count - 1, carry)
+    return lax.fori_loop(
+        jnp.int32(0), count, lambda k, x: body(count - 1 - k if backwards else k, x), carry
+    )
 
 
 def padded(settings: Settings, network: Network, rows: Array) -> Array:
