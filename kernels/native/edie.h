@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 
 #include "lanes.h"
 
@@ -10,7 +11,8 @@ namespace unsim {
 
 // The arrays of a road, or their adjoints. `measures/_native.py` has the same fields.
 struct EdieArrays {
-  void *entered, *left;                          // (runs, links, columns), in the run's own dtype
+  void *cum_in, *cum_out;                        // (runs, links, columns), in the run's own dtype
+  void *lead_in, *lead_out;                      // (runs, links, lead), likewise
   double *forward_lag, *backward_lag, *storage;  // (runs, links)
   double *time, *distance;                       // (runs, rows, edges - 1)
 };
@@ -18,7 +20,7 @@ struct EdieArrays {
 struct EdieCall {
   EdieArrays values, adjoints;  // the adjoints are null on the way forward
   const Index* link;            // (rows,)
-  const double* edges;          // (rows, edges), in steps after the first `lead` columns
+  const double* edges;          // (rows, edges), in steps
   Index runs, links, columns, lead, rows, edge_count, is_double;
 };
 
@@ -27,6 +29,7 @@ template <typename Real, bool kReverse>
 class Edie {
  public:
   static void apply(const EdieCall& call) {
+    if constexpr (kReverse) clear(call);
     for (Index run = 0; run < call.runs; ++run) {
       for (Index row = 0; row < call.rows; ++row) {
         Edie(call, run * call.links + call.link[row])
@@ -38,24 +41,43 @@ class Edie {
  private:
   static constexpr int kCells = 16;
 
+  // Steps before 0 lie in another array.
+  struct Row {
+    Real *first, *end_of_lead;
+
+    Real& operator[](Index step) const { return (step < 0 ? end_of_lead : first)[step]; }
+  };
+
   struct Curve {
-    const Real* counts;
-    Real* adjoint;
+    Row counts, adjoint;
   };
 
   Edie(const EdieCall& call, Index link)
       : call_(call),
         link_(link),
-        entered_(curve(call.values.entered, call.adjoints.entered)),
-        left_(curve(call.values.left, call.adjoints.left)),
+        entered_(curve(&EdieArrays::cum_in, &EdieArrays::lead_in)),
+        left_(curve(&EdieArrays::cum_out, &EdieArrays::lead_out)),
         forward_(call.values.forward_lag[link]),
         backward_(call.values.backward_lag[link]),
         storage_(call.values.storage[link]) {}
 
-  Curve curve(void* counts, void* adjoint) const {
-    const Index first = link_ * call_.columns + call_.lead;
-    return {static_cast<Real*>(counts) + first,
-            kReverse ? static_cast<Real*>(adjoint) + first : nullptr};
+  Curve curve(void* EdieArrays::* counts, void* EdieArrays::* lead) const {
+    const auto row = [&](const EdieArrays& arrays) -> Row {
+      return {static_cast<Real*>(arrays.*counts) + link_ * call_.columns,
+              static_cast<Real*>(arrays.*lead) + (link_ + 1) * call_.lead};
+    };
+    return {row(call_.values), kReverse ? row(call_.adjoints) : Row{}};
+  }
+
+  // Torch would wake its threads for this, and they would then spin beside the simulator's.
+  static void clear(const EdieCall& call) {
+    const EdieArrays& d = call.adjoints;
+    const Index links = call.runs * call.links;
+    for (void* curves : {d.cum_in, d.cum_out})
+      std::fill_n(static_cast<Real*>(curves), links * call.columns, 0);
+    for (void* leads : {d.lead_in, d.lead_out})
+      std::fill_n(static_cast<Real*>(leads), links * call.lead, 0);
+    for (double* values : {d.forward_lag, d.backward_lag, d.storage}) std::fill_n(values, links, 0);
   }
 
   void measure(const double* edges, Index row) {
@@ -83,35 +105,39 @@ class Edie {
     }
   }
 
-  Index step_of(double time) const {
-    return std::min(static_cast<Index>(time), call_.columns - call_.lead - 2);
-  }
+  Index step_of(double time) const { return std::min(static_cast<Index>(time), call_.columns - 2); }
 
   // The areas under the vehicles on the link, and under those that free flow would have there.
   void integrate(double from, double to, double& time, double& unhindered) {
     const Index first = step_of(from), last = step_of(to);
-    double sums[2] = {}, carried = 0;
-    for (Index step = first; step <= last + 1; ++step) {
-      double weight = carried + 0.5;
-      carried = 0.5;
-      if (step == first || step >= last) {
-        const double low = std::clamp(from - double(step), 0.0, 1.0);
-        const double high = std::clamp(to - double(step), 0.0, 1.0);
-        carried = (high * high - low * low) / 2;
-        weight += high - low - carried - 0.5;
-      }
-      if (weight == 0) continue;
+    const Lag free = ago(forward_);
+    const double d_time = kReverse ? time : 0, d_unhindered = kReverse ? unhindered : 0;
+    double sums[2] = {};
+    const auto add = [&](Index step, double weight) {
+      const Place at = place(step, free);
       if constexpr (kReverse) {
-        entered_.adjoint[step] += Real(weight * (time + unhindered));
-        left_.adjoint[step] -= Real(weight * time);
-        d_forward_ += undo_look_back(entered_, step, forward_, -weight * unhindered);
+        entered_.adjoint.first[step] += Real(weight * (d_time + d_unhindered));
+        left_.adjoint.first[step] -= Real(weight * d_time);
+        sums[0] += undo_look_back(entered_, at, -weight * d_unhindered);
       } else {
-        const double count = entered_.counts[step];
-        sums[0] += weight * (count - left_.counts[step]);
-        sums[1] += weight * (count - look_back(entered_, step, forward_));
+        const double count = entered_.counts.first[step];
+        sums[0] += weight * (count - left_.counts.first[step]);
+        sums[1] += weight * (count - look_back(entered_, at));
       }
+    };
+    // The weight of a count is the part of its hat function that lies in the interval.
+    const auto hat = [](double at) {
+      return at = std::clamp(at, -1.0, 1.0), at - at * std::abs(at) / 2;
+    };
+    for (Index step = first; step <= last + 1; ++step) {
+      const bool is_inside = step > first + 1 && step < last;
+      add(step, is_inside ? 1 : hat(to - double(step)) - hat(from - double(step)));
     }
-    if constexpr (!kReverse) time = sums[0], unhindered = sums[1];
+    if constexpr (kReverse) {
+      d_forward_ += sums[0];
+    } else {
+      time = sums[0], unhindered = sums[1];
+    }
   }
 
   // A queue stands at the exit, so the cells are taken from there up to its tail.
@@ -131,39 +157,48 @@ class Edie {
   // How many more vehicles the entrance's wave allows to have passed a cut than the exit's.
   double gap(Index step, int cut) const {
     const double share = double(cut) / kCells, rest = 1 - share;
-    const double behind = look_back(left_, step, backward_ * rest) + storage_ * rest;
-    return look_back(entered_, step, forward_ * share) - behind;
+    const double behind = look_back(left_, place(step, ago(backward_ * rest))) + storage_ * rest;
+    return look_back(entered_, place(step, ago(forward_ * share))) - behind;
   }
 
   void undo_gap(Index step, int cut, double d_cells) {
     if constexpr (kReverse) {
       const double share = double(cut) / kCells, rest = 1 - share, d_gap = d_cells / (2 * kCells);
-      d_forward_ += share * undo_look_back(entered_, step, forward_ * share, d_gap);
-      d_backward_ += rest * undo_look_back(left_, step, backward_ * rest, -d_gap);
+      d_forward_ += share * undo_look_back(entered_, place(step, ago(forward_ * share)), d_gap);
+      d_backward_ += rest * undo_look_back(left_, place(step, ago(backward_ * rest)), -d_gap);
       d_storage_ -= rest * d_gap;
     }
   }
 
+  // A time between two steps, `lag` before the later one.
   struct Place {
     Index before, after;
     double lag;
   };
 
-  Place place(Index step, double lag) const {
+  struct Lag {
+    Index whole;
+    double rest;
+  };
+
+  static Lag ago(double lag) {
     const auto whole = static_cast<Index>(lag < 1e15 ? lag : 1e15);
-    return {std::max(step - whole - 1, -call_.lead), std::max(step - whole, -call_.lead),
-            lag - double(whole)};
+    return {whole, lag - double(whole)};
   }
 
-  double look_back(const Curve& curve, Index step, double lag) const {
-    const Place at = place(step, lag);
+  // Curves are flat before they begin.
+  Place place(Index step, Lag lag) const {
+    const Index after = step - lag.whole;
+    return {std::max(after - 1, -call_.lead), std::max(after, -call_.lead), lag.rest};
+  }
+
+  static double look_back(const Curve& curve, const Place& at) {
     const double after = curve.counts[at.after];
     return after - at.lag * (after - curve.counts[at.before]);
   }
 
   // Gives the adjoint of the lag.
-  double undo_look_back(const Curve& curve, Index step, double lag, double d_count) const {
-    const Place at = place(step, lag);
+  static double undo_look_back(const Curve& curve, const Place& at, double d_count) {
     curve.adjoint[at.before] += Real(d_count * at.lag);
     curve.adjoint[at.after] += Real(d_count * (1 - at.lag));
     return -d_count * (double(curve.counts[at.after]) - curve.counts[at.before]);

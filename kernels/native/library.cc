@@ -95,7 +95,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_respond_reverse, handle<ReverseResponse>, bi
 XLA_FFI_DEFINE_HANDLER_SYMBOL(unsim_reserve, reserve, binding());
 
 extern "C" void unsim_edie(const EdieCall* call) {
-  if (call->adjoints.entered) {
+  if (call->adjoints.cum_in) {
     return call->is_double ? Edie<double, true>::apply(*call) : Edie<float, true>::apply(*call);
   }
   return call->is_double ? Edie<double, false>::apply(*call) : Edie<float, false>::apply(*call);

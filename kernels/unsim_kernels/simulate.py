@@ -148,16 +148,8 @@ def _run(
 
     width = sum(history.tally_sizes(settings, network))
     rows = tables["counts"][: (settings.steps + 1) * width].reshape(-1, width)
-    tally, link_count = history.unpack(settings, network, rows.T), len(network.length)
-    curves = State(
-        entered=take(tally.cum_in, network.receiver_of),
-        left=take(tally.cum_out, network.sender_of[:link_count]),
-        wanted=wanted.T,
-        departed=take(tally.cum_out, network.sender_of[link_count:]),
-        arrived=take(tally.arrived, network.exit_of),
-        turned=take(tally.turned, network.turn_of) if history.counts_turns(settings) else None,
-    )
-    return tables, curves, ends
+    read = carry.curves_reversible if derivative in ("native", "sweep") else carry.curves_of
+    return tables, read(settings, network, rows)._replace(wanted=wanted.T), ends
 
 
 def _first_counts(
@@ -175,7 +167,7 @@ def _first_counts(
     rows = [jnp.zeros((settings.steps + (state is None)) * width, zeros.dtype)]
     rows += [at_steps.ravel(), at_edges.ravel()]
     if state is not None:
-        rows = [carry.first_tally(settings, network, state), *rows]
+        rows = [carry.first_tally(network, state), *rows]
         rows += carry.past_counts(settings, state)
     return jnp.concatenate(rows), at_steps
 

@@ -38,7 +38,10 @@ def zeros(shape: tuple[int, ...], like: Tensor) -> Any:
 
 def to_torch(array: Any) -> Tensor:
     """Shares the memory. JAX has finished by then, so torch is free to overwrite the inputs."""
-    return torch.from_dlpack(array.block_until_ready() if isinstance(array, jax.Array) else array)
+    if not isinstance(array, jax.Array):
+        return torch.from_dlpack(array)
+    # With all work done, no stream has to be agreed on, which takes a third of the time.
+    return torch.from_dlpack(array.block_until_ready().__dlpack__())
 
 
 def start() -> None:

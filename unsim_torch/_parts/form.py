@@ -9,8 +9,7 @@ from unsim_torch._layer.plan import Plan
 from unsim_torch._start.columns import for_waves, rounded
 from unsim_torch._start.waves import Reach, reach_of
 
-FEWEST_STEPS = 8
-
+_FEWEST_SHIFTS = 8
 _SLOWER_WAVES = 1.5  # than the scenario's, for which diagrams that are inputs get room at once
 _SLOWER_SPEEDS = 4
 _QUEUE_ROOM = 3  # times the rows of free flow
@@ -44,7 +43,7 @@ def lead_for(plan: Plan, reach: Reach) -> int:
 
 def shifts_for(plan: Plan, reach: Reach) -> int:
     """The steps over which a change of speed works its way through."""
-    return rounded(for_waves(max(reach.free, _SLOWER_SPEEDS * plan.free_steps[0])), FEWEST_STEPS)
+    return rounded(for_waves(max(reach.free, _SLOWER_SPEEDS * plan.free_steps[0])), _FEWEST_SHIFTS)
 
 
 def room_for(plan: Plan, rows: int) -> int:

@@ -16,7 +16,7 @@ from unsim_torch import _bridge
 from unsim_torch._layer import inputs as _inputs
 from unsim_torch._layer import memory
 from unsim_torch._layer.plan import Plan
-from unsim_torch._parts.form import FEWEST_STEPS, Form, lead_for, room_for, shifts_for
+from unsim_torch._parts.form import Form, lead_for, room_for, shifts_for
 from unsim_torch._parts.given import route_table
 from unsim_torch._parts.request import Request
 from unsim_torch._start.columns import largest, rounded
@@ -97,7 +97,7 @@ def _form(plan: Plan, values: Tensors, asked: Request, past: Tensors, reach: Rea
         part = Part(whole, lead, from_zero=True, resumes=first > 0)
         return Form(steps, duration, part, bool(lead) and (first > 0 or reach.source == "guess"))
 
-    steps, shifts = min(rounded(stop - first, FEWEST_STEPS), whole), 0
+    steps, shifts = min(rounded(stop - first, 1), whole), 0
     moved = EARLIER in past or "state.shift" in past  # the last part's speeds may have been others
     if moved or any(name in values for name in SPEEDS):
         shifts = max(

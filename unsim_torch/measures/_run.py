@@ -94,12 +94,13 @@ class Run:
         inputs, lanes = self._inputs, self._plan.lanes
         by_link = self._group_cum_in is not None
         curves = [self.cum_in, self.cum_out]
-        for name, curve in zip(("state.entered", "state.left"), curves[:2], strict=True):
-            if name in inputs:  # the steps before time 0, which waves still come from
-                lead = inputs[name][..., :-1] - inputs["state.left"][..., -1:]
-                lead = lanes.by_link(lead) if by_link else lead
-                curve = torch.cat([lead.expand(*curve.shape[:-1], -1), curve], -1)
-            curves.append(curve)
+        for name in ("state.entered", "state.left"):
+            if name not in inputs:
+                curves.append(self.cum_in.detach()[..., :0])
+                continue
+            lead = inputs[name][..., :-1] - inputs["state.left"][..., -1:]
+            lead = lanes.by_link(lead) if by_link else lead
+            curves.append(lead.expand(*self.cum_in.shape[:-1], -1))
         shift, earlier = inputs.get("state.shift"), None
         if EARLIER in inputs:
             earlier = as_inputs(inputs, self._apex)

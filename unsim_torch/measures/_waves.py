@@ -41,8 +41,8 @@ class Road(NamedTuple):
 
     cum_in: Tensor
     cum_out: Tensor
-    entered: Tensor  # the same two, after any steps before time 0 that waves still come from
-    left: Tensor
+    lead_in: Tensor  # the same two in any steps before time 0, which waves still come from
+    lead_out: Tensor
     forward: Waves  # of the last step
     backward: Waves
     free_speed: Tensor  # (..., links), m/s
@@ -52,7 +52,15 @@ class Road(NamedTuple):
 
     @property
     def lead(self) -> int:
-        return self.entered.shape[-1] - self.cum_in.shape[-1]
+        return self.lead_in.shape[-1]
+
+    @property
+    def entered(self) -> Tensor:
+        return torch.cat([self.lead_in, self.cum_in], -1) if self.lead else self.cum_in
+
+    @property
+    def left(self) -> Tensor:
+        return torch.cat([self.lead_out, self.cum_out], -1) if self.lead else self.cum_out
 
     @property
     def free_time(self) -> Tensor:
@@ -163,9 +171,9 @@ def build_road(
     curves: Sequence[Tensor], length: Tensor, inputs: dict[str, Tensor], apex: int, dt: float
 ) -> Road:
     """`curves` are the first four fields."""
-    cum_in, cum_out, entered, left = curves
+    cum_in, cum_out, lead_in, lead_out = curves
     sides = _sides(cum_in, cum_in.shape[:-1], length, inputs, apex, dt)
-    return Road(cum_in, cum_out, entered, left, *sides)
+    return Road(cum_in, cum_out, lead_in, lead_out, *sides)
 
 
 def with_earlier(

@@ -1,5 +1,6 @@
 """From a state into the history of a part, and from that history to the next state."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,18 +20,44 @@ from unsim_kernels.updates import count_blocks
 CURVES = ("entered", "left", "wanted", "departed", "arrived", "turned")
 
 
-def first_tally(settings: Settings, network: Network, state: State) -> Array:
-    """The state's present counts in their slots."""
-    nodes = history.tally_sizes(settings, network)[2]
+def curves_of(settings: Settings, network: Network, tallies: Array) -> State:
+    """The `CURVES` in rows of the table `counts`, but for the demand."""
+    tally, link_count = history.unpack(settings, network, tallies.T), len(network.length)
+    return State(
+        entered=take(tally.cum_in, network.receiver_of),
+        left=take(tally.cum_out, network.sender_of[:link_count]),
+        departed=take(tally.cum_out, network.sender_of[link_count:]),
+        arrived=take(tally.arrived, network.exit_of),
+        turned=take(tally.turned, network.turn_of) if history.counts_turns(settings) else None,
+    )
+
+
+def tallies_of(network: Network, curves: State) -> Array:
+    """The inverse of `curves_of`, and so its transpose."""
+    destination = jnp.concatenate([group.destination for group in network.classes])
     parts = [
-        take_or(state.entered[:, -1], network.receiver, 0),
-        take_or(jnp.concatenate([state.left[:, -1], state.departed[:, -1]]), network.sender, 0),
-        jnp.zeros(nodes, state.arrived.dtype).at[network.exit_of].set(state.arrived[:, -1]),
+        take_or(curves.entered, network.receiver, 0),
+        take_or(jnp.concatenate([curves.left, curves.departed]), network.sender, 0),
+        take_or(curves.arrived, jnp.where(destination < 0, len(curves.arrived), destination), 0),
     ]
-    if state.turned is not None:
+    if curves.turned is not None:
         slots = jnp.concatenate([group.turn.ravel() for group in network.classes])
-        parts.append(take_or(state.turned[:, -1], slots, 0))
-    return jnp.concatenate(parts)
+        parts.append(take_or(curves.turned, slots, 0))
+    return jnp.concatenate(parts).T
+
+
+# JAX would transpose each gather into a scatter, which on a CPU takes ten times as long.
+curves_reversible = jax.custom_vjp(curves_of, nondiff_argnums=(0,))
+curves_reversible.defvjp(
+    lambda settings, network, tallies: (curves_of(settings, network, tallies), network),
+    lambda settings, network, d_curves: (None, tallies_of(network, d_curves)),
+)
+
+
+def first_tally(network: Network, state: State) -> Array:
+    """The state's present counts in their slots."""
+    now = State(**{name: getattr(state, name) for name in CURVES})
+    return tallies_of(network, jax.tree.map(lambda curve: curve[:, -1:], now))[0]
 
 
 def past_counts(settings: Settings, state: State) -> list[Array]:
@@ -157,7 +184,9 @@ def _with_queues(
     time = take(now, owner) + jnp.minimum(row - take(last, owner), 0)
 
     def gathered(table: Array, curves: links.Curves) -> Array:
-        return take(table, curves.each(lambda part: take(part, owner)).at(time))
+        # Without the barrier, XLA works each address out again for every destination.
+        at = curves.each(lambda part: take(part, owner)).at(time)
+        return take(table, lax.optimization_barrier(at))
 
     return state._replace(
         depth=depth[:, None].astype(front.dtype),
