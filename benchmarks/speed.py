@@ -2,9 +2,10 @@
 
     python benchmarks/speed.py DATA [--only GROUP ...] [--no-peer]
 
-DATA holds `chicago-paper`, `anaheim-counts`, `sioux-falls-counts` and `cities/cologne8`. The release
-is taken from this clone's history. The peers need the extra `peer`, and `libsumo`. The jobs of a group take turns, so that a drift in the machine's speed falls
-on all alike. Together they need 18 GB. Run nothing else meanwhile.
+DATA holds `chicago-paper`, `anaheim-counts`, `sioux-falls-counts` and `cities/cologne8`. The last
+release is taken from this clone's history. The peers need the extra `peer`, and `libsumo`. The jobs
+of a group take turns, so that a drift in the machine's speed falls on all alike. Together they need
+18 GB. Run nothing else meanwhile.
 """
 
 import argparse

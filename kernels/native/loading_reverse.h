@@ -5,6 +5,7 @@
 #include <deque>
 #include <memory>
 #include <utility>
+#include <vector>
 
 #include "adjoint.h"
 #include "composition_reverse.h"
@@ -248,6 +249,7 @@ class ReverseLoading {
     std::deque<NodeReverse<Real>> workers;
     for (int k = 0; k < team.size(); ++k)
       workers.emplace_back(run, d, d_tally, run.network.degree());
+    if (run.block.end == run.block.stop) note_seeds(operands, run);
     Kept adjoint;
     if constexpr (kIsSingle<Real>) {
       if (run.composition.vectors) adjoint = replay(operands, run, team, workers);
@@ -302,7 +304,21 @@ class ReverseLoading {
     return adjoint;
   }
 
-  // Raises "peak" to the third largest adjoint of a count at `time`, as `sweep._height` does.
+  // Sets the second of "peak" to the most that the loss put into one curve, as `sweep._growth`
+  // does.
+  static void note_seeds(const Operands& operands, const Run<Real>& run) {
+    const Index width = run.curves.width;
+    const Real* d_counts = operands.adjoints().get<Real>("counts");
+    std::vector<Real> totals(width);
+    for (Index step = 0; step <= run.curves.steps; ++step) {
+      for (Index k = 0; k < width; ++k) totals[k] += magnitude(d_counts[step * width + k]);
+    }
+    Real& most = operands.get<Real>("peak")[1];
+    for (const Real& total : totals) most = greater(most, total);
+  }
+
+  // Raises the first of "peak" to the third largest adjoint of a count at `time`, as
+  // `sweep._height` does.
   static void note_height(const Operands& operands, const Run<Real>& run, Index time) {
     const Real* d_tally = operands.adjoints().get<Real>("tally");
     const Real* d_row = operands.adjoints().get<Real>("counts") + time * run.curves.width;

@@ -11,6 +11,7 @@ from unsim_kernels import sweep
 from unsim_kernels.layout import history
 from unsim_kernels.layout.clock import Clock, Settings
 from unsim_kernels.layout.history import Carried, Tables
+from unsim_kernels.layout.rows import take_rows
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import given, lanes, links, routing
 from unsim_kernels.model.parameters import Parameters, accumulate, build_parameters
@@ -24,6 +25,8 @@ from unsim_kernels.state.start import init
 from unsim_kernels.updates import GROWTH
 
 Arrays = dict[str, Array]
+
+_REVERSE_ONLY = ("native", "sweep")
 
 
 def simulate(
@@ -88,7 +91,8 @@ def step(
     tables, curves, ends = _run(settings, frame, params, inputs, state, derivative)
     joined = carry.joined(settings, state, curves)
     cuts = among(State, {name: inputs.get(given) for name, given in CUTS.items()})
-    after = carry.next_state(settings, frame, params, tables, state, joined, ends, cuts)
+    pick = take_rows if derivative in _REVERSE_ONLY else take
+    after = carry.next_state(settings, frame, params, tables, state, joined, ends, cuts, pick)
 
     green = tables.get("green")
     if part.resumes:
@@ -148,7 +152,7 @@ def _run(
 
     width = sum(history.tally_sizes(settings, network))
     rows = tables["counts"][: (settings.steps + 1) * width].reshape(-1, width)
-    read = carry.curves_reversible if derivative in ("native", "sweep") else carry.curves_of
+    read = carry.curves_reversible if derivative in _REVERSE_ONLY else carry.curves_of
     return tables, read(settings, network, rows)._replace(wanted=wanted.T), ends
 
 

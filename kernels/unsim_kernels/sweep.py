@@ -23,7 +23,7 @@ from unsim_kernels.model.composition import as_rows
 from unsim_kernels.model.parameters import Parameters, accumulate, by_class
 from unsim_kernels.model.routing import Shares
 from unsim_kernels.model.step import Frame, Recall
-from unsim_kernels.numerics import loop, take, take_or
+from unsim_kernels.numerics import divide, loop, take, take_or
 from unsim_kernels.updates import GROWTH, get, put
 
 
@@ -251,7 +251,7 @@ def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, Present]) -> 
     carry = start, packets, peak
     d, _, peak = lax.fori_loop(jnp.int32(0), blocks, undo_block, carry)
     if GROWTH in tables:
-        d.tables[GROWTH] = updates.growth(settings, peak, start.tables["counts"], start.state.tally)
+        d.tables[GROWTH] = _growth(settings, peak, start.tables["counts"], start.state.tally)
     # The first tally is read from the table, and has collected that row's adjoint already.
     return None, d.params, history.write_tally(d.tables, blank.tally, jnp.int32(0)), d.state
 
@@ -335,6 +335,13 @@ def _steps_of(frame: Frame, block: Array) -> tuple[Array, Array]:
 
 def _blank(entry: Any, count: int) -> Any:
     return jax.tree.map(lambda part: jnp.zeros((count, *part.shape), part.dtype), entry)
+
+
+def _growth(settings: Settings, peak: Array, d_counts: Array, d_tally: Array) -> Array:
+    """`peak` over the most that the loss put into one curve of the counts and the last tally."""
+    rows = d_counts[: (settings.steps + 1) * len(d_tally)].reshape(settings.steps + 1, -1)
+    fed = (abs(rows).sum(0) + abs(d_tally)).max()
+    return divide(peak, fed, fed > 0)
 
 
 def _height(d_tally: Array) -> Array:

@@ -13,7 +13,6 @@ from unsim_kernels.model import routing
 from unsim_kernels.model.parameters import Parameters
 from unsim_kernels.model.step import Frame
 from unsim_kernels.model.traffic import Reader
-from unsim_kernels.numerics import divide
 
 # An optional scalar input that the run ignores. As its "gradient" the sweep reports how high the
 # counts' adjoint rose, over the most that the loss put into any one curve.
@@ -66,13 +65,6 @@ def undo_costs(
         d_tables, d_memory = d_tables | {"memory": put(table, row, d_memory)}, get(table, row)
     gain, d_rows = undo(routing.Costs(d_cost, d_memory))
     return jax.tree.map(jnp.add, d_params, gain), history.add(d_tables, at, d_rows)
-
-
-def growth(settings: Settings, peak: Array, d_counts: Array, d_tally: Array) -> Array:
-    """`peak` over the most that the loss put into one curve of the counts and the last tally."""
-    rows = d_counts[: (settings.steps + 1) * len(d_tally)].reshape(settings.steps + 1, -1)
-    fed = (abs(rows).sum(0) + abs(d_tally)).max()
-    return divide(peak, fed, fed > 0)
 
 
 def put(stacks: Any, index: Array, entry: Any) -> Any:

@@ -11,7 +11,12 @@ import torch
 import unsim_torch as ut
 from backends import CASES, SMOOTH, errors_above, outputs_and_gradients
 from problems import merge
-from reference.networks import short_links_expected
+from reference.networks import (
+    draw_inputs,
+    short_links_expected,
+    with_concave_diagrams,
+    with_spillback,
+)
 from unsim_kernels.native import sources
 
 pytestmark = [short_links_expected, pytest.mark.filterwarnings("ignore:The gradient grew")]
@@ -76,6 +81,34 @@ def test_a_batch_gives_what_its_runs_give_alone(name):
     shared = [key for key in together if key.startswith("by ") and key != "by demand"]
     expected |= {key: expected[key].sum(0) for key in shared}
     assert errors_above(1e-9, together, expected) == {}
+
+
+@pytest.mark.parametrize("concave", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("limits_nodes", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_runs_that_share_vector_lanes_give_what_they_give_alone(concave, dtype, limits_nodes):
+    layer, _, _ = CASES["fixed turns"].draw(0)
+    layer, runs = layer.to(dtype), []
+    for seed in range(11):
+        inputs = with_spillback(draw_inputs(layer, np.random.default_rng(seed), 0.08 * seed), seed)
+        inputs = with_concave_diagrams(inputs, seed) if concave else inputs
+        if concave:
+            inputs["density"], inputs["flow"], apex = inputs.pop("diagram")
+        runs.append({k: x.to(dtype) for k, x in inputs.items() if limits_nodes or "node" not in k})
+
+    def run(inputs):
+        inputs = dict(inputs)
+        if concave:
+            inputs["diagram"] = ut.Diagram(inputs.pop("density"), inputs.pop("flow"), apex)
+        return outputs_and_gradients(layer, inputs)
+
+    together = run({name: torch.stack([x[name] for x in runs]) for name in runs[0]})
+    for number, inputs in enumerate(runs):
+        own = {name: x[number] for name, x in together.items()}
+        assert errors_above(1e4 * torch.finfo(dtype).eps, own, run(inputs)) == {}
+    assert together["origin_queue"].max() > 1 and together["by merge_priority"].any()
 
 
 @pytest.mark.slow

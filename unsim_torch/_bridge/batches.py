@@ -21,13 +21,14 @@ class Batch:
         self.size = math.prod(self.shape)
         self.runs = [axis for axis, size in enumerate(batch_shape(rank, inputs)) if size != 1]
         self.seeds = [a for a, size in enumerate(self.shape) if size != 1 and a not in self.runs]
+        self._is_plain = rank == 1 and bool(self.runs)  # the usual batch needs no folding
 
     def varies(self, tensor: Tensor, axes: list[int]) -> bool:
         return any(tensor.shape[axis] != 1 for axis in axes)
 
     def fold(self, tensor: Tensor, seeds: bool, runs: bool) -> Tensor:
         """As (seeds, runs, ...), without the axes that are not asked for or do not exist."""
-        if not self.shape:
+        if not self.shape or (self._is_plain and runs and len(tensor) > 1):
             return tensor
         parts = [axes for axes in (self.seeds * seeds, self.runs * runs) if axes]
         kept, tail = self.seeds * seeds + self.runs * runs, tensor.shape[len(self.shape) :]
@@ -38,7 +39,7 @@ class Batch:
 
     def unfold(self, tensor: Tensor) -> Tensor:
         """A result of the programs, in the whole batch shape."""
-        if not self.shape:
+        if not self.shape or self._is_plain:
             return tensor
         kept, tail = self.seeds + self.runs, tensor.shape[bool(self.seeds) + bool(self.runs) :]
         sizes = [self.shape[axis] for axis in kept] + [1] * (len(self.shape) - len(kept))

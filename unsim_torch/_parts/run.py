@@ -94,7 +94,7 @@ def _form(plan: Plan, values: Tensors, asked: Request, past: Tensors, reach: Rea
         lead = max(lead, min(lead_for(plan, reach), whole + 1))
     if from_zero:
         steps = min(rounded(stop), whole) if lead else whole
-        part = Part(whole, lead, from_zero=True, resumes=first > 0)
+        part = Part(whole, lead, from_zero=True, resumes=first > 0, is_full=stop - first == whole)
         return Form(steps, duration, part, bool(lead) and (first > 0 or reach.source == "guess"))
 
     steps, shifts = min(rounded(stop - first, 1), whole), 0

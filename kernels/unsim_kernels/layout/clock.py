@@ -25,6 +25,7 @@ class Part(NamedTuple):
     resumes: bool = False  # so does the state that it goes on from, which is past time 0
     own_periods: bool = False  # the periods of the inputs split this part, and not the scenario
     own_demand: bool = False  # the demand has one column, which holds for this part
+    is_full: bool = False  # it takes all the steps that it may, which saves copies of its curves
 
 
 class Settings(NamedTuple):

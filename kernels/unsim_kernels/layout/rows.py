@@ -1,8 +1,9 @@
-"""Adding whole rows into a table. XLA's scatter on a CPU adds number by number.
+"""Taking and adding whole rows of a table. On a CPU, XLA would do both number by number.
 
-With it, the JAX form's gradient on a network of 200 destinations takes twice as long.
+With its scatter, the JAX form's gradient on a network of 200 destinations takes twice as long.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +11,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
+
+from unsim_kernels.numerics import take
+
+
+def apart(function: Callable[..., Array], *arguments: Any) -> Array:
+    """A call that XLA does not fuse with the code around it, whose work it would then repeat."""
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+
+
+@jax.custom_vjp
+def take_rows(table: Array, at: Array) -> Array:
+    """`table[at]`, for a flat `at`. It has no forward mode."""
+    return apart(take, table, at)
+
+
+def _undo_take(saved: tuple[Array, Array], d_rows: Array) -> tuple[Array, None]:
+    no_columns, at = saved
+    return add_rows(jnp.zeros((len(no_columns), d_rows.shape[1]), d_rows.dtype), at, d_rows), None
+
+
+take_rows.defvjp(lambda table, at: (take_rows(table, at), (table[:, :0], at)), _undo_take)
 
 
 @custom_vmap

@@ -27,7 +27,8 @@ def build_schedules(
 ) -> dict[str, Array]:
     """The time-varying inputs that were given, a row for each step (route costs: each block).
 
-    Turns that never change have one row. In a part, each limit also has a table "recent_*", which begins with the limits of `state`.
+    Turns that never change have one row. In a part, each limit also has a table "recent_*", which
+    begins with the limits of `state`.
     """
     local = jnp.arange(settings.steps, dtype=jnp.int32)
     steps = _among_periods(settings, clock, local) if settings.part else None

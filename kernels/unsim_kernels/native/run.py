@@ -1,5 +1,6 @@
 """Between a state, which is cumulative, and the library, which keeps each step's own flow."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -45,9 +46,14 @@ def run(
 
     on_links, at_origins = history.last_entered(network, frame.depth, before)
     by_step = on_links[:0]
-    if "inflows" in ends:  # the rows after the last step were never written
-        was_run = jnp.arange(settings.steps, dtype=jnp.int32)[:, None, None] < frame.stop
-        inflows = jnp.where(was_run, ends["inflows"][..., :destinations], 0)
+    if "inflows" in ends:
+        inflows = _written(ends["inflows"][..., :destinations], frame.stop)
         by_step = lax.collapse(accumulate(inflows, on_links), 0, 2)
     entered = history.after_state(by_step, accumulate(volumes, at_origins), before.entered)
     return tables, Carried(rounding, held, lax.stop_gradient(ends["fronts"]), entered)
+
+
+@jax.checkpoint
+def _written(by_step: Array, stop: Array) -> Array:
+    """With zeros after the last step. The checkpoint keeps the mask out of the gradient's tape."""
+    return jnp.where(jnp.arange(len(by_step), dtype=stop.dtype)[:, None, None] < stop, by_step, 0)

@@ -18,6 +18,7 @@ from unsim_kernels.model.step import Frame, build_frame
 from unsim_kernels.native import operations
 from unsim_kernels.native.library import Arrays
 from unsim_kernels.native.operations import Operations, link_inputs, with_link_inputs
+from unsim_kernels.numerics import divide
 from unsim_kernels.updates import GROWTH
 
 _ENDS = ("rounding", "remaining", "fronts")
@@ -157,15 +158,15 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
             )
         return d_params, d_tables, _only(d, *d_loading), _only(d, *d_choice), address, peak
 
-    carry = d_params, d_tables, d_loading, d_choice, jnp.zeros(2, jnp.uint32), zeros(_Like(()))
+    carry = d_params, d_tables, d_loading, d_choice, jnp.zeros(2, jnp.uint32), zeros(_Like((2,)))
     d_params, d_tables, d, d_choice, _, peak = _by_block(
         settings, frame, undo_block, carry, backwards=True
     )
 
-    d_first = d["tally"] + history.read_tally(d_tables, d_tally, jnp.int32(0))
-    d_tables = history.write_tally(d_tables, d_first, jnp.int32(0))
+    d_first, d_rest = jnp.split(d_tables["counts"], [len(d_tally)])
+    d_tables["counts"] = jnp.concatenate([d_first + d["tally"], d_rest])
     if GROWTH in tables:
-        d_tables[GROWTH] = updates.growth(settings, peak, given["counts"], d_tally)
+        d_tables[GROWTH] = divide(peak[0], peak[1], peak[1] > 0)
     if "spillback" in d:
         d_params = d_params._replace(spillback=d_params.spillback + d["spillback"].sum())
     for name, gain in d_choice.items():

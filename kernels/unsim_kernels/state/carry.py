@@ -1,5 +1,7 @@
 """From a state into the history of a part, and from that history to the next state."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,6 +9,7 @@ from jax import Array, lax
 from unsim_kernels.layout import history
 from unsim_kernels.layout.clock import Settings
 from unsim_kernels.layout.history import Carried, Tables
+from unsim_kernels.layout.rows import apart
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import composition, links
 from unsim_kernels.model.parameters import Parameters
@@ -50,7 +53,7 @@ def tallies_of(network: Network, curves: State) -> Array:
 curves_reversible = jax.custom_vjp(curves_of, nondiff_argnums=(0,))
 curves_reversible.defvjp(
     lambda settings, network, tallies: (curves_of(settings, network, tallies), network),
-    lambda settings, network, d_curves: (None, tallies_of(network, d_curves)),
+    lambda settings, network, d_curves: (None, apart(tallies_of, network, d_curves)),
 )
 
 
@@ -103,27 +106,26 @@ def next_state(
     curves: State,
     ends: Carried,
     cuts: State,
+    pick: Callable[[Array, Array], Array],
 ) -> State:
     """The state after the part that began with `state`, whose curves are `joined`.
 
-    `cuts` is empty, or holds the `records.CUTS` that the result must have.
+    `cuts` is empty, or holds the `records.CUTS` that the result must have. `pick` takes rows.
     """
     assert settings.part is not None
-    network, stop = frame.network, frame.stop
+    network, stop, is_full = frame.network, frame.stop, settings.part.is_full
 
-    def at_stop(values: Array, more: int) -> Array:
-        return lax.dynamic_slice_in_dim(values, stop, values.shape[1] - more, 1)
+    def at_stop(values: Array) -> Array:
+        if is_full:
+            return values[:, settings.steps :]
+        return lax.dynamic_slice_in_dim(values, stop, values.shape[1] - settings.steps, 1)
 
-    found = {
-        name: at_stop(x, settings.steps)
-        for name in CURVES
-        if (x := getattr(curves, name)) is not None
-    }
+    found = {name: at_stop(x) for name in CURVES if (x := getattr(curves, name)) is not None}
     steps = history.kept_steps(settings, settings.part.from_zero).limits
     for name, table in LIMITS.items():
         if f"recent_{table}" in tables:
             limits = limits_by_row(network, name, tables[f"recent_{table}"])
-            found[name] = at_stop(with_columns(limits, steps + settings.steps), settings.steps)
+            found[name] = at_stop(with_columns(limits, steps + settings.steps))
     after = State(**found, rounding=ends.rounding[None], lag=params.forward.lag[0][:, None])
     if settings.part.shifts:
         after = after._replace(shift=speeds.later(state.shift, stop))
@@ -132,7 +134,7 @@ def next_state(
     last = frame.clock.update[count_blocks(frame) - 1]
     after = after._replace(memory=tables["memory"][last + 1])
     after = after._replace(depth=cuts.depth)
-    after = _with_queues(settings, frame, params, tables["counts"], after, ends)
+    after = _with_queues(settings, frame, params, tables["counts"], after, ends, pick)
     if cuts.front is None:
         return after
     behind = under_way(network, after._replace(front=cuts.front, held=0))
@@ -148,7 +150,13 @@ def under_way(network: Network, state: State) -> Array:
 
 
 def _with_queues(
-    settings: Settings, frame: Frame, params: Parameters, counts: Array, state: State, ends: Carried
+    settings: Settings,
+    frame: Frame,
+    params: Parameters,
+    counts: Array,
+    state: State,
+    ends: Carried,
+    pick: Callable[[Array, Array], Array],
 ) -> State:
     """`state` with each queue's rows, as far as `settings.part.rows` has room for them."""
     assert settings.part and ends.held is not None and ends.front is not None
@@ -184,14 +192,12 @@ def _with_queues(
     time = take(now, owner) + jnp.minimum(row - take(last, owner), 0)
 
     def gathered(table: Array, curves: links.Curves) -> Array:
-        # Without the barrier, XLA works each address out again for every destination.
-        at = curves.each(lambda part: take(part, owner)).at(time)
-        return take(table, lax.optimization_barrier(at))
+        return pick(table, curves.each(lambda part: take(part, owner)).at(time))
 
     return state._replace(
         depth=depth[:, None].astype(front.dtype),
         queue=gathered(ends.entered, rows),
-        queue_count=gathered(counts, totals)[:, None],
+        queue_count=gathered(counts[:, None], totals),
         front=front,
         held=take(ends.held, network.sender_of),
     )
