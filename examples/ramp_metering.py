@@ -39,13 +39,14 @@ def random_days(count):
 def hours(layer, demand, meter):
     """Total travel time on each day, when `meter` maps the links' fullness to the ramp's rate."""
     storage = torch.tensor([2000, 600, 1000, 400]) * layer.default("jam_density")
-    vehicles, state = torch.zeros(len(demand), len(LINKS)), None
-    for until in range(CYCLE, DURATION + 1, CYCLE):
+    vehicles, state, total = torch.zeros(len(demand), len(LINKS)), None, 0
+    for _ in range(DURATION // CYCLE):
         rate = meter(vehicles / storage).expand(len(demand), 1)
         limit = torch.cat([torch.full((len(demand), 3), torch.inf), rate], 1)
-        run = layer(demand=demand, outflow_capacity=limit[..., None], state=state, until=until)
+        run = layer.step(state, CYCLE, demand=demand, outflow_capacity=limit[..., None])
         vehicles, state = run.cum_in[..., -1] - run.cum_out[..., -1], run.state
-    return run.total_travel_time() / 3600
+        total = total + run.total_travel_time()
+    return total / 3600
 
 
 def main(argv=None):

@@ -50,7 +50,7 @@ def importers(packages):
         (["torch", "unsim_torch"], ["unsim_torch"]),
         (["jax", "jaxlib"], ["unsim_kernels", *ours("_bridge")]),
         (ours("io"), ours("__init__ io datasets cli plot")),
-        (ours("nn losses"), ours("__init__ nn fit cli")),
+        (ours("nn losses"), ours("__init__ nn fit cli envs")),
         (ours("fit"), ours("__init__ fit cli plot")),
         (ours("cli"), ours("__main__ cli")),
     ],

@@ -1,5 +1,6 @@
 """Modules that produce inputs of the traffic layer."""
 
+from unsim_torch.nn.control import ControlTask
 from unsim_torch.nn.corridor_forecaster import CorridorForecaster
 from unsim_torch.nn.demand import GravityDemand, LowRankDemand, MLPDemand
 from unsim_torch.nn.demand_encoder import CountEncoder
@@ -12,6 +13,7 @@ from unsim_torch.nn.state_encoder import StateEncoder
 
 __all__ = [
     "ConcaveDiagram",
+    "ControlTask",
     "CorridorForecaster",
     "CountEncoder",
     "DemandForecaster",
