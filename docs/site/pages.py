@@ -45,7 +45,7 @@ def modules() -> list[str]:
     package = ROOT / "unsim_torch"
     names = exports("ut")[1]
     files = {path.stem for path in package.iterdir()}
-    return ["ut", *(f"ut.{name}" for name in names if name in files)]
+    return ["ut", *(f"ut.{name}" for name in names if name in files), "ut.envs"]
 
 
 def reference(module: str) -> str:

@@ -13,7 +13,7 @@ from test_released_files import assert_same
 
 import unsim_torch as ut
 from fixtures.released import make
-from fixtures.released_0_2 import later
+from fixtures.released_0_2 import later, states
 
 pytestmark = pytest.mark.filterwarnings("ignore::unsim_torch.TrafficWarning")
 
@@ -32,6 +32,18 @@ def copied(name, folder):
     """A checkpoint that a test may overwrite, and the history in it."""
     file = shutil.copy(later.HERE / f"{name}.pt", folder)
     return file, torch.load(file, weights_only=True)["state"]["history"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", states.KINDS)
+@pytest.mark.parametrize("first", ["empty", "measured", "rolled"])
+def test_a_state_goes_on_as_it_did(kind, first):
+    state, expected = torch.load(BytesIO(unpacked(states.FILE.name)))[kind, first]
+    layer = states.layer(kind)
+    torch.testing.assert_close(states.curves(layer, state), expected, rtol=0, atol=1e-9)
+    if kind != "mixed":  # A logit's last costs were not stored, so a step works out new ones.
+        stepped = layer.step(state, 190, **states.inputs(layer)).cum_in.diff()
+        torch.testing.assert_close(stepped, expected[0][:, :4, 11:].diff(), rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", later.QUESTIONS)

@@ -48,7 +48,8 @@ def link_costs(
     if rule.reacts and (is_closed := traffic.is_closed()) is not None:
         cost = jnp.where(is_closed, cost + CLOSED, cost)
     if part and not part.resumes:
-        cost = jnp.where(was_made, last_cost[0], cost)
+        # A state of version 0.2.0 has zeros for its costs, so its drivers go by the present ones.
+        cost = jnp.where(was_made & (last_cost[0] > 0), last_cost[0], cost)
     return Costs(cost, jnp.concatenate([memory, cost[None]]) if part else memory)
 
 
