@@ -7,6 +7,7 @@ import torch
 
 import unsim_torch as ut
 from reference.networks import (
+    CITY,
     CONTROLLED,
     INTERVAL,
     TOWN,
@@ -48,6 +49,7 @@ def with_cost_factors(inputs, seed):
 CASES = {
     "logit": Case(LOGIT),
     "smooth": Case(SMOOTH, record_turns=True, changes=(with_spillback, with_cost_factors)),
+    "smooth, 21 destinations": Case(SMOOTH, family=CITY),
     "loop-free, mixed": Case(
         ut.LogitDUO(interval=INTERVAL, loop_free=True), "mixed", True, (with_spillback,)
     ),
@@ -86,11 +88,13 @@ def outputs_and_gradients(layer, inputs, cuts=()):
     return {name: value.detach() for name, value in found.items()}
 
 
-def errors_above(bound, found, expected):
-    """By name, the largest error over the largest entry, or over 1 if that is more."""
+def errors_above(bound, found, expected, skipped=None):
+    """By name, the largest error of an entry over its own size plus 1. A NaN is too large."""
     assert found.keys() == expected.keys()
-    errors = {
-        name: float((found[name] - value).abs().max() / value.abs().max().clamp(min=1))
-        for name, value in expected.items()
-    }
-    return {name: error for name, error in errors.items() if not error <= bound}
+    errors = {name: relative(found[name], value) for name, value in expected.items()}
+    errors |= {name: errors[name][~entries] for name, entries in (skipped or {}).items()}
+    return {name: float(x.max()) for name, x in errors.items() if not (x <= bound).all()}
+
+
+def relative(found, expected):
+    return (found - expected).abs().where(found != expected, 0) / (1 + expected.abs().nan_to_num())

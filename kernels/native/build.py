@@ -8,7 +8,6 @@ The compiler is $CXX, or else the first of c++, g++ and clang++ on the path.
 import argparse
 import importlib.util
 import os
-import platform
 import runpy
 import shlex
 import shutil
@@ -21,7 +20,8 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 
 # Without fused multiply-adds, the reverse pass rounds as the forward one did, however it inlines.
-FLAGS = ["-std=c++17", "-O3", "-DNDEBUG", "-ffp-contract=off", "-fvisibility=hidden", "-fPIC"]
+FLAGS = ["-std=c++17", "-O3", "-DNDEBUG", "-ffp-contract=off"]
+FAILURE = "failure.txt"
 
 
 class BuildError(Exception):
@@ -33,28 +33,56 @@ def checkout_folder() -> Path:
 
 
 def build(folder: Path, flags: list[str]) -> list[Path]:
-    """A library for any CPU of this architecture, and on x86 one more for those with AVX2."""
-    command = [*_compiler(), *FLAGS, *flags, "-isystem", str(_xla_headers()), "-shared", "-pthread"]
-    variants = {"baseline.so": []}
-    if platform.machine().lower() in ("x86_64", "amd64"):
-        variants = {"avx2.so": ["-mavx2"], **variants}
+    """A library for any CPU of the compiler's target, and on x86 one more for those with AVX2.
+
+    A failure leaves its message in the folder, where the simulator finds it: pip would not show it.
+    """
     folder.mkdir(parents=True, exist_ok=True)
+    (folder / FAILURE).unlink(missing_ok=True)
+    try:
+        return _build(folder, flags)
+    except BuildError as error:
+        (folder / FAILURE).write_text(str(error), encoding="utf-8")
+        raise
+
+
+def _build(folder: Path, flags: list[str]) -> list[Path]:
+    compiler = _compiler()
+    target = _run([*compiler, "-dumpmachine"])
+    command = [*compiler, *FLAGS, *flags, "-isystem", str(_xla_headers()), "-shared", "-pthread"]
+    variants: dict[str, list[str]] = {"baseline.so": []}
+    # On Windows, GCC does not align the stack for AVX2's registers.
+    if "mingw" in target or "windows" in target:
+        command.append("-static")
+    else:
+        command += ["-fPIC", "-fvisibility=hidden"]
+        if target.startswith(("x86_64", "amd64")):
+            variants = {"avx2.so": ["-mavx2"], **variants}
+    if "linux" in target and not any(flag.startswith("-fsanitize") for flag in flags):
+        command += _own_runtime(compiler)
 
     # They appear whole or not at all, and the one that marks a finished build comes last.
     with tempfile.TemporaryDirectory(dir=folder) as work, ThreadPoolExecutor() as pool:
 
         def compile_one(name: str) -> None:
-            files = [str(HERE / "library.cc"), "-o", str(Path(work, name))]
-            try:
-                subprocess.run(
-                    [*command, *variants[name], *files], check=True, capture_output=True, text=True
-                )
-            except (OSError, subprocess.CalledProcessError) as error:
-                output = getattr(error, "stderr", error)
-                raise BuildError(f"{command[0]} failed:\n{output}") from None
+            _run([*command, *variants[name], str(HERE / "library.cc"), "-o", str(Path(work, name))])
 
         list(pool.map(compile_one, variants))
         return [Path(work, name).replace(folder / name) for name in variants]
+
+
+def _own_runtime(compiler: list[str]) -> list[str]:
+    """Flags that link the C++ runtime in, since conda may load an older one than the compiler's."""
+    has_archive = Path(_run([*compiler, "-print-file-name=libstdc++.a"])).is_absolute()
+    return ["-static-libstdc++", "-Wl,--exclude-libs,ALL"] * has_archive
+
+
+def _run(command: list[str]) -> str:
+    try:
+        done = subprocess.run(command, check=True, capture_output=True, text=True, errors="replace")
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise BuildError(f"{command[0]} failed:\n{getattr(error, 'stderr', error)}") from None
+    return done.stdout.strip()
 
 
 def _compiler() -> list[str]:
@@ -63,7 +91,7 @@ def _compiler() -> list[str]:
     for name in ("c++", "g++", "clang++"):
         if shutil.which(name):
             return [name]
-    raise BuildError("There is no C++ compiler on the path.")
+    raise BuildError("There is no C++ compiler on the path. Install g++ or clang++.")
 
 
 def _xla_headers() -> Path:

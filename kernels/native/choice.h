@@ -75,6 +75,7 @@ class Choice {
 
  private:
   static constexpr Lanes<Real> kZero{};
+  static constexpr Real kLeastProgress = Real(sizeof(Real) == 8 ? 1e-9 : 1e-4);
 
   struct Option {
     Index link;
@@ -141,11 +142,12 @@ class Choice {
     for (Option& option : options_) {
       Mask<Real> among = option.total < kInfinity<Real>;
       option.weight = all(Real(1));
-      if (form_ == Shares::kLoopFree) {
+      if (form_ != Shares::kLogit) {
         among &= option.best | (option.beyond[v] < least * (1 - 8 * kEpsilon<Real>));
-      } else if (form_ == Shares::kProgress) {
+      }
+      if (form_ == Shares::kProgress) {
         option.weight = progress(option);
-        among &= option.weight > 0;
+        among &= option.weight > kLeastProgress;
       }
       Lanes<Real> utility = -scale_ * (option.total - least);
       if (bias_) utility += bias_[option.link * vectors_ + v];

@@ -1,13 +1,13 @@
-"""Puts the native kernels in the wheel. If they cannot be built, the wheel is pure Python."""
+"""Puts the native kernels in the wheel. If they cannot be built, the wheel holds the reason."""
 
 import runpy
 import shutil
-import sysconfig
 import tempfile
 from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.tags import platform_tags
 
 
 class NativeKernels(BuildHookInterface):
@@ -15,19 +15,21 @@ class NativeKernels(BuildHookInterface):
         script = runpy.run_path(str(Path(self.root, "kernels/native/build.py")))
         self._work = tempfile.mkdtemp()
         editable = version == "editable"
+        folder = script["checkout_folder"]() if editable else Path(self._work)
         try:
-            built = script["build"](
-                script["checkout_folder"]() if editable else Path(self._work), []
+            script["build"](folder, [])
+            # The library does not link to Python, so one wheel serves every version of it.
+            tags = (
+                tag for tag in platform_tags() if not tag.startswith(("manylinux", "musllinux"))
             )
+            binary = {"pure_python": False, "tag": f"py3-none-{next(tags)}"}
         except script["BuildError"] as error:
             self.app.display_warning(f"The native kernels are left out. {error}")
-            return
+            binary = {}
         if not editable:
-            for path in built:
+            build_data.update(binary)
+            for path in folder.iterdir():
                 build_data["force_include"][str(path)] = f"unsim_kernels/native/lib/{path.name}"
-            # The library does not link to Python, so one wheel serves every version of it.
-            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-            build_data.update(pure_python=False, tag=f"py3-none-{system}")
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         shutil.rmtree(self._work)

@@ -41,29 +41,39 @@ void drop_adjoints(const Call& call) {
   }
 }
 
+// No exception may cross into XLA, which calls through C.
+template <typename Work>
+ffi::Error guarded(Work work) {
+  try {
+    work();
+    return ffi::Error::Success();
+  } catch (const std::bad_alloc&) {
+    return {ffi::ErrorCode::kResourceExhausted, "Out of memory"};  // short, so it allocates nothing
+  } catch (const std::exception& error) {
+    return ffi::Error::Internal(error.what());
+  }
+}
+
 template <template <typename> class Operation>
 ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
                   ffi::Dictionary settings) {
-  const Call call(arguments, results, settings);
-  const bool is_double = call.setting("is_double");
-  const Team team = team_of(pool, call);
-  try {
-    is_double ? apply_to_batch<Operation, double>(call, team)
-              : apply_to_batch<Operation, float>(call, team);
-    return ffi::Error::Success();
-  } catch (const std::exception& error) {
-    is_double ? drop_adjoints<double>(call) : drop_adjoints<float>(call);
-    if (!dynamic_cast<const std::bad_alloc*>(&error)) return ffi::Error::Internal(error.what());
-    return {ffi::ErrorCode::kResourceExhausted, "Out of memory in the native kernels"};
-  }
+  return guarded([&] {
+    const Call call(arguments, results, settings);
+    const bool is_double = call.setting("is_double");
+    try {
+      const Team team = team_of(pool, call);
+      is_double ? apply_to_batch<Operation, double>(call, team)
+                : apply_to_batch<Operation, float>(call, team);
+    } catch (...) {
+      is_double ? drop_adjoints<double>(call) : drop_adjoints<float>(call);
+      throw;
+    }
+  });
 }
 
 // Gives tables that the other operations write before they read, so nobody clears them.
 // Their pages are fetched here, side by side. In a step, each fault would hold up every thread.
-ffi::Error reserve(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
-                   ffi::Dictionary settings) {
-  const Call call(arguments, results, settings);
-  const Team team = team_of(pool, call);
+void touch_pages(const Call& call, const Team& team, ffi::RemainingRets results) {
   // Under FIFO only a sender that is held up has a stock, so most of those pages are never needed.
   const bool fifo = static_cast<Rule>(call.setting("composition")) == Rule::kFifo;
   const char* sparse = fifo ? Operands(call, 0).get<char>("stocks") : nullptr;
@@ -76,7 +86,14 @@ ffi::Error reserve(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Rema
       for (Index page = first; page < end; ++page) bytes[page * kHugePage] = 0;
     });
   }
-  return ffi::Error::Success();
+}
+
+ffi::Error reserve(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                   ffi::Dictionary settings) {
+  return guarded([&] {
+    const Call call(arguments, results, settings);
+    touch_pages(call, team_of(pool, call), results);
+  });
 }
 
 auto binding() {

@@ -1,7 +1,9 @@
 // Large tables that nobody clears, and small ones that need no memory at all.
 #pragma once
 
+#if __has_include(<sys/mman.h>)
 #include <sys/mman.h>
+#endif
 
 #include <array>
 #include <cstdint>

@@ -2,12 +2,13 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstdint>
+#include <optional>
 #include <stdexcept>
 #include <string>
 #include <string_view>
 #include <type_traits>
-#include <vector>
 
 #include "lanes.h"
 #include "memory.h"
@@ -21,11 +22,15 @@ namespace ffi = xla::ffi;
 class Call {
  public:
   Call(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::Dictionary settings)
-      : settings_(settings), rank_(setting("rank")), batch_(rank_, 1) {
+      : settings_(settings), rank_(setting("rank")) {
+    if (rank_ > kMostAxes || arguments.size() + results.size() > kMostArrays) {
+      throw std::length_error("The native kernels got too many arrays or batch axes");
+    }
+    batch_.fill(1);
     std::string_view names = settings.get<std::string_view>("names").value();
     const auto add = [&](ffi::AnyBuffer buffer) {
       const auto end = names.find(' ');
-      arrays_.push_back({names.substr(0, end), buffer});
+      arrays_[count_++] = {names.substr(0, end), buffer};
       names.remove_prefix(end + 1);
       for (Index axis = 0; axis < rank_; ++axis) {
         if (buffer.dimensions()[axis] != 1) batch_[axis] = buffer.dimensions()[axis];
@@ -55,14 +60,18 @@ class Call {
   friend class Operands;
   struct Array {
     std::string_view name;
-    ffi::AnyBuffer buffer;
+    std::optional<ffi::AnyBuffer> buffer;
   };
+
+  // A call allocates nothing, so that even without memory it finds the adjoint that it must free.
+  static constexpr Index kMostAxes = 16;
+  static constexpr std::size_t kMostArrays = 256;
 
   ffi::Dictionary settings_;
   Index rank_;
-  std::vector<Index> batch_;
-  std::vector<Array> arrays_;  // the results come first
-  std::size_t results_;
+  std::array<Index, kMostAxes> batch_;
+  std::array<Array, kMostArrays> arrays_;  // the results come first
+  std::size_t count_ = 0, results_;
 };
 
 // Copies of the arrays of several runs, with one run in each lane.
@@ -133,11 +142,12 @@ class Operands {
   }
 
   const ffi::AnyBuffer* find(std::string_view name) const {
-    for (const auto& array : call_.arrays_) {
+    for (std::size_t n = 0; n < call_.count_; ++n) {
+      const auto& array = call_.arrays_[n];
       if (array.name.size() == prefix_.size() + name.size() &&
           array.name.substr(prefix_.size()) == name &&
           array.name.substr(0, prefix_.size()) == prefix_) {
-        return &array.buffer;
+        return &*array.buffer;
       }
     }
     return nullptr;

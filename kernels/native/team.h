@@ -5,6 +5,7 @@
 #include <atomic>
 #include <functional>
 #include <memory>
+#include <new>
 #include <thread>
 #include <vector>
 
@@ -57,7 +58,12 @@ class Team {
     }
     // The pool may start a thread late or never, so nobody waits for a thread, only for work.
     const auto job = std::make_shared<Job>(phases, items, size_, work);
-    for (int worker = 1; worker < size_; ++worker) schedule_([job, worker] { job->join(worker); });
+    try {
+      for (int worker = 1; worker < size_; ++worker)
+        schedule_([job, worker] { job->join(worker); });
+    } catch (const std::bad_alloc&) {
+      // Those who were called have begun, so the job goes on with fewer threads.
+    }
     job->join(0);
   }
 

@@ -92,8 +92,13 @@ class Engine:
             )
         return self._shapes
 
-    @as_memory_error()
     def evaluate(
+        self, call: Call, tape: Tensor | None, tensors: Sequence[Tensor]
+    ) -> tuple[Tensor, ...]:
+        with as_memory_error(on_gpu=not tensors[0].is_cpu):
+            return self._evaluate(call, tape, tensors)
+
+    def _evaluate(
         self, call: Call, tape: Tensor | None, tensors: Sequence[Tensor]
     ) -> tuple[Tensor, ...]:
         exchange.start()
@@ -159,6 +164,7 @@ class Engine:
         return {name: tuple(value.shape) for name, value in _inputs.missing(self.plan, ()).items()}
 
     def _is_native(self, device: torch.device, directions: bool) -> bool:
+        self.plan.backend.start(device)
         return self.plan.backend.choose(device, directions)
 
     def _check(self, call: Call, inputs: dict[str, Tensor], batch: Batch) -> None:

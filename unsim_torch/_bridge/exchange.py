@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 import threading
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from unsim_torch._core.memory_limits import make_room_for_threads
 
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+_ALIGNMENT = 256  # bytes, the most that XLA asks of a buffer on a GPU
 _starting = threading.Lock()
 _started_in: int | None = None
 
@@ -23,10 +25,17 @@ def to_jax(tensor: Tensor) -> Any:
         tensor = torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device).copy_(tensor)
     tensor = tensor.detach().resolve_neg().contiguous()
     if not tensor.is_cpu:
-        return jax.dlpack.from_dlpack(tensor)
+        return _from_gpu(tensor)
     # JAX lets go of a NumPy array from Python's own threads. A tensor it would free from one of
     # its own, which aborts the process if Python is exiting by then.
     return np.from_dlpack(tensor)
+
+
+def _from_gpu(tensor: Tensor) -> Any:
+    # JAX copies an unaligned slice only on a CPU, and torch exports only from its current device.
+    aligned = tensor.clone() if tensor.data_ptr() % _ALIGNMENT else tensor
+    with torch.cuda.device(tensor.device if tensor.is_cuda else -1):
+        return jax.dlpack.from_dlpack(aligned)
 
 
 def zeros(shape: tuple[int, ...], like: Tensor) -> Any:
@@ -51,7 +60,7 @@ def start() -> None:
         return
     if _started_in is not None:
         raise RuntimeError(
-            "This process was forked after a TrafficLayer ran, and JAX would hang in it. Call the "
+            "This process was forked after JAX had started, and JAX would hang in it. Call the "
             "layer in the main process, or spawn the workers: "
             'DataLoader(..., multiprocessing_context="spawn").'
         )
@@ -67,14 +76,30 @@ def start() -> None:
         _started_in = os.getpid()
 
 
+def _note_fork() -> None:
+    """Other code may have started JAX, which has no public way to tell."""
+    global _started_in
+    has_started = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)
+    if has_started and _started_in is None:
+        _started_in = os.getppid()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
 @functools.cache
 def jax_device(device: torch.device) -> Any:
     """JAX's name for `device`."""
     start()
     try:
         platform = "gpu" if device.type == "cuda" else device.type
-        return jax.local_devices(backend=platform)[device.index or 0]
-    except (RuntimeError, IndexError):
+        found = jax.local_devices(backend=platform)
+        # A rank may see some GPUs only, so a place in this list is not torch's index.
+        return next(
+            x for x in found if platform == "cpu" or x.local_hardware_id == (device.index or 0)
+        )
+    except (RuntimeError, StopIteration):
         cure = ', or install JAX for CUDA (pip install "jax[cuda13]", or cuda12 to match torch)'
         raise RuntimeError(
             f"The layer is on {device}, which the installed JAX cannot use: it runs on "

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from unsim_kernels.layout.clock import Settings
+from unsim_kernels.updates import GROWTH
 from unsim_torch._core import compiling
 from unsim_torch._core.memory_limits import short_of_mappings
 
@@ -59,13 +61,27 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(static: Program | Pull, *arguments: Any) -> Any:
         held = len(_held)
         try:
-            return (native if static.native else plain)(static, *arguments)
+            program = native if static.native else plain
+            if jax.debug_nans.value or jax.debug_infs.value:
+                return _checked(program, static, *arguments)
+            return program(static, *arguments)
         finally:
             compiling.end()
             if len(_held) > max(held, _FEWEST_DROPPED) and short_of_mappings():
                 _drop_programs()
 
     return call
+
+
+def _checked(program: Callable[..., Any], *arguments: Any) -> Any:
+    """Under JAX's checkers, which would trip on the unused entries of the tape."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        found = program(*arguments)
+    results = found[0] if isinstance(found, tuple) else found
+    for name, value in results.items() if isinstance(results, dict) else ():
+        if jax.debug_nans.value and name != GROWTH and np.isnan(value).any():
+            raise FloatingPointError(f"The simulator gave a NaN in {name!r}.")
+    return found
 
 
 def _drop_programs() -> None:

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import psutil
+from torch import OutOfMemoryError
 
 _ROOT = Path("/")
 _SETTLE = 0.1  # s
@@ -77,18 +78,23 @@ def short_of_mappings() -> bool:
 
 
 @contextlib.contextmanager
-def as_memory_error() -> Iterator[None]:
-    """Turn a library's report of a failed allocation into a `MemoryError` that names cures."""
+def as_memory_error(on_gpu: bool = False) -> Iterator[None]:
+    """Turn a library's report of a failed allocation into an error that names cures.
+
+    That is a `MemoryError`, or for a GPU torch's own class, which finders of batch sizes catch.
+    """
     try:
         yield
     except (RuntimeError, ValueError) as error:
-        # Callers catch torch's own class, for a GPU, to retry with a smaller batch.
         ours = type(error) is ValueError and not str(error).startswith("RESOURCE_EXHAUSTED")
-        if ours or type(error).__name__ == "OutOfMemoryError" or not _EXHAUSTED.search(str(error)):
+        if ours or isinstance(error, OutOfMemoryError) or not _EXHAUSTED.search(str(error)):
             raise
+        cures = "composition='mixed', a longer dt or a smaller batch"
+        if on_gpu or re.search("GPU|CUDA", str(error)):
+            raise OutOfMemoryError(f"CUDA out of memory. Try {cures}. XLA said: {error}") from None
         raise MemoryError(
             f"Out of memory: this process may use {total() / 1e9:.1f} GB. Raise that limit, or "
-            "try composition='mixed', a longer dt or a smaller batch."
+            f"try {cures}."
         ) from None
 
 

@@ -38,6 +38,11 @@ class Backend:
             _say_once(obstacle)
         return obstacle is None
 
+    def start(self, device: torch.device) -> None:
+        """Let XLA accept or refuse the kernels, which starts JAX."""
+        if self.is_native(device):
+            library.register()
+
     def _obstacle(self, device: torch.device | None) -> str | None:
         if device is not None and device.type != "cpu":
             return f"they are for the CPU and the layer is on {device}"

@@ -18,29 +18,51 @@ Shapes = dict[str, jax.ShapeDtypeStruct]
 _OPERATIONS = ("reserve", *(x + y for x in ("load", "route", "respond") for y in ("", "_reverse")))
 
 
-@functools.cache
+_refusal: str | None = None
+
+
 def missing() -> str | None:
-    """Load the library. If that fails, say why and what would cure it."""
-    folder = sources.library_folder()
-    if not (folder / "baseline.so").exists():
-        if sources.in_checkout():
-            return (
-                "they were not built from this checkout's source. With a C++17 compiler on the "
-                f"path, run python {sources.CHECKOUT / 'build.py'}"
-            )
-        return (
-            "no working C++17 compiler was found when unsim-torch was installed. Install one (g++ "
-            "or clang++), and then unsim-torch again with pip's --force-reinstall --no-deps "
-            "--no-cache-dir"
-        )
+    """Why the library cannot be used, as far as is known, and what would cure that."""
+    return _load_failure() or _refusal
+
+
+@functools.cache
+def register() -> None:
+    """Hand the operations to XLA. If it refuses them, `missing` says so from then on."""
+    global _refusal
+    # Before JAX has started it only queues them, and a refusal would then keep it from starting.
+    jax.devices()
     try:
-        library = loaded()
-    except OSError as error:
-        return f"their library does not load ({error}). Install unsim-torch again on this machine"
-    for name in _OPERATIONS:
-        handler = jax.ffi.pycapsule(getattr(library, f"unsim_{name}"))
-        jax.ffi.register_ffi_target(f"unsim_{name}", handler, platform="cpu")
+        for name in () if _load_failure() else _OPERATIONS:
+            handler = jax.ffi.pycapsule(getattr(loaded(), f"unsim_{name}"))
+            jax.ffi.register_ffi_target(f"unsim_{name}", handler, platform="cpu")
+    except (AttributeError, RuntimeError) as error:
+        _refusal = f"this jaxlib cannot use their library ({error}). {_cure()}"
+
+
+@functools.cache
+def _load_failure() -> str | None:
+    folder = sources.library_folder()
+    if (failure := folder / "failure.txt").exists() and not (folder / "baseline.so").exists():
+        lines = failure.read_text(encoding="utf-8").splitlines()
+        first = next((line for line in lines if "error" in line), " ".join(lines[:2]))
+        return f"their build failed ({first.strip()} The whole message is in {failure}). {_cure()}"
+    if not (folder / "baseline.so").exists():
+        return f"they were not built from this source. {_cure()}"
+    try:
+        loaded()
+    except (OSError, AttributeError) as error:
+        return f"their library does not load ({error}). {_cure()}"
     return None
+
+
+def _cure() -> str:
+    if sources.in_checkout():
+        return f"With a C++17 compiler on the path, run python {sources.CHECKOUT / 'build.py'}"
+    return (
+        "With a C++17 compiler on the path, install unsim-torch again with pip's "
+        "--force-reinstall --no-deps --no-cache-dir"
+    )
 
 
 @functools.cache
@@ -63,6 +85,8 @@ def call(
 
     Under `vmap` every array gains a batch axis, of length 1 if it is only read and does not vary.
     """
+
+    register()
 
     @custom_vmap
     def once(reads: Arrays, updates: Arrays) -> Arrays:

@@ -150,7 +150,8 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
             d["shares"] = updates.put(d_table, block, d["shares"])
         elif shares:
             routes = choice | _only(record, "shares", "distances")
-            routes["cost"] = updates.get(costs, block)
+            # If the operation runs out of memory, it frees what the address points to.
+            routes |= {"cost": updates.get(costs, block), "adjoint": address}
             changed = _adjoints(d_choice | _only(d, "shares"))
             d |= _plain(run("route_reverse", block, routes, changed, d_cost=costs.shape[1:]))
             d_params, d_tables = updates.undo_costs(

@@ -56,7 +56,9 @@ class SmoothDUO(Rule):
     def shares(self, choice: Choice) -> Array:
         # The fall in cost to the destination along a link, over the link's own cost.
         progress = 1 - divide(choice.detour(), choice.cost, choice.usable)
-        return choice.logit(choice.usable & (progress > 0), progress)
+        # On round lengths it is often exactly 0, and rounding must not decide for the link then.
+        margin = 1e-9 if progress.dtype == jnp.float64 else 1e-4
+        return choice.logit(choice.leads_closer() & (progress > margin), progress)
 
     def for_trips(self, trip_time: Callable[[], float], dt: float) -> Self:
         return self.for_interval(dt * max(round(trip_time() / _UPDATES_PER_TRIP / dt), 1))
