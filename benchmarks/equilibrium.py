@@ -2,7 +2,7 @@
 
     python benchmarks/equilibrium.py DATA PART ... [--networks NAME ...]
 
-The parts are gaps, probes, gradients, tolls and cost. Run cost alone, with one network.
+The parts are gaps, probes, gradients, tolls, demand and cost. Run cost alone, with one network.
 """
 
 import argparse
@@ -23,10 +23,10 @@ DIRECTIONS = 8
 DEMAND_STEP, TOLL_STEP = 0.02, 3.0  # a share, and seconds
 
 
-def load(data, name):
+def load(data, name, demand="demand_true.csv"):
     if name.endswith("-counts"):
         dt, folder = 30 if name.startswith("sioux") else 15, data / name
-        return ut.read_gmns(folder, demand=folder / "demand_true.csv", duration=5400, dt=dt)
+        return ut.read_gmns(folder, demand=folder / demand, duration=5400, dt=dt)
     return _work.load("chicago", data) if name == "chicago-paper" else networks.load(data, name)
 
 
@@ -105,6 +105,18 @@ def tolls(scenario):
     yield f"smooth: {fit.saving:.1%} less under its own rule, and {saving:.1%} at equilibrium"
 
 
+def demand(prior, folder):
+    """`estimate_od` from the case's prior. Each error is that of a fresh equilibrium."""
+    counts, others = (ut.read_counts(folder / f"counts{x}.csv", prior) for x in ("", "_validation"))
+    layer = ut.TrafficLayer(prior, ut.Equilibrium())
+    fit = ut.estimate_od(layer, counts, validation=others, progress=False)
+    yield (
+        f"fitted links {fit.prior_error:.3f} to {fit.error:.3f}, other links "
+        f"{fit.prior_validation_error:.3f} to {fit.validation_error:.3f}, at a gap of "
+        f"{float(fit.result.gap()):.2%}. {fit.history}"
+    )
+
+
 def cost(scenario):
     """The time includes building the layer and compiling, and the memory is the process's peak."""
     for rule in (ut.Equilibrium(gap=0.005), ut.Equilibrium()):
@@ -114,7 +126,7 @@ def cost(scenario):
         yield f"{rule}: {gap:.3%} in {time.perf_counter() - start:.0f} s and {peak:.2f} GB"
 
 
-PARTS = {part.__name__: part for part in (gaps, probes, gradients, tolls, cost)}
+PARTS = {part.__name__: part for part in (gaps, probes, gradients, tolls, demand, cost)}
 
 
 def main():
@@ -123,11 +135,16 @@ def main():
     parser.add_argument("parts", nargs="+", choices=PARTS)
     parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=NETWORKS[:2])
     args = parser.parse_args()
+    if "demand" in args.parts and not set(args.networks) <= set(NETWORKS[:2]):
+        parser.error(f"The part demand needs counts. Choose among {', '.join(NETWORKS[:2])}.")
     warnings.simplefilter("ignore", ut.TrafficWarning)
     for name in args.networks:
-        scenario = load(args.data, name)
         for part in args.parts:
-            for line in PARTS[part](scenario):
+            if part == "demand":
+                lines = demand(load(args.data, name, "demand.csv"), args.data / name)
+            else:
+                lines = PARTS[part](load(args.data, name))
+            for line in lines:
                 print(f"{name}, {part}, {line}", flush=True)
 
 

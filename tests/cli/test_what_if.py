@@ -61,7 +61,7 @@ def test_a_speed_limit_for_a_while(tmp_path):
 def test_a_table_becomes_schedules(tmp_path):
     rows = "road,,0.5,,0:10,0:20\nroad,,,30,0:10,\nlane,5760,,,,0:10\nbypass,0,,,0:20,\n"
     path = tmp_path / "changes.csv"
-    path.write_text(f"link_id,capacity_vph,capacity_factor,toll_s,start,end\n{rows}")
+    path.write_text(f"link_id,capacity_vph,capacity_factor,toll_s,start (s),end (s)\n{rows}")
     inputs = changed_inputs(town(), read_changes(path, town()))
     inf = np.inf
     assert inputs["capacity"] == pytest.approx([0.8, 0.8, 0.8, 1.6])
@@ -76,12 +76,17 @@ def test_a_table_becomes_schedules(tmp_path):
     ("text", "message"),
     [
         ("link_id,closed\nbrige,1", "row 2: Unknown link 'brige'"),
-        ("link_id,shut\nroad,1", "row 2: link 'road' has no change"),
-        ("link_id,closed,capacity\nroad,1,900", "row 2: give only one"),
+        ("link_id,shut\nroad,1", "or remove the row. These are not read: 'shut'"),
+        ("link_id,capacity\nroad,900", "Give the values as capacity_vph, for all lanes"),
+        ("link_id,closed,Speed (mph)\nroad,1,30", "the column 'Speed (mph)' is not read"),
+        ("link_id,closed,capacity_vph\nroad,1,900", "row 2: give only one"),
         ("link_id,closed,start\nroad,1,2000", "row 2: its time lies outside"),
         ("link_id,closed,start,end\nroad,1,20,10", "row 2: end must be after"),
         ("link_id,closed,start\nroad,1,\nroad,1,60", "row 3: the capacity of link 'road' is also"),
-        ("link_id,speed\nroad,10", "row 2: link 'road' cannot carry its capacity at 14.4 km/h"),
+        (
+            "link_id,Speed (km/h)\nroad,10",
+            "row 2: link 'road' cannot carry its capacity at 14.4 km/h",
+        ),
     ],
 )
 def test_bad_changes_are_refused_by_row(tmp_path, capsys, text, message):

@@ -4,30 +4,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from unsim_torch._core.errors import number, some
-from unsim_torch._core.records import LaneGroup, Link, Movement, Phase, Signal, Turn
+from unsim_torch._core.network import Name, NetworkData
+from unsim_torch._core.records import LaneGroup, Movement, Phase, Signal
 
-Name = str | int
 Pair = tuple[str, str]
 
 _LEAST_GREEN = 5.0  # s
 
 
-class JunctionData:
+class JunctionData(NetworkData):
     """Lane groups, movements and signals. Without them a junction only shares out space."""
-
-    _links: dict[str, Link]
 
     def __init__(self) -> None:
         self._lane_groups: dict[str, tuple[LaneGroup, ...]] = {}
         self._movements: dict[Pair, Movement] = {}
         self._signals: dict[str, Signal] = {}
         self._signal_of: dict[Pair, str] = {}
-
-    def link(self, name: Name) -> Link:
-        raise NotImplementedError
-
-    def _turn(self, inlink: Name | None, outlink: Name | None) -> Turn:
-        raise NotImplementedError
 
     def add_lane_group(
         self,

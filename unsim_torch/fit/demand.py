@@ -168,7 +168,7 @@ def _estimate(fit: Fit, prior: Any, validation: Observations | None) -> DemandEs
     routes = layer._plan.routes
     prior = torch.from_numpy(checked_demand(layer.scenario, prior)).to(found.demand)
     after = objective.simulate(found)
-    before = run(layer, routes.by_route(prior) if routes else prior)
+    before = run(layer, routes.by_route(prior) if routes else prior, problem.by_route)
     diagnose(objective, after, before, history)
 
     def errors(counts: Observations) -> tuple[float, float]:

@@ -118,7 +118,7 @@ def estimate_od_ensemble(
         estimator = Estimator(problem, prior, spreads, bounds, learn_capacity=False)
         draw, observed, hidden = _variants(estimator.model, counts, members, seed)
         objective, history = estimator.fit(descent, observed, draw)
-        return _ensemble(objective.layer, objective.propose().demand, counts, hidden, history)
+        return _ensemble(objective.layer, objective.unknowns.demand, counts, hidden, history)
 
     def released(layer: TrafficLayer) -> DemandEnsemble:
         problem = _compat.DemandProblem(layer, counts, loss or "squared", regularization)
@@ -127,7 +127,7 @@ def estimate_od_ensemble(
         _compat.start_members(model, draw)
         options = {"patience": patience, "seed": seed, "progress": label, "checkpoint": checkpoint}
         history = problem.fit(model, observed, draw, steps=steps, lr=lr, **options)
-        return _ensemble(layer, model(), counts, hidden, history)
+        return _ensemble(layer, model, counts, hidden, history)
 
     newer = any(x is not None for x in (speeds, probes, bounds, layer_options))
     earlier = () if newer else _compat.batch_layers(scenario, turns)
@@ -157,12 +157,15 @@ def _variants(
 
 @torch.no_grad()
 def _ensemble(
-    layer: TrafficLayer, demand: Tensor, counts: Observations, hidden: Tensor, history: History
+    layer: TrafficLayer, model: FactorDemand, counts: Observations, hidden: Tensor, history: History
 ) -> DemandEnsemble:
-    demand, routes = demand.detach(), layer._plan.routes
-    result, observed = run(layer, demand), torch.from_numpy(counts.values).to(demand)
+    demand = model()
+    result, observed = (
+        run(layer, demand, model.by_route),
+        torch.from_numpy(counts.values).to(demand),
+    )
     widening = _widening(result.counts_at(counts), observed, hidden)
-    return DemandEnsemble(routes.by_pair(demand) if routes else demand, result, widening, history)
+    return DemandEnsemble(model.by_pair(demand), result, widening, history)
 
 
 def _widening(fitted: Tensor, observed: Tensor, hidden: Tensor) -> float:

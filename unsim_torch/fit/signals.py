@@ -1,6 +1,5 @@
 """Fixed-time signal plans that lower the total travel time."""
 
-import itertools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
@@ -8,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unsim_torch._core.errors import number, some, warn, whole
-from unsim_torch.fit.solve.adam import minimize
-from unsim_torch.fit.solve.loop import History, label_of, seeded
+from unsim_torch.fit.solve.adam import Adam, cosine
+from unsim_torch.fit.solve.loop import History, Stopping, label_of, seeded, solve
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn.signals import SignalTiming
 from unsim_torch.result import Result
@@ -89,28 +88,26 @@ def optimize_signals(
 
     def tune(cycle: Tensor, start: Tensor, lr: float, is_trial: bool) -> tuple[Tensor, History]:
         """`cycle` is (plans, signals), and `start` is (plans, scores)."""
-        scores, made = torch.nn.ParameterList([start.clone()]), itertools.count()
+        scores = torch.nn.ParameterList([start.clone()])
 
         def cost(demand: Tensor) -> Tensor:
             return days.cost(timing(scores[0], cycle), demand)
 
-        history = minimize(
+        adam = Adam(
             lambda: cost(days.draw(1 if is_trial else 2)).log().sum(),
             scores,
-            steps=steps,
-            lr=lr,
-            final_lr=lr / 10,
+            cosine(lr, lr / 10, steps),
             betas=(0.8, 0.95),
-            # The plans of a trial are scored one by one afterwards, so it keeps its last step.
-            score=lambda: -next(made) if is_trial else cost(days.fixed)[0],
-            score_every=_SCORE_EVERY,
+            judge=None if is_trial else lambda: cost(days.fixed)[0],
+            keep_last=is_trial,  # The plans of a trial are scored one by one afterwards.
             seed=seed,
-            progress=label_of(progress, "Comparing cycles" if is_trial else "Retiming") or False,
         )
+        label = label_of(progress, "Comparing cycles" if is_trial else "Retiming")
+        history = solve(adam, Stopping(steps, score_every=_SCORE_EVERY), label=label)
         return scores[0].detach(), history
 
     cycle, scores = timing.cycle[None], timing.scores.detach()[None]
-    if not timing._is_chosen.any():
+    if not timing.is_chosen.any():
         cycles, steps = [], 0
     if cycles:
         cycle = torch.cat([cycle, *(torch.full_like(cycle, x) for x in cycles)])
@@ -119,7 +116,7 @@ def optimize_signals(
     scores, history = tune(cycle, scores, lr * (_FINER if cycles else 1), is_trial=False)
     with torch.no_grad():
         own = {name: layer.value(name).detach() for name in ("phase_duration", "signal_offset")}
-        found = _in_whole_seconds(timing, timing(scores[0], cycle[0]), own)
+        found = timing.rounded(timing(scores[0], cycle[0]))
         changed = _worth_changing(timing, days, found, own, least_gain)
         plan = _mixed(timing, found, own, changed)
         before, after = layer(**own), layer(**plan)
@@ -202,18 +199,6 @@ def _best_cycles(
     return torch.cat([cycle, own_cycle])[best, None], torch.cat([scores, own_scores])[best, None]
 
 
-def _in_whole_seconds(timing: SignalTiming, plan: Plan, own: Plan) -> Plan:
-    """Round the running sum of the greens' changes, which keeps each cycle's change whole."""
-    before, signal = own["phase_duration"], timing.signal
-    change = plan["phase_duration"] - before
-    summed = torch.cat([x.cumsum(0) for x in change.split(signal.bincount().tolist())])
-    change = summed.round() - (summed - change).round()
-    # Only a least green that is not a whole number of seconds away can have been passed.
-    duration = (before + change * timing._is_free).maximum(timing._least)
-    offset = plan["signal_offset"].round() % timing.by_signal(duration)
-    return {"phase_duration": duration, "signal_offset": offset}
-
-
 def _mixed(timing: SignalTiming, new: Plan, own: Plan, changed: Tensor) -> Plan:
     rows = {"phase_duration": changed[timing.signal], "signal_offset": changed}
     return {name: new[name].where(rows[name], own[name]) for name in own}
@@ -223,7 +208,7 @@ def _worth_changing(
     timing: SignalTiming, days: _Days, new: Plan, own: Plan, least_gain: float
 ) -> Tensor:
     """Put back each signal's old plan in turn, and leave it if the new one saves too little."""
-    changed, before = timing._is_chosen.clone(), days.run(own, days.fixed)
+    changed, before = timing.is_chosen.clone(), days.run(own, days.fixed)
     needed = least_gain * signal_delay(before).mean(0).clamp(min=_LEAST_DELAY)
     cost = days.cost(_mixed(timing, new, own, changed), days.fixed)
     for signal in (k for k in needed.argsort().tolist() if changed[k]):

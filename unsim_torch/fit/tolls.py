@@ -11,7 +11,7 @@ from unsim_torch._core.errors import number, unknown, warn, whole
 from unsim_torch._core.files import FilePath
 from unsim_torch._core.timestep import count_steps
 from unsim_torch.fit.solve.adam import minimize
-from unsim_torch.fit.solve.carried import Carried
+from unsim_torch.fit.solve.carried import going_on
 from unsim_torch.fit.solve.loop import History
 from unsim_torch.fit.solve.spsa import spsa
 from unsim_torch.layer import TrafficLayer
@@ -111,10 +111,12 @@ def optimize_tolls(
     is_carried = layer.routing.is_iterated and method == "adam"
     if lr is None:
         lr = _CARRIED_RATE if is_carried else _RATE
-    run: Callable[..., Result] = Carried(before) if is_carried else TrafficLayer.__call__
+    carried = going_on(before) if is_carried else {}
 
     def objective(free: Tensor) -> tuple[Tensor, Tensor]:
-        result = run(layer, demand=demand, toll=tolls.spread(free))
+        result = layer(demand=demand, toll=tolls.spread(free), **carried)
+        if is_carried:
+            carried.update(going_on(result))
         total = result.total_travel_time().mean()
         # Routes that lag behind the tolls can look better than they will be once they settle.
         doubt = _DOUBT * result.gap().mean() * total.detach() if is_carried else 0

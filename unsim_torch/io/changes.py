@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unsim_torch._core.errors import some
 from unsim_torch.io._intervals import clock_of
 from unsim_torch.io._omissions import Omissions
 from unsim_torch.io._parse.table import Table
@@ -12,13 +13,20 @@ from unsim_torch.io._parse.times import END, read_timing
 from unsim_torch.io._parse.units import HOUR
 from unsim_torch.scenario import Scenario
 
-_LINK, _START = "link_id link edge_id edge", "start start_time begin from_time"
+_LINK = "link_id link edge_id edge"
+_TIMES = "start start_time start_s begin from_time", f"{END} end_s"
 # Each kind of change, with its column and the size of that column's unit.
 _KINDS = {
-    "capacity": ("capacity_vph capacity", 1 / HOUR),
+    "capacity": ("capacity_vph capacity_veh_h", 1 / HOUR),
     "capacity_factor": ("capacity_factor", 1.0),
-    "speed": ("speed_kph speed free_speed free_flow_speed", 1000 / HOUR),
-    "toll": ("toll_s toll", 1.0),
+    "speed": ("speed_kph speed_kmh", 1000 / HOUR),
+    "toll": ("toll_s", 1.0),
+}
+# A network's own files have these columns too, but by lane, in other units or in money.
+_VAGUE = {
+    "capacity": "capacity_vph, for all lanes together",
+    "speed free_speed free_flow_speed speed_mph": "speed_kph",
+    "toll": "toll_s, in seconds of travel time",
 }
 _CLOSED = "closed close closure"
 _ON_STEP = 1e-6
@@ -36,9 +44,15 @@ class Change(NamedTuple):
 
 
 def read_changes(source: Any, scenario: Scenario) -> list[Change]:
-    """Read link_id, optional start and end, and closed, capacity, speed or toll."""
+    """Read link_id, optional start and end, and the columns that say what changes."""
     table = Table(source, [_LINK], "changes")
     table.require_rows()
+    for column, cure in _VAGUE.items():
+        if any(table.text(column)):
+            raise ValueError(
+                f"{table.name}: the column {table.title(column)!r} is not read, since its unit may "
+                f"differ. Give the values as {cure}."
+            )
     links, closed = table.names(_LINK, "link", scenario.links), table.flags(_CLOSED, False)
     values = {kind: table.numbers(x, signed=kind == "toll") * u for kind, (x, u) in _KINDS.items()}
     spans = _spans(table, scenario)
@@ -51,10 +65,11 @@ def read_changes(source: Any, scenario: Scenario) -> list[Change]:
         if "capacity_factor" in given or closed[row]:
             given["capacity"] = given.pop("capacity_factor", 0) * scenario.link(link).capacity
         if not given:
+            unread = f" These are not read: {some(table.unread())}." if table.unread() else ""
             raise table.error(
                 row,
                 f"link {link!r} has no change. Fill in one of the columns closed, capacity_vph, "
-                "capacity_factor, speed_kph and toll_s, or remove the row.",
+                f"capacity_factor, speed_kph and toll_s, or remove the row.{unread}",
             )
         if given.get("speed") == 0:
             raise table.error(row, "a speed must be positive. Use the column closed instead.")
@@ -113,7 +128,7 @@ def _spans(table: Table, scenario: Scenario) -> list[tuple[int, int]]:
     clock = clock_of(scenario, None, None, None)._replace(one_run=True, instants=True)
     # Rows are few, and may give any times, so a plain number is always seconds from the start.
     table.in_seconds = True
-    for column, seconds in zip((_START, END), times, strict=True):
+    for column, seconds in zip(_TIMES, times, strict=True):
         if rows := [row for row, cell in enumerate(table.text(column)) if cell]:
             part = table.part(rows)
             has_clock = any(":" in cell for cell in part.text(column))

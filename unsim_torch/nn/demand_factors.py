@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from unsim_torch._core.demand import checked_demand
 from unsim_torch._core.errors import number, unknown
 from unsim_torch._layer.inputs import check_name, has_path
+from unsim_torch._layer.routes import RouteTable
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.nn._bounds import Bounds
 from unsim_torch.scenario import Scenario
@@ -66,8 +67,8 @@ class Factors(nn.Module):
     base: Tensor
     _index: Tensor
     _spread: Tensor
-    scheduled: Tensor  # these two are there only if some trips keep a timetable, and by route
-    pair: Tensor
+    scheduled: Tensor  # only if some trips keep a timetable
+    routes: RouteTable | None = None  # if they are the rows
 
     def __init__(
         self, layer: TrafficLayer, prior: Any, spreads: Mapping[str, float], by_route: bool = False
@@ -84,8 +85,7 @@ class Factors(nn.Module):
         pair = torch.arange(len(base))
         if by_route and (routes := layer._plan.routes):
             base, scheduled = routes.share_out(base)
-            pair = routes.pair
-            self.register_buffer("pair", pair.to(like.device), persistent=False)
+            pair, self.routes = routes.pair, routes
         if scheduled.any():
             self.register_buffer("scheduled", scheduled.to(like), persistent=False)
         entries = entries | (base > 0)
@@ -196,13 +196,23 @@ class FactorDemand(nn.Module):
         self._spreads = SPREADS | dict(spreads or {})
         self._factors = Factors(layer, prior, self._spreads, by_route)
         if bounds is not None:
-            self._bounds = Bounds(layer, bounds, self._by_pair(self._factors.base) > 0)
+            self._bounds = Bounds(layer, bounds, self.by_pair(self._factors.base) > 0)
         self.scores = nn.Parameter(self._factors.base.new_zeros(*batch, self._factors.size))
 
     def forward(self, scores: Tensor | None = None) -> Tensor:
         """The demand for the module's own scores, or for others: normal ones sample the prior."""
         free = self._factors.free(self.scores if scores is None else scores)
         return self._factors.with_scheduled(self._bounded(free))
+
+    @property
+    def by_route(self) -> bool:
+        """Whether the demand has a row for each given route, and not for each OD pair."""
+        return self._factors.routes is not None
+
+    def by_pair(self, demand: Tensor) -> Tensor:
+        """This module's demand summed over each pair's routes: (..., OD pairs, periods), veh/s."""
+        routes = self._factors.routes
+        return demand if routes is None else routes.by_pair(demand)
 
     def penalty(self) -> Tensor:
         """The sum of the squared scores, which is twice the negative log prior: (*batch,)."""
@@ -230,17 +240,11 @@ class FactorDemand(nn.Module):
         """A pair's routes keep their shares."""
         if not hasattr(self, "_bounds"):
             return free
-        if not hasattr(self._factors, "pair"):
+        if (routes := self._factors.routes) is None:
             return self._bounds(free)
-        total = self._by_pair(free)
-        return free * (self._bounds(total) / total.where(total > 0, 1))[..., self._factors.pair, :]
-
-    def _by_pair(self, demand: Tensor) -> Tensor:
-        if not hasattr(self._factors, "pair"):
-            return demand
-        pair = self._factors.pair
-        total = demand.new_zeros(*demand.shape[:-2], int(pair[-1]) + 1, demand.shape[-1])
-        return total.index_add(-2, pair, demand)
+        total = routes.by_pair(free)
+        ratio = self._bounds(total) / total.where(total > 0, 1)
+        return free * ratio[..., routes.pair.to(free.device), :]
 
 
 def _free_and_scheduled(scenario: Scenario, prior: Any) -> tuple[Tensor, Tensor]:

@@ -37,16 +37,18 @@ class SignalTiming(nn.Module):
         signal: (phases,) the position of each phase's signal.
         cycle: (signals,) the scenario's cycles, s.
         least_cycle: (signals,) the cycle with every green at its least, s.
+        is_chosen: (signals,) whether each is among those to retime.
     """
 
     signal: Tensor
     cycle: Tensor
     least_cycle: Tensor
+    is_chosen: Tensor
+    _duration: Tensor
     _least: Tensor
     _spare: Tensor
     _offset: Tensor
     _is_free: Tensor
-    _is_chosen: Tensor
 
     def __init__(
         self,
@@ -82,7 +84,8 @@ class SignalTiming(nn.Module):
         for name, value in {
             "signal": signal,
             "_is_free": is_free,
-            "_is_chosen": is_chosen,
+            "is_chosen": is_chosen,
+            "_duration": duration.clone(),
             "_least": least,
             "_spare": duration - least,
             "_offset": offset.clone(),
@@ -120,8 +123,19 @@ class SignalTiming(nn.Module):
             spare = self._stretched(spare, stretch)
         spare = spare * (total > 0)
         duration = self._least + (spare / total.where(total > 0, 1))[..., self.signal] * weight
-        share = self._offset / self.cycle + _OFFSET_UNIT * shift * self._is_chosen
+        share = self._offset / self.cycle + _OFFSET_UNIT * shift * self.is_chosen
         return {"phase_duration": duration, "signal_offset": share * (self.least_cycle + spare)}
+
+    def rounded(self, plan: dict[str, Tensor]) -> dict[str, Tensor]:
+        """One plan, (phases,) and (signals,), with changes and offsets in whole seconds."""
+        change = plan["phase_duration"] - self._duration
+        # Rounding the running sum of the greens' changes keeps each cycle's change whole.
+        summed = torch.cat([x.cumsum(0) for x in change.split(self.signal.bincount().tolist())])
+        change = summed.round() - (summed - change).round()
+        # Only a least green that is not a whole number of seconds away can have been passed.
+        duration = (self._duration + change * self._is_free).maximum(self._least)
+        offset = plan["signal_offset"].round() % self.by_signal(duration)
+        return {"phase_duration": duration, "signal_offset": offset}
 
     def by_signal(self, values: Tensor) -> Tensor:
         """The sums of (..., phases): (..., signals)."""

@@ -43,7 +43,7 @@ def _limits(objective: Objective, fitted: Tensor) -> list[str]:
     problem, model, found = objective.problem, objective.unknowns.demand, []
     counts, layer = problem.counts, objective.layer
     if hasattr(model, "_bounds"):
-        demand, bounds = model._by_pair(model()), model._bounds
+        demand, bounds = model.by_pair(model()), model._bounds
         held = ((demand > SETTINGS.at_bound * bounds.high) & (demand > bounds.low)).any(-1)
         held = held.reshape(-1, held.shape[-1]).any(0).tolist()
         if any(held):

@@ -31,12 +31,16 @@ class LinearFit:
     """
 
     def __init__(self, problem: Problem, model: FactorDemand, traffic: LightTraffic) -> None:
-        self.traffic, self.model = traffic, copy.deepcopy(model).cpu().double()
+        routes = model._factors.routes  # They are many and never change, so the copy shares them.
+        self.traffic, self.model = (
+            traffic,
+            copy.deepcopy(model, {id(routes): routes}).cpu().double(),
+        )
         self._problem, self._pools = problem, ThreadpoolController()
         periods = sparse.eye_array(model._factors.base.shape[-1])
         self._loading = sparse.kron(traffic.use, periods, format="csr")
         spans = torch.tensor(problem.layer._plan.demand_times, dtype=torch.float64).diff()
-        self.trips = self.model._by_pair(self.model._factors.base) @ spans
+        self.trips = self.model.by_pair(self.model._factors.base) @ spans
         given = self.trips[self.trips > 0]
         self.is_flat = bool(given.std(correction=0) <= SETTINGS.flat * given.mean())
 

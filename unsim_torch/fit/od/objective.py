@@ -1,18 +1,17 @@
 """What every fit of demand lowers: the costs of its terms and priors, through a simulation."""
 
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from unsim_torch.fit.od.problem import Problem
-from unsim_torch.fit.od.unknowns import Proposal, Unknowns
-from unsim_torch.fit.solve.carried import Carried
+from unsim_torch.fit.od.unknowns import Proposal
+from unsim_torch.fit.solve.carried import going_on
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.result import Result
 
-Call = Callable[..., Result]  # takes a layer and its inputs
 U = TypeVar("U", bound=Callable[[Tensor], Proposal])
 
 
@@ -21,7 +20,8 @@ class Objective(Generic[U]):
 
     def __init__(self, problem: Problem, unknowns: U) -> None:
         self.problem, self.unknowns = problem, unknowns
-        terms, self._carried = problem.terms.values(), Carried()
+        self._carried: dict[str, Any] = {}
+        terms = problem.terms.values()
         self.evidence = torch.stack(torch.broadcast_tensors(*(x.evidence for x in terms))).sum(0)
 
     @property
@@ -31,20 +31,20 @@ class Objective(Generic[U]):
     def propose(self) -> Proposal:
         return self.unknowns(self.problem.count.observed)
 
-    def simulate(
-        self, proposal: Proposal | None = None, call: Call = TrafficLayer.__call__
-    ) -> Result:
-        demand, _, layer, _, roads = proposal or self.propose()
-        inputs = {} if roads is None else roads(demand)
-        return run(self.problem.layers[layer], demand, call, **inputs)
+    def simulate(self, proposal: Proposal | None = None, **inputs: Any) -> Result:
+        proposal = proposal or self.propose()
+        if proposal.roads is not None:
+            inputs |= proposal.roads(proposal.demand)
+        return run(
+            self.problem.layers[proposal.layer], proposal.demand, proposal.by_route, **inputs
+        )
 
     def __call__(self, result: Result | None = None) -> Tensor:
         """The mean over the batch. `result` spares the simulation."""
         problem, proposal = self.problem, self.propose()
         if result is None:
-            # An encoder's batch changes from step to step, so only one problem's routes carry over.
-            is_steady = isinstance(self.unknowns, Unknowns)
-            result = self.simulate(proposal, self._carried if is_steady else TrafficLayer.__call__)
+            result = self.simulate(proposal, **self._carried)
+            self._carried = going_on(result) if proposal.carries_routes else {}
         roads = proposal.roads
         total = problem.regularization * proposal.cost
         for term in (problem.terms | {"count": problem.count_under(proposal.looseness)}).values():
@@ -57,10 +57,6 @@ class Objective(Generic[U]):
         return (total / self.evidence).mean()
 
 
-def run(
-    layer: TrafficLayer, demand: Tensor, call: Call = TrafficLayer.__call__, /, **inputs: Tensor
-) -> Result:
-    """Simulate demand by OD pair, or by route where it has a row for each given route."""
-    routes = layer._plan.routes
-    by_route = routes and demand.shape[-2] == len(routes.routes)
-    return call(layer, **{"route_demand" if by_route else "demand": demand}, **inputs)
+def run(layer: TrafficLayer, demand: Tensor, by_route: bool, **inputs: Any) -> Result:
+    """Simulate demand that has a row for each given route, or else for each OD pair."""
+    return layer(**{"route_demand" if by_route else "demand": demand}, **inputs)

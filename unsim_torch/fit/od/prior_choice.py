@@ -60,7 +60,7 @@ def _even_use(fit: LinearFit) -> Tensor:
     model, exists = fit.model, fit.trips > 0
     scores = torch.zeros(model.scores.shape[-1], dtype=torch.float64)
     if (pairs := model.positions("pair")).stop:
-        logs = model._by_pair(fit.traffic.even_use()[:, None])[:, 0].log()
+        logs = model.by_pair(fit.traffic.even_use()[:, None])[:, 0].log()
         scores[pairs] = (logs - logs[exists].mean()) * exists / model._spreads["pair"]
     return scores
 

@@ -114,7 +114,8 @@ class Start:
         scores = linear.climb(self._zero.cpu().double(), observed, SETTINGS.loosenesses[0])[-1]
         # A rough fit may overload a junction, and a gridlock would say nothing of the others.
         point_queues = torch.zeros_like(layer.default("spillback"))
-        around = run(layer, linear.model(scores).to(self._zero), spillback=point_queues)
+        demand = linear.model(scores).to(self._zero)
+        around = run(layer, demand, problem.by_route, spillback=point_queues)
         return LinearFit(problem, model, LightTraffic(problem.layer, problem.counts, around))
 
     def _unhindered(self, scores: Tensor) -> Tensor:
@@ -123,7 +124,8 @@ class Start:
         if self._problem.by_route and self._linear:
             return self._linear.traffic.counts(demand.cpu().double()).to(demand)
         shrink = trickle(self._problem.layer, demand)
-        return self._problem.count.predict(run(self._problem.layer, demand * shrink)) / shrink
+        result = run(self._problem.layer, demand * shrink, self._problem.by_route)
+        return self._problem.count.predict(result) / shrink
 
 
 @torch.no_grad()

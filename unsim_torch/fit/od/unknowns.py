@@ -20,6 +20,9 @@ class Proposal(NamedTuple):
         layer: The position of the layer that simulates it.
         looseness: Of that prior.
         roads: The capacities, if they are learned.
+        by_route: Whether the rows of `demand` are routes.
+        carries_routes: Whether the next proposal is of the same days, so that an equilibrium can
+            go on from this one's routes.
     """
 
     demand: Tensor
@@ -27,6 +30,8 @@ class Proposal(NamedTuple):
     layer: int = 0
     looseness: float = 1.0
     roads: Capacities | None = None
+    by_route: bool = False
+    carries_routes: bool = False
 
 
 class Unknowns(nn.Module):
@@ -57,7 +62,8 @@ class Unknowns(nn.Module):
 
     def forward(self, _: Tensor) -> Proposal:
         cost = Prior(self.centre, self.precision).cost(self.demand.scores)
-        return Proposal(self.demand(), cost, int(self.choice), float(self.looseness), self.roads)
+        chosen = int(self.choice), float(self.looseness), self.roads
+        return Proposal(self.demand(), cost, *chosen, self.demand.by_route, carries_routes=True)
 
 
 def encoded(encoder: CountEncoder, counts: Tensor) -> Proposal:

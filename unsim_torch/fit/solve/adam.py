@@ -89,7 +89,8 @@ def cosine(first: float, last: float, steps: int) -> Callable[[int], float]:
 class Adam(Solver):
     """`rate` gives the learning rate by step, and `judge` is the `score` of `minimize`.
 
-    With `unit`, every gradient is scaled to a norm of 1.
+    With `unit`, every gradient is scaled to a norm of 1. With `keep_last`, the module ends at the
+    last point that was scored, and not at the best.
     """
 
     def __init__(
@@ -103,6 +104,7 @@ class Adam(Solver):
         unit: bool = False,
         project: Callable[[], object] | None = None,
         judge: Callable[[], Tensor | float] | None = None,
+        keep_last: bool = False,
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -112,6 +114,7 @@ class Adam(Solver):
         self._loss, self._module, self._rate, self._seed = loss, module, rate, seed
         self._clip, self._unit, self._project, self._judge = clip, unit, project, judge
         self._optimizer = torch.optim.Adam(self._learned, betas=betas)
+        self._keep_last = keep_last
         self._best: dict[str, Any] = {}
 
     def prepare(self, last: bool) -> None:
@@ -131,6 +134,10 @@ class Adam(Solver):
         finally:
             for part, mode in modes:
                 part.training = mode
+
+    def record(self, score: float) -> None:
+        if self.history.record(self.step, score, self.elapsed) or self._keep_last:
+            self.keep()
 
     def keep(self) -> None:
         self._best = copy.deepcopy(self._module.state_dict())
