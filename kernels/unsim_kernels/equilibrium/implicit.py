@@ -2,8 +2,10 @@
 
 At a solution `x = respond(x, load(x, p), p)`, the adjoint of `x` is the Neumann series of that
 iteration's transpose. Every term reuses one recorded iteration, so memory does not grow with them.
-Where the iteration overshoots, the terms would grow without bound, so they are then damped. That
-changes how fast the series converges, and not its limit.
+
+In congestion a few directions make the terms grow without bound. Damping would slow all the others,
+and cannot stop a direction that grows without changing sign. So the sum is solved for along those
+few by least squares, as in Anderson's method (1965), which leaves its limit as it is.
 """
 
 from collections.abc import Callable
@@ -21,16 +23,26 @@ Arrays = dict[str, Array]
 Load = Callable[[Any, Array, Arrays], Arrays]
 Respond = Callable[[Any, Array, Arrays, Arrays], tuple[Array, Any]]
 
-_GROWING, _RECOVERY = 1.05, 1.1  # from one term to the next: of its size, and of its weight
+_GROWING = 1.05  # the ratio of two terms' sizes above which their difference is solved along
+_DIRECTIONS = 2  # The latest such differences are kept, and each takes two tables of shares.
+
+
+class _Estimate(NamedTuple):
+    """All parts are affine in `total`, so estimates can be combined without another pass."""
+
+    total: Array  # the adjoint of the response's result
+    term: Array  # what the series would add to it next
+    by_load: Arrays  # the inputs' adjoint through the loading
 
 
 class _Sums(NamedTuple):
-    total: Array  # the adjoint of the response's result, so far
-    d_point: Array  # that adjoint, passed back through the response
+    last: _Estimate
+    size: Array  # of its term
+    directions: tuple[_Estimate, ...]  # differences of estimates, with orthonormal terms
+    d_point: Array  # the last total with its term, passed back through the response
     d_outputs: Arrays
-    d_inputs: Arrays
-    size: Array  # of the last term
-    weight: Array
+    least: Array  # the smallest size so far
+    d_inputs: Arrays  # the gradient at that size
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
@@ -64,20 +76,53 @@ def _sum_series(load: Load, respond: Respond, saved: Any, adjoint: Any) -> Any:
 
     def add_term(_: Array, sums: _Sums) -> _Sums:
         d_loaded, by_load = undo_load(jax.tree.map(jnp.add, d_outputs, sums.d_outputs))
-        term = d_given + sums.d_point + d_loaded - sums.total
-        size = jnp.linalg.norm(term.ravel())
-        growth = divide(size, sums.size, size > sums.size, 1)
-        weight = jnp.where(growth > _GROWING, sums.weight / growth / 2, sums.weight * _RECOVERY)
-        weight = jnp.minimum(weight, 1)
-        total = sums.total + weight * term
-        d_point, d_answered, by_response = undo_response(total)
-        d_inputs = jax.tree.map(jnp.add, by_load, by_response)
-        return _Sums(total, d_point, d_answered, d_inputs, size, weight)
+        total = sums.last.total + sums.last.term
+        found = _Estimate(total, d_given + sums.d_point + d_loaded - total, by_load)
+        kept = _solved_along(sums.directions, found)
+        kept, directions = lax.cond(
+            _size(kept) > _GROWING * sums.size,
+            lambda: _with_new_direction(sums, found),
+            lambda: (kept, sums.directions),
+        )
+        d_point, d_answered, by_response = undo_response(kept.total + kept.term)
+        # A solution that is slightly unstable has terms that shrink at first, and then creep up.
+        size = _size(kept)
+        least, d_inputs = jax.tree.map(
+            partial(jnp.where, size > sums.least),
+            (sums.least, sums.d_inputs),
+            (size, jax.tree.map(jnp.add, kept.by_load, by_response)),
+        )
+        return _Sums(kept, size, directions, d_point, d_answered, least, d_inputs)
 
-    zeros, one = jnp.zeros_like(d_given), jnp.ones((), d_given.dtype)
-    blank = jax.tree.map(jnp.zeros_like, (d_outputs, moving))
-    start = _Sums(zeros, zeros, blank[0], blank[1], one * jnp.inf, one)
+    zero, no_outputs = jax.tree.map(
+        jnp.zeros_like, (_Estimate(d_given, d_given, moving), d_outputs)
+    )
+    inf = jnp.full((), jnp.inf, d_given.dtype)
+    start = _Sums(zero, inf, (zero,) * _DIRECTIONS, zero.total, no_outputs, inf, zero.by_load)
     return None, None, None, nothing | lax.fori_loop(jnp.int32(0), terms, add_term, start).d_inputs
+
+
+def _size(estimate: _Estimate) -> Array:
+    return jnp.linalg.norm(estimate.term.ravel())
+
+
+def _solved_along(directions: tuple[_Estimate, ...], estimate: _Estimate) -> _Estimate:
+    """The estimate with the smallest term that a move along `directions` can reach."""
+    moves = [(direction.term * estimate.term).sum() for direction in directions]
+    return jax.tree.map(
+        lambda x, *along: x - sum(move * y for move, y in zip(moves, along, strict=True)),
+        estimate,
+        *directions,
+    )
+
+
+def _with_new_direction(sums: _Sums, found: _Estimate) -> tuple[_Estimate, tuple[_Estimate, ...]]:
+    """The step to `found` takes the place of the oldest direction."""
+    others = sums.directions[:-1]
+    step = _solved_along(others, jax.tree.map(jnp.subtract, found, sums.last))
+    size = _size(step)
+    directions = jax.tree.map(lambda x: divide(x, size, size > 0), step), *others
+    return _solved_along(directions, found), directions
 
 
 at_fixed_point.defvjp(_record, _sum_series, symbolic_zeros=True)
