@@ -106,15 +106,17 @@ def tolls(scenario):
 
 
 def demand(prior, folder):
-    """`estimate_od` from the case's prior. Each error is that of a fresh equilibrium."""
+    """`estimate_od` from the case's prior. Each error is that of a fresh run under the rule."""
     counts, others = (ut.read_counts(folder / f"counts{x}.csv", prior) for x in ("", "_validation"))
-    layer = ut.TrafficLayer(prior, ut.Equilibrium())
-    fit = ut.estimate_od(layer, counts, validation=others, progress=False)
-    yield (
-        f"fitted links {fit.prior_error:.3f} to {fit.error:.3f}, other links "
-        f"{fit.prior_validation_error:.3f} to {fit.validation_error:.3f}, at a gap of "
-        f"{float(fit.result.gap()):.2%}. {fit.history}"
-    )
+    for rule in (ut.Equilibrium(), ut.SmoothDUO()):
+        layer = ut.TrafficLayer(prior, rule)
+        fit = ut.estimate_od(layer, counts, validation=others, progress=False)
+        yield (
+            f"{rule.name}: fitted links {fit.prior_error:.3f} to {fit.error:.3f}, other links "
+            f"{fit.prior_validation_error:.3f} to {fit.validation_error:.3f}, "
+            f"{hours(fit.result):,.0f} veh h, {float(fit.result.unfinished()):,.0f} trips "
+            f"unfinished, at a gap of {float(fit.result.gap()):.2%}. {fit.history}"
+        )
 
 
 def cost(scenario):

@@ -40,6 +40,7 @@ RULES = {
     "logit": ut.LogitDUO(),
     "logit-feedback-0": ut.LogitDUO(feedback=0),
 }
+PLOTTED = ("smooth", "logit", "logit-feedback-0")
 # The name of each network's files, and its spillback.
 NETWORKS = {
     "anaheim": ("Anaheim", 1.0),
@@ -126,7 +127,7 @@ def plot(data: Path | None, network: str, path: Path) -> None:
 
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     shifts, half = torch.linspace(-0.04, 0.04, 41), 0.004
-    for axes, rule in zip(figure.subplots(1, len(RULES)), RULES, strict=True):
+    for axes, rule in zip(figure.subplots(1, len(PLOTTED)), PLOTTED, strict=True):
         layer = build(data, network, rule)
         loss, demand, direction = losses(layer), layer.default("demand"), by_origin(layer, seed=2)
         values = []
@@ -155,7 +156,9 @@ def main() -> None:
     for name, choices in (("networks", NETWORKS), ("rules", RULES), ("by", INPUTS)):
         parser.add_argument(f"--{name}", nargs="+", choices=list(choices), default=list(choices))
     parser.add_argument("--directions", type=int, default=12)
-    parser.add_argument("--seed", type=int, default=0, help="of the directions")
+    parser.add_argument(
+        "--seed", type=int, default=0, help="of the directions; give each its own RESULTS"
+    )
     parser.add_argument("--table", action="store_true", help="only print what RESULTS holds")
     parser.add_argument("--plot", type=Path, help="only draw the first network's loss, to a file")
     args = parser.parse_args()
