@@ -41,6 +41,8 @@ def test_a_closure_is_compared_with_the_base_case(tmp_path):
     assert [float(x["trip_time_s_difference"]) for x in zones.values()] == pytest.approx([100, 0])
     page = (tmp_path / "out" / "report.html").read_text()
     assert "Zones that lose" in page and "Change in volume" in page and "<bridge>" not in page
+    assert "No zone gains 1 s" in page and "Zones that gain" not in page
+    assert "from 9.2 to 19.2 veh h (+109.1%)." in page
 
     for name, time in (("skim_base", 75), ("skim", 175)):
         rows = (tmp_path / "out" / f"{name}.csv").read_text().split()
@@ -56,6 +58,7 @@ def test_a_speed_limit_for_a_while(tmp_path):
     total = table(tmp_path, "summary_changes.csv", "measure")["total_travel_time"]
     # Who would have left from 300 to 900 s is 50 s later, or leaves when the limit ends.
     assert float(total["difference"]) * 3600 == pytest.approx(0.1 * 50 * 575, rel=0.02)
+    assert "speed from 72 to 36 km/h" in (tmp_path / "out" / "report.html").read_text()
 
 
 def test_a_table_becomes_schedules(tmp_path):

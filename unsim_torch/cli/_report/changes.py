@@ -15,7 +15,14 @@ from unsim_torch.scenario import Scenario
 
 _SHOWN = 15
 _LEAST_TIME = 1.0  # s a trip, for a zone to count as gaining or losing
-_UNITS = {"capacity": (HOUR, "veh/h"), "speed": (HOUR / 1000, "km/h"), "toll": (1.0, "s")}
+_MARGIN = f"{_LEAST_TIME:g} s a trip or more"
+_GAP = "Relative gap"
+# Each kind of change, with the link's field, and the factor and name of the unit that is shown.
+_KINDS = {
+    "capacity": ("capacity", HOUR, "veh/h"),
+    "speed": ("free_flow_speed", HOUR / 1000, "km/h"),
+    "toll": ("toll", 1.0, "s"),
+}
 
 
 class Comparison(NamedTuple):
@@ -34,16 +41,25 @@ def add_changes(
     (before, after), unfinished = totals["Total travel time"], totals["Unfinished trips"]
     links = counted(len({change.link for change in changes}), "link")
     share = f" ({shown(after / before - 1, '+.1%')})" if before else ""
+    left = f", and unfinished trips from {unfinished[0]:,.0f} to {unfinished[1]:,.0f}"
     report.verdict.append(
         f"With changes to {links}, the total travel time goes from {before:,.1f} to {after:,.1f} "
-        f"veh h{share}, and unfinished trips from {unfinished[0]:,.0f} to {unfinished[1]:,.0f}."
+        f"veh h{share}{left if round(max(unfinished)) else ''}."
     )
-    report.section("What changed", "The summary and the later sections describe the changed case.")
+    text = "The summary and the later sections describe the changed case."
+    absent = [f"{verb}s" for verb, zones in _affected(found.zones).items() if not len(zones)]
+    if absent and found.zones.zones:
+        text += f" No zone {' or '.join(absent)} {_MARGIN}."
+    report.section("What changed", text)
     columns = {"Measure": TEXT, "Base": ",.1f", "Changed": ",.1f", "Difference": "+,.1f"}
-    rows = [(f"{name} ({unit})", old, new, new - old) for name, unit, old, new in found.totals]
-    report.table("Totals", columns, rows, wide=False)
+    # The gaps say how well each case is solved, and would round to 0 among the totals.
+    rows = [(f"{name} ({unit})", a, b, b - a) for name, unit, a, b in found.totals if name != _GAP]
+    gaps = totals.get(_GAP)
+    note = f"The relative gap is {gaps[0]:.2f}% before, and {gaps[1]:.2f}% after." if gaps else ""
+    report.table("Totals", columns, rows, note, wide=False)
+    dt = scenario.dt
     listed = [
-        (x.link, _in_words(x), report.clock.span(x.first * scenario.dt, x.end * scenario.dt))
+        (x.link, _in_words(x, scenario), report.clock.span(x.first * dt, x.end * dt))
         for x in changes
     ]
     report.table("The changes", {"Link": LINK, "Change": TEXT, "Time": TEXT}, listed, wide=False)
@@ -60,12 +76,21 @@ def add_changes(
     _add_zones(report, found.zones)
 
 
+def _affected(found: ZoneChanges) -> dict[str, np.ndarray]:
+    """The positions of the zones that lose, and of those that gain."""
+    change = found.times[1] - found.times[0]
+    signs = {"lose": 1, "gain": -1}
+    return {verb: np.flatnonzero(sign * change >= _LEAST_TIME) for verb, sign in signs.items()}
+
+
 def _add_zones(report: Report, found: ZoneChanges) -> None:
     change = found.times[1] - found.times[0]
     columns = {"Zone": TEXT, "Trips": ",.0f", "Base (s)": ",.0f", "Changed (s)": ",.0f"}
-    for verb, sign in (("lose", 1), ("gain", -1)):
-        chosen = np.flatnonzero(sign * change >= _LEAST_TIME)
-        first = chosen[np.argsort(-sign * (change * found.trips)[chosen], kind="stable")][:_SHOWN]
+    for verb, chosen in _affected(found).items():
+        if not len(chosen):
+            continue
+        part = f" These {_SHOWN} {verb} most in all." if len(chosen) > _SHOWN else ""
+        first = chosen[np.argsort(-abs(change * found.trips)[chosen], kind="stable")][:_SHOWN]
         report.table(
             f"Zones that {verb}",
             columns | {"In all (veh h)": "+,.1f"},
@@ -78,14 +103,17 @@ def _add_zones(report: Report, found: ZoneChanges) -> None:
                 )
                 for k in first
             ],
-            f"{len(chosen):,} of {counted(len(change), 'zone')}, by the mean time of the trips "
-            "that start there, on their given routes or else the fastest. See zone_changes.csv.",
+            f"By {_MARGIN}: {len(chosen):,} of {counted(len(change), 'zone')}.{part} Times are the "
+            "means of the trips that start there, on their given routes or else the fastest. See "
+            "zone_changes.csv.",
             wide=False,
         )
 
 
-def _in_words(change: Change) -> str:
+def _in_words(change: Change, scenario: Scenario) -> str:
     if change.kind == "capacity" and not change.value:
         return "closed"
-    factor, unit = _UNITS[change.kind]
-    return f"{change.kind} {change.value * factor:,.6g} {unit}"
+    field, factor, unit = _KINDS[change.kind]
+    values = getattr(scenario.link(change.link), field), change.value
+    old, new = (f"{round(x * factor, 1):,.12g}" for x in values)
+    return f"{change.kind} from {old} to {new} {unit}"
