@@ -94,12 +94,18 @@ def _sum_series(load: Load, respond: Respond, saved: Any, adjoint: Any) -> Any:
         )
         return _Sums(kept, size, directions, d_point, d_answered, least, d_inputs)
 
-    zero, no_outputs = jax.tree.map(
-        jnp.zeros_like, (_Estimate(d_given, d_given, moving), d_outputs)
-    )
-    inf = jnp.full((), jnp.inf, d_given.dtype)
-    start = _Sums(zero, inf, (zero,) * _DIRECTIONS, zero.total, no_outputs, inf, zero.by_load)
-    return None, None, None, nothing | lax.fori_loop(jnp.int32(0), terms, add_term, start).d_inputs
+    def all_terms() -> Arrays:
+        zero = jax.tree.map(jnp.zeros_like, _Estimate(d_given, d_given, moving))
+        none, inf = jax.tree.map(jnp.zeros_like, d_outputs), jnp.full((), jnp.inf, d_given.dtype)
+        start = _Sums(zero, inf, (zero,) * _DIRECTIONS, zero.total, none, inf, zero.by_load)
+        return lax.fori_loop(jnp.int32(0), terms, add_term, start).d_inputs
+
+    def first_term() -> Arrays:
+        """A step of training has one term, and is spared the memory of the directions."""
+        d_loaded, by_load = undo_load(d_outputs)
+        return jax.tree.map(jnp.add, by_load, undo_response(d_given + d_loaded)[2])
+
+    return None, None, None, nothing | lax.cond(terms > 1, all_terms, first_term)
 
 
 def _size(estimate: _Estimate) -> Array:
