@@ -41,6 +41,8 @@ def test_a_closure_is_compared_with_the_base_case(tmp_path):
     assert [float(x["trip_time_s_difference"]) for x in zones.values()] == pytest.approx([100, 0])
     page = (tmp_path / "out" / "report.html").read_text()
     assert "Zones that lose" in page and "Change in volume" in page and "<bridge>" not in page
+    assert "No zone gains 1 s" in page and "Zones that gain" not in page
+    assert "from 9.2 to 19.2 veh h (+109.1%)." in page
 
     for name, time in (("skim_base", 75), ("skim", 175)):
         rows = (tmp_path / "out" / f"{name}.csv").read_text().split()
@@ -56,12 +58,13 @@ def test_a_speed_limit_for_a_while(tmp_path):
     total = table(tmp_path, "summary_changes.csv", "measure")["total_travel_time"]
     # Who would have left from 300 to 900 s is 50 s later, or leaves when the limit ends.
     assert float(total["difference"]) * 3600 == pytest.approx(0.1 * 50 * 575, rel=0.02)
+    assert "speed from 72 to 36 km/h" in (tmp_path / "out" / "report.html").read_text()
 
 
 def test_a_table_becomes_schedules(tmp_path):
     rows = "road,,0.5,,0:10,0:20\nroad,,,30,0:10,\nlane,5760,,,,0:10\nbypass,0,,,0:20,\n"
     path = tmp_path / "changes.csv"
-    path.write_text(f"link_id,capacity_vph,capacity_factor,toll_s,start,end\n{rows}")
+    path.write_text(f"link_id,capacity_vph,capacity_factor,toll_s,start (s),end (s)\n{rows}")
     inputs = changed_inputs(town(), read_changes(path, town()))
     inf = np.inf
     assert inputs["capacity"] == pytest.approx([0.8, 0.8, 0.8, 1.6])
@@ -76,12 +79,17 @@ def test_a_table_becomes_schedules(tmp_path):
     ("text", "message"),
     [
         ("link_id,closed\nbrige,1", "row 2: Unknown link 'brige'"),
-        ("link_id,shut\nroad,1", "row 2: link 'road' has no change"),
-        ("link_id,closed,capacity\nroad,1,900", "row 2: give only one"),
+        ("link_id,shut\nroad,1", "or remove the row. These are not read: 'shut'"),
+        ("link_id,capacity\nroad,900", "Give the values as capacity_vph, for all lanes"),
+        ("link_id,closed,Speed (mph)\nroad,1,30", "the column 'Speed (mph)' is not read"),
+        ("link_id,closed,capacity_vph\nroad,1,900", "row 2: give only one"),
         ("link_id,closed,start\nroad,1,2000", "row 2: its time lies outside"),
         ("link_id,closed,start,end\nroad,1,20,10", "row 2: end must be after"),
         ("link_id,closed,start\nroad,1,\nroad,1,60", "row 3: the capacity of link 'road' is also"),
-        ("link_id,speed\nroad,10", "row 2: link 'road' cannot carry its capacity at 14.4 km/h"),
+        (
+            "link_id,Speed (km/h)\nroad,10",
+            "row 2: link 'road' cannot carry its capacity at 14.4 km/h",
+        ),
     ],
 )
 def test_bad_changes_are_refused_by_row(tmp_path, capsys, text, message):
