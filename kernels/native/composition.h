@@ -196,6 +196,24 @@ class Composition {
     if (base && base != packet) std::copy_n(base, vectors, packet);
   }
 
+  // On a large network the rows come from main memory, so the next node's are asked for early.
+  void prefetch(const Lanes<Real>* row) const {
+    if (!row) return;
+    const char* bytes = reinterpret_cast<const char*>(row);
+    for (Index at = 0; at < vectors * kVectorBytes; at += 64) __builtin_prefetch(bytes + at, 0, 2);
+  }
+
+  // The row that each of the node's packets will probably reach in `step`.
+  void prefetch_packets(const Node& node, Index step) const {
+    for (Index i = 0; i < node.senders && step > 0; ++i) {
+      const Sender sender(network_, node, i);
+      const Index next = passages[step - 1][sender.slot].front.edge;
+      if (sender.is_origin() || next < 0 || next >= step) continue;
+      const Inflow rows = inflow(sender, next);
+      prefetch(rows.flow), prefetch(rows.factor);
+    }
+  }
+
   // Keeps what stays of a packet for the next step.
   void retain(const Sender& sender, Index step, const Lanes<Real>* packet) const {
     const Real stays = retained(sender, passages[step][sender.slot]);

@@ -67,6 +67,24 @@ class ReverseComposition {
     }
   }
 
+  // The rows that `undo_moves` will read.
+  void prefetch_moves(const Node& node, Index step) const {
+    if (node.receivers && flows_.keeps_through(node))
+      flows_.prefetch(flows_.entering(node, 0, step));
+    for (Index o = 0; o < node.receivers; ++o) flows_.prefetch(d_inflow(node.receiver + o, step));
+  }
+
+  // The rows that `undo_packet` will add to.
+  void prefetch_packets(const Node& node, Index step) const {
+    for (Index i = 0; i < node.senders; ++i) {
+      const Sender sender(run_.network, node, i);
+      const Index edge = flows_.passages[step][sender.slot].front.edge;
+      for (Index k = edge - 2; k < edge && edge > 1 && !sender.is_origin(); ++k) {
+        flows_.prefetch(d_inflow(sender.receiver, k));
+      }
+    }
+  }
+
   // From the outlinks' inflow, back to the vehicles that leave each sender.
   // `d_entering` is the adjoint of each outlink's count, and then of the exit's.
   void undo_moves(const Node& node, Index step, const Real* d_entering, bool by_turn) {

@@ -54,6 +54,7 @@ class NodeLoading {
     const Composition<Real>& composition = run_.composition;
     step_.find_fronts(node, step);
     step_.gather_packets(node, step);
+    if (run_.looks_ahead_from(number)) composition.prefetch_packets((&node)[1], step);
     step_.admit(node, number, step);
     count(node, number, step);
     for (Index i = 0; i < node.senders; ++i) {

@@ -59,8 +59,11 @@ class NodeReverse {
     }
     const bool by_turn = held_up || run_.curves.records_turns();
 
+    const bool looks_ahead = run_.looks_ahead_from(number);
     collect_counts(node, number, step);
+    if (looks_ahead) composition_->prefetch_packets(node, step);
     composition_->undo_moves(node, step, d_entering_.data(), by_turn);
+    if (looks_ahead) composition_->prefetch_moves((&node)[1], step);
     if (by_turn) {
       for (Index i = 0; i < node.senders; ++i) {
         d_admitted_[i] += step_.passages[i].weight * composition_->d_leaving(i);

@@ -55,6 +55,10 @@ struct Run {
   // About the operations on vectors in a step.
   Index work() const { return network.senders * (composition.vectors + 12); }
 
+  bool looks_ahead_from(Index node) const {
+    return composition.vectors * kVectorBytes >= 256 && node + 1 < network.node_count;
+  }
+
   // The curve along which a sender's front moves.
   Curve queue_of(const Sender& sender) const {
     Curve curve =

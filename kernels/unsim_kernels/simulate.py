@@ -91,6 +91,8 @@ def step(
     tables, curves, ends = _run(settings, frame, params, inputs, state, derivative)
     joined = carry.joined(settings, state, curves)
     cuts = among(State, {name: inputs.get(given) for name, given in CUTS.items()})
+    if derivative == "native":  # The run was native too, so its fronts were these.
+        cuts = cuts._replace(front=None)
     pick = take_rows if derivative in _REVERSE_ONLY else take
     after = carry.next_state(settings, frame, params, tables, state, joined, ends, cuts, pick)
 

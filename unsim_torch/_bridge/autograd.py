@@ -115,7 +115,6 @@ def _apply(call: Call, tape: Tensor | None, tensors: list[Tensor]) -> tuple[Tens
     if call.is_simulation and torch.is_grad_enabled():
         inputs = call.split(tensors)[0]
         varied = {name for name in inputs if inputs[name].requires_grad}.union(call.wanted)
-        varied |= Engine.find(call.engine).carried if varied else set()
         call = call._replace(wanted=tuple(name for name in inputs if name in varied))
     # `is_grads_batched` and `vectorize` use torch's older vmap, which ignores `_Simulate.vmap`.
     if (level := private.legacy_level(tensors)) is not None:

@@ -49,6 +49,7 @@ class Engine:
     """A plan, with its tables as JAX holds them. A traced graph refers to it by `key`."""
 
     carried: frozenset[str] = frozenset()  # inputs that are differentiated whenever any is
+    keeps_tape = True  # or else a gradient simulates again
     cuts: tuple[str, ...] = ()  # outputs that its derivatives take as inputs, as in `CUTS`
 
     def __init__(self, plan: Plan, task: programs.Task = simulate) -> None:
@@ -104,6 +105,12 @@ class Engine:
         exchange.start()
         device = exchange.jax_device(tensors[0].device)
         inputs, *seeds = call.split(tensors)
+        asked = call.wanted
+        if asked and len(seeds) == 1:
+            wanted = (name for name in inputs if name in asked or name in self.carried)
+            call = call._replace(
+                wanted=tuple(wanted) if call.is_gradient or self.keeps_tape else ()
+            )
         # The sweep's batching rule needs a value batched wherever its tangent is, so each row of a
         # Hessian is a run of its own.
         as_runs = call.is_gradient and len(seeds) > 1
@@ -111,7 +118,7 @@ class Engine:
         if call.is_simulation:
             self._check(call, inputs, batch)
         if not batch.size:
-            return blank_results(call, self.output_shapes(), tensors)
+            return blank_results(call._replace(wanted=asked), self.output_shapes(), tensors)
 
         saved = _tapes.get(int(tape)) if tape is not None and len(seeds) == 1 else None
         if saved is not None and not saved.wanted.issuperset(call.wanted):
@@ -147,7 +154,7 @@ class Engine:
                 found = self._derive(
                     *self._arguments(call, inputs, batch, seeded, device, native), *arrays
                 )
-            names = call.wanted if call.is_gradient else found
+            names = asked if call.is_gradient else found
             results = {name: batch.unfold(exchange.to_torch(found[name])) for name in names}
         self._warn(found, results if call.is_simulation else {})
         if call.is_simulation and call.window[1] == self.plan.settings.whole:
@@ -284,6 +291,8 @@ class _PartEngine(Engine):
         self.cuts = tuple(CUTS) if own.plan.routing.has_destinations else ()
         if not form.part.from_zero:  # the first step of an episode then compiles what the rest need
             self.carried = frozenset(filter(is_differentiable, shapes))
+            # A short step's tape is mostly a copy of its queues, and costs more than its run.
+            self.keeps_tape = form.part.rows < form.steps * len(own.plan.network.length)
 
     def _input_shapes(self) -> Shapes:
         missing = _inputs.missing(self.plan, self._given)

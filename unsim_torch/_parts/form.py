@@ -13,7 +13,7 @@ _FEWEST_SHIFTS = 8
 _SLOWER_WAVES = 1.5  # than the scenario's, for which diagrams that are inputs get room at once
 _SLOWER_SPEEDS = 4
 _QUEUE_ROOM = 2  # times the rows of free flow
-_SMALL_QUEUE = 2**16  # numbers, which take no time to copy
+_SMALL_QUEUE = 2**15  # numbers, which take no time to copy
 _ORIGIN_ROWS = 16
 
 

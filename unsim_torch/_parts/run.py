@@ -181,7 +181,7 @@ def _simulate(
 ) -> tuple[Tensors, int]:
     """The kernels' outputs, and a bound on the rows that the queues of the next state fill.
 
-    The kernels see queues of a fixed size, and a `State` holds only the rows that are in use.
+    The kernels see queues of a fixed size. A `State` drops the spare rows if those are most.
     """
     plan, window = engine.plan, (asked.first, asked.stop)
     if not plan.routing.has_destinations:
@@ -198,17 +198,18 @@ def _simulate(
 
     while True:
         room = room_for(plan, rows)
-        padded = {
-            k: pad(x, (0, 0, 0, room - x.shape[-2])) for k, x in inputs.items() if k in _QUEUES
-        }
+        spare = room - inputs[_QUEUES[0]].shape[-2] if _QUEUES[0] in inputs else 0
+        padded = {name: pad(inputs[name], (0, 0, 0, spare)) for name in _QUEUES if spare}
         shaped = form._replace(part=form.part._replace(rows=room))
         outputs = _bridge.run(engine, *_inputs.aligned(inputs | padded), apex, window, shaped)
         used = None if is_traced else largest(outputs["state.depth"].sum(-2))
         if used is None:
             return outputs, rows
         rows = int(used) + queues
+        if rows <= room / 4:
+            outputs |= {name: outputs[name][..., :rows, :].clone() for name in _QUEUES}
         if rows <= room:
-            return outputs | {name: outputs[name][..., :rows, :].clone() for name in _QUEUES}, rows
+            return outputs, rows
 
 
 def _is_readable(value: Tensor) -> bool:
