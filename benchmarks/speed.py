@@ -102,10 +102,10 @@ GROUPS = {
             rounds,
             *(Job(who, case, calls, **options(smooth=True, speeds=True)) for who in _BOTH),
         )
-        for case, rounds, calls in [("sioux-falls", 10, 30), ("chicago", 4, 2)]
+        for case, rounds, calls in [("sioux-falls", 10, 30), ("chicago", 6, 2)]
     },
     "episodes": (
-        3,
+        2,
         Job("sumo", "cologne8", 1, None),
         *(Job("ours", "cologne8", 1, None, **options(batch=n), work="episodes") for n in (1, 64)),
     ),

@@ -13,6 +13,8 @@ Carry = TypeVar("Carry")
 # Fewer vehicles than this count as none. Its inverse cube still fits in float32.
 EMPTY = 1e-12
 
+_FEW_ROWS = 32
+
 
 def divide(top: Array, bottom: Array, valid: Array, otherwise: Array | float = 0.0) -> Array:
     """`top / bottom` where `valid`, with no NaN in the derivative elsewhere.
@@ -31,6 +33,14 @@ def rounding_of(count: Array) -> Array:
 def take(table: Array, index: Array) -> Array:
     """Rows of `table`. Every index in this package is in bounds by construction."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_often(table: Array, index: Array) -> Array:
+    """`take` of a finite matrix. With few rows, a product is faster, above all in reverse."""
+    if len(table) > _FEW_ROWS:
+        return take(table, index)
+    picks = jax.nn.one_hot(index, len(table), dtype=table.dtype)
+    return jnp.matmul(picks, table, precision="highest")
 
 
 def take_or(table: Array, index: Array, fill: float) -> Array:

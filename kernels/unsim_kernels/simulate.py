@@ -18,7 +18,7 @@ from unsim_kernels.model.parameters import Parameters, accumulate, build_paramet
 from unsim_kernels.model.schedules import build_schedules, green_from
 from unsim_kernels.model.step import Frame, build_frame
 from unsim_kernels.native import run as native
-from unsim_kernels.numerics import EMPTY, divide, not_negative, take, take_or
+from unsim_kernels.numerics import EMPTY, divide, not_negative, take, take_often, take_or
 from unsim_kernels.state import carry, speeds
 from unsim_kernels.state.records import CUTS, Start, State, among, named
 from unsim_kernels.state.start import init
@@ -166,7 +166,7 @@ def _first_counts(
     zeros = jnp.zeros((len(volumes), len(network.sender_of) - len(network.length)), volumes.dtype)
     first = None if state is None else state.wanted[:, -1]
     at_edges = accumulate(zeros.at[:, network.od_origin].add(volumes), first)
-    pair = take(at_edges, clock.edge - 1), take(at_edges, clock.edge)
+    pair = take_often(at_edges, clock.edge - 1), take_often(at_edges, clock.edge)
     at_steps = links.between(pair, clock.edge_lag[:, None])
 
     width = sum(history.tally_sizes(settings, network))

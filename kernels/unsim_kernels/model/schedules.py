@@ -8,12 +8,11 @@ from unsim_kernels.layout.history import kept_steps
 from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import signals
 from unsim_kernels.model.parameters import Parameters, by_class
-from unsim_kernels.numerics import divide, take, take_or, with_columns
+from unsim_kernels.numerics import divide, take, take_often, take_or, with_columns
 from unsim_kernels.state.records import State
 
 LIMITS = {"outflow_capacity": "outflow", "inflow_capacity": "inflow", "node_capacity": "node"}
 
-_FEW_PERIODS = 32  # up to here a matrix product is faster than a gather, above all in reverse
 _MOST_FACTOR = 1e3  # beyond it, a path's other costs would be lost in the rounding of one
 
 
@@ -124,8 +123,4 @@ def _by_step(settings: Settings, values: Array, steps: Array | None) -> Array:
     period, share = map(jnp.asarray, period_weights(settings, values.shape[1]))
     if steps is not None:
         period, share = period[:, steps], share[:, steps]
-    if values.shape[1] <= _FEW_PERIODS:
-        is_in = period[..., None] == jnp.arange(values.shape[1], dtype=period.dtype)[None, None]
-        weight = (is_in * share.astype(values.dtype)[..., None]).sum(0)
-        return jnp.matmul(weight, values.T, precision="highest")
-    return (take(values.T, period) * share.astype(values.dtype)[..., None]).sum(0)
+    return (take_often(values.T, period) * share.astype(values.dtype)[..., None]).sum(0)
