@@ -98,7 +98,8 @@ class ControlTask:
         left = self._end - (0 if state is None else state.time)
         inputs = self._checked(inputs)
         own = self._inputs(action.to(self._capacity).clamp(-1, 1), inputs)
-        return self._layer.step(state, min(self._seconds, left) or self._seconds, **inputs | own)
+        seconds = min(self._seconds, left) or self._seconds  # The layer refuses one past the end.
+        return self._layer.step(state, seconds, diagram=None, **inputs | own)
 
     def observe(self, result: Result | None) -> Tensor:
         """What a step left, or `None` at time 0: (..., observations), each from 0 to 1.
