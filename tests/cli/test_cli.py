@@ -16,7 +16,7 @@ from report_support import Page
 from unsim_torch.cli import _common, _parser, estimate_od, main, simulate
 from unsim_torch.cli._messages import as_options
 from unsim_torch.cli._report import Report
-from unsim_torch.cli._report.assets import SCRIPT
+from unsim_torch.cli._report.page import SCRIPT
 from unsim_torch.io import read_counts, save_scenario, write_gmns
 
 MANUAL = Path(__file__).parents[2] / "docs" / "cli.md"

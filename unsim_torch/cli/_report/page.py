@@ -7,16 +7,20 @@ import io
 import shlex
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib import resources
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from unsim_torch._core.errors import warn
 from unsim_torch._core.files import FilePath, atomic
-from unsim_torch.cli._report.assets import SCRIPT, STYLE
 from unsim_torch.cli._report.text import LINK, TEXT, Clock, Columns, escape, table, tag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+STYLE, SCRIPT = (
+    resources.files(__package__).joinpath(name).read_text("utf-8")
+    for name in ("report.css", "report.js")
+)
 _DIGEST = base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode()
 _POLICY = (
     f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{_DIGEST}'"

@@ -1,65 +1,9 @@
-"""The page's style, and the script that makes its maps searchable. Neither holds any data."""
-
-STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
-       max-width: 1120px; margin: 0 auto; padding: 8px min(24px, 4vw) 48px;
-       overflow-wrap: anywhere; print-color-adjust: exact }
-h1 { font-size: 26px; line-height: 1.25; margin-bottom: 4px }
-h2 { font-size: 19px; margin: 36px 0 12px; padding-bottom: 4px; border-bottom: 1px solid #d8dde5;
-     break-after: avoid }
-p { margin: 6px 0; max-width: 58em } h2 + p { margin-bottom: 14px; break-after: avoid }
-a { color: #1d5fae }
-nav { display: flex; flex-wrap: wrap; gap: 0 18px; margin-top: 10px }
-dl, .blocks { display: grid; gap: 12px; margin: 0 }
-dl { grid-template-columns: repeat(auto-fill, minmax(min(250px, 100%), 1fr)) }
-dl div { background: #f3f5f8; border-radius: 6px; padding: 10px 14px; break-inside: avoid }
-dt, .note, .legend, .readout { color: #556070; font-size: 13px }
-dd { margin: 0; font-size: 17px; font-weight: 600 }
-ul { background: #fff7e3; border-left: 4px solid #e0a010; margin: 0; padding: 10px 14px 10px 32px }
-.verdict { border-left: 4px solid #1d5fae; background: #eef4fb; margin: 12px 0; padding: 6px 14px;
-           font-size: 16px }
-pre { background: #f3f5f8; border-radius: 6px; margin: 0; padding: 10px 14px;
-      white-space: pre-wrap } pre span { display: inline-block }
-.blocks { grid-template-columns: repeat(auto-fill, minmax(min(440px, 100%), 1fr)); gap: 24px }
-figure { margin: 0; min-width: 0; break-inside: avoid }
-figcaption { font-weight: 600; margin-bottom: 4px } img { width: 100% }
-.wide { grid-column: 1 / -1 } .scroll { overflow-x: auto }
-table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums;
-        overflow-wrap: normal }
-th, td { padding: 3px 10px; text-align: left; border-bottom: 1px solid #e6e9ee }
-th { vertical-align: bottom; line-height: 1.3 } th[colspan] { text-align: center }
-th[colspan]:not(:empty) { border-inline: 8px solid #fff; border-bottom-color: #8993a3 }
-th:empty { border: 0 } .number { text-align: right }
-td { white-space: nowrap } td.long { white-space: normal; overflow-wrap: anywhere; min-width: 14em }
-td[tabindex] { color: #1d5fae; cursor: pointer }
-.map svg { display: block; width: 100%; max-height: 85vh; border: 1px solid #e6e9ee;
-           box-sizing: border-box; stroke-linecap: round; user-select: none; touch-action: pan-y }
-.map svg.zoomed { cursor: grab; touch-action: none }
-.map g { stroke-width: calc(var(--pen) * var(--weight)) } .map .square { stroke-linecap: square }
-.bar path { fill: none; stroke: #1c2430; stroke-width: 1.2px } .map .bar text { text-anchor: start }
-.map .over { pointer-events: none } .halo { stroke: #7df0ff }
-.map text { fill: #1c2430; stroke: #fff; stroke-width: .25em; stroke-linejoin: round;
-            paint-order: stroke; text-anchor: middle }
-.tools, .legend { display: flex; flex-wrap: wrap; gap: 2px 6px; align-items: center; margin: 4px 0 }
-.tools { font-size: 13px } .tools[hidden] { display: none }
-.tools input[type=search] { flex: 1; width: 8em } .tools * { font: inherit }
-.legend { column-gap: 14px }
-.legend i { display: inline-block; width: 18px; height: 6px; margin: 0 5px 2px 0 }
-.readout { min-height: 3em; margin: 0; color: #1c2430 }
-.hint::before { content: "Point at a link to read its id and values."; color: #7b8594 }
-@media (max-width: 600px) { table { font-size: 12px } th, td { padding: 3px 6px } }
-@media screen { .wide img { min-width: 760px } }
-@media print { nav, .tools, .readout { display: none } .scroll { overflow: visible }
-               .blocks { grid-template-columns: 1fr 1fr } table { font-size: 10px }
-               th, td { padding: 2px 5px } }
-"""
-
-# Lines are moved, not scaled, so that the two directions of a road stay side by side at any zoom.
-SCRIPT = """
+// Makes the maps of a report searchable and zoomable. The script holds no data.
 "use strict";
 const ENDS = ["x1", "y1", "x2", "y2"], MOST_ZOOM = 400, MOST_LABELS = 120, SHORTEST_BAR = 50;
 const clamp = (x, low, high) => Math.min(Math.max(x, low), high);
 
+// Lines are moved, not scaled, so that the two directions of a road stay side by side at any zoom.
 class LinkMap {
   constructor(figure) {
     const part = selector => figure.querySelector(selector);
@@ -68,7 +12,7 @@ class LinkMap {
     Object.assign(this, {readout: part(".readout"), halo: part(".halo"), bar: part(".bar")});
     ({width: this.width, height: this.height} = this.svg.viewBox.baseVal);
     this.pen = +this.svg.dataset.pen;
-    // The last to be drawn matter most, so they get the labels.
+    // The thickest lines are drawn last and matter most, so they get the labels.
     this.items = [...this.svg.querySelectorAll("line")].reverse().map(line => {
       const [dx, dy] = (line.dataset.side || "0 0").split(" ").map(Number);
       const at = ENDS.map(end => +line.getAttribute(end)), side = [dx, dy, dx, dy];
@@ -189,7 +133,7 @@ class LinkMap {
       x = clamp(x + dx * away * (half + 3), half, this.width - half);
       y = clamp(y + (away ? dy * away : -1) * size * 0.9 + size / 3, size, this.height - 2);
       if (taken.some(t => Math.abs(t.x - x) < t.half + half && Math.abs(t.y - y) < size)) continue;
-      const label = item.id.length > 24 ? item.id.slice(0, 23) + "\\u2026" : item.id;
+      const label = item.id.length > 24 ? item.id.slice(0, 23) + "\u2026" : item.id;
       const text = this.over.appendChild(document.createElementNS(this.svg.namespaceURI, "text"));
       for (const entry of Object.entries({x, y, "font-size": size})) text.setAttribute(...entry);
       text.textContent = label;
@@ -209,4 +153,3 @@ for (const cell of document.querySelectorAll("td.link")) {
   cell.onclick = () => { findEverywhere(cell.textContent); maps[0].figure.scrollIntoView(); };
   cell.onkeydown = e => { if (e.key == "Enter") cell.click(); };
 }
-"""
