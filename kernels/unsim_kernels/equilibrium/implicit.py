@@ -1,11 +1,11 @@
-"""The derivative of a fixed point, whatever found it.
+"""Implicit differentiation of a fixed point, independent of the solver that found the point.
 
-At a solution `x = respond(x, load(x, p), p)`, the adjoint of `x` is the Neumann series of that
-iteration's transpose. Every term reuses one recorded iteration, so memory does not grow with them.
+At a solution `x = respond(x, load(x, p), p)`, the adjoint of `x` is the Neumann series of the
+iteration's transposed Jacobian. All terms reuse one recorded iteration, so memory is constant.
 
-In congestion a few directions make the terms grow without bound. Damping would slow all the others,
-and cannot stop a direction that grows without changing sign. So the sum is solved for along those
-few by least squares, as in Anderson's method (1965), which leaves its limit as it is.
+In congestion, the terms grow without bound along a few directions. Damping would slow convergence
+along all other directions, and cannot stop growth without a change of sign. So the sum along the
+growing directions is found by least squares, as in Anderson's method (1965), with the same limit.
 """
 
 from collections.abc import Callable
@@ -23,35 +23,36 @@ Arrays = dict[str, Array]
 Load = Callable[[Any, Array, Arrays], Arrays]
 Respond = Callable[[Any, Array, Arrays, Arrays], tuple[Array, Any]]
 
-_GROWING = 1.05  # the ratio of two terms' sizes above which their difference is solved along
-_DIRECTIONS = 2  # The latest such differences are kept, and each takes two tables of shares.
+_GROWING = 1.05  # a term that grows by more than this factor adds a least-squares direction
+_DIRECTIONS = 2  # This many of the latest directions are kept. Each takes two tables of shares.
 
 
 class _Estimate(NamedTuple):
-    """All parts are affine in `total`, so estimates can be combined without another pass."""
+    """A partial sum of the series. All fields are affine in `total`, so estimates combine."""
 
     total: Array  # the adjoint of the response's result
-    term: Array  # what the series would add to it next
+    term: Array  # the next term of the series
     by_load: Arrays  # the inputs' adjoint through the loading
 
 
 class _Sums(NamedTuple):
     last: _Estimate
-    size: Array  # of its term
+    size: Array  # the norm of `last.term`
     directions: tuple[_Estimate, ...]  # differences of estimates, with orthonormal terms
-    d_point: Array  # the last total with its term, passed back through the response
+    d_point: Array  # the shares' adjoint from passing `last.total + last.term` through the response
     d_outputs: Arrays
-    least: Array  # the smallest size so far
-    d_inputs: Arrays  # the gradient at that size
+    least: Array  # the smallest `size` so far
+    d_inputs: Arrays  # the gradient at the term with that smallest size
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
 def at_fixed_point(
     load: Load, respond: Respond, fixed: Any, terms: Array, point: Array, inputs: Arrays
 ) -> tuple[Arrays, Array, Any]:
-    """`load`'s outputs and `point`, differentiated with `terms` terms, and all that `respond` gave.
+    """Return the outputs of `load`, `point`, and the result of `respond`.
 
-    `point` and the tables `fixed` get no gradient, and the last result passes none.
+    The first two results are differentiated as a fixed point, with `terms` terms of the series. The
+    third result passes no gradient, and the arguments `point` and `fixed` receive none.
     """
     outputs = load(fixed, point, inputs)
     return outputs, point, respond(fixed, point, outputs, inputs)
@@ -85,7 +86,8 @@ def _sum_series(load: Load, respond: Respond, saved: Any, adjoint: Any) -> Any:
             lambda: (kept, sums.directions),
         )
         d_point, d_answered, by_response = undo_response(kept.total + kept.term)
-        # A solution that is slightly unstable has terms that shrink at first, and then creep up.
+        # Near a slightly unstable solution the terms shrink and then grow, so the gradient is taken
+        # at the smallest term.
         size = _size(kept)
         least, d_inputs = jax.tree.map(
             partial(jnp.where, size > sums.least),
@@ -101,7 +103,7 @@ def _sum_series(load: Load, respond: Respond, saved: Any, adjoint: Any) -> Any:
         return lax.fori_loop(jnp.int32(0), terms, add_term, start).d_inputs
 
     def first_term() -> Arrays:
-        """A step of training has one term, and is spared the memory of the directions."""
+        """A training step uses one term, and so needs no memory for the directions."""
         d_loaded, by_load = undo_load(d_outputs)
         return jax.tree.map(jnp.add, by_load, undo_response(d_given + d_loaded)[2])
 
@@ -113,7 +115,7 @@ def _size(estimate: _Estimate) -> Array:
 
 
 def _solved_along(directions: tuple[_Estimate, ...], estimate: _Estimate) -> _Estimate:
-    """The estimate with the smallest term that a move along `directions` can reach."""
+    """Move `estimate` along `directions` to minimise the norm of its next term."""
     moves = [(direction.term * estimate.term).sum() for direction in directions]
     return jax.tree.map(
         lambda x, *along: x - sum(move * y for move, y in zip(moves, along, strict=True)),
@@ -123,7 +125,7 @@ def _solved_along(directions: tuple[_Estimate, ...], estimate: _Estimate) -> _Es
 
 
 def _with_new_direction(sums: _Sums, found: _Estimate) -> tuple[_Estimate, tuple[_Estimate, ...]]:
-    """The step to `found` takes the place of the oldest direction."""
+    """Replace the oldest direction by the step to `found`, and solve along the new set."""
     others = sums.directions[:-1]
     step = _solved_along(others, jax.tree.map(jnp.subtract, found, sums.last))
     size = _size(step)

@@ -1,4 +1,4 @@
-"""How drivers answer the times of a run: the costs ahead of them, the gap, and the next shares.
+"""The drivers' response to a run's travel times: the costs to go, the gap, and the next shares.
 
 A table of shares is (intervals, rows of `layout.choices`, destinations).
 """
@@ -19,15 +19,15 @@ from unsim_kernels.numerics import take, take_or
 from unsim_kernels.updates import get, put
 
 FAR = 1e30  # s, the cost where no path leads. Interpolation would turn inf into NaN.
-DAMPING, FADING = 0.4, 0.5  # the weight of the earlier intervals' changes, and its decay
-# Drivers are slow to take a link beyond which the shares still lead astray. Otherwise they fill
-# side streets that are fast only for those who would leave them at the right place.
+DAMPING, FADING = 0.4, 0.5  # the weight of `z`, the earlier intervals' changes, and its decay
+# This weight on the excess cost X beyond a link keeps drivers off links whose onward shares are
+# still wrong. Without it, they fill side streets that are fast only with the right later turns.
 CAUTION = 0.3
 CUT_OFF = CLOSED / 4  # s. A trip whose best route costs more is no part of the gap.
 
 
 class Step(NamedTuple):
-    """The size of a change in the shares."""
+    """The step size and the indifference band of an update of the shares."""
 
     rate: Array  # 1/s
     band: float  # s
@@ -36,7 +36,7 @@ class Step(NamedTuple):
 class Gap(NamedTuple):
     """Sums over the trips, in veh s."""
 
-    excess: Array  # the mean cost by the shares, less the least
+    excess: Array  # the mean cost under the shares, minus the least cost
     least: Array
 
 
@@ -49,7 +49,10 @@ def respond(
     dt: float,
     step: Step,
 ) -> tuple[Array, Gap]:
-    """The next shares, and the gap of these. `demand` is cumulative, by edge, origin and goal."""
+    """Return the next shares, and the gap of the given `shares`.
+
+    `demand` is cumulative, with the shape (demand edges, origins, destinations).
+    """
     choices = _choices(network)
     graph = extended_graph(network)
     last = paths.shortest(graph, times.cost[-1], shares.shape[-1])
@@ -80,7 +83,7 @@ def respond(
 
 
 def extended_graph(network: Network) -> Graph:
-    """The graph with a place for every origin."""
+    """The shortest-path graph, extended so that every origin has a place to start from."""
     choices = _choices(network)
     options = take(choices.link, choices.place_rows)
     return network.graph._replace(options=options, destination=choices.place_destination)
@@ -92,7 +95,7 @@ def _choices(network: Network) -> Choices:
 
 
 def _nearest_shares(wish: Array, usable: Array) -> Array:
-    """The nearest point of the simplex, by Michelot's method (1986). Outlinks are axis 1."""
+    """Project `wish` onto the simplex over the outlinks, axis 1, by Michelot's method (1986)."""
 
     def level(values: Array, used: Array) -> Array:
         count = jnp.maximum(used.sum(1, keepdims=True), 1).astype(values.dtype)
@@ -122,7 +125,7 @@ def _rows_beyond(graph: Graph, link: Array, time: Array, now: Array, table: Arra
 
 
 def _onward(graph: Graph, link: Array, time: Array, cost: Array, now: Array, table: Array) -> Array:
-    """Q: the cost of entering `link` at `now`, and of going on as in `table`."""
+    """Q: the cost of entering `link` at `now`, plus the cost in `table` from the link's end."""
     rows = _rows_beyond(graph, link, time, now, table)
     return _by_way_of(link, time, cost, take(lax.collapse(table, 0, 2), rows))
 
@@ -132,14 +135,14 @@ def _is_there(destination: Array, like: Array) -> Array:
 
 
 def _best(graph: Graph, total: Array) -> Array:
-    """V: the least Q of each place."""
+    """V: the least Q over the outlinks of each place."""
     choice = paths.first_best(lax.stop_gradient(total), 1)
     least = jnp.take_along_axis(total, choice, 1)[:, 0]
     return jnp.where(_is_there(graph.destination, total), 0, jnp.where(least < FAR, least, FAR))
 
 
 def _backwards(last: Array, steps: int, row: Any) -> Array:
-    """A table by time and place that ends on `last`, where `row(now, table)` reads later rows."""
+    """Fill a table by time and place backwards from `last`. `row(now, table)` reads later rows."""
 
     def fill(count: Array, table: Array) -> Array:
         return put(table, steps - 1 - count, row(steps - 1 - count, table))
@@ -150,7 +153,7 @@ def _backwards(last: Array, steps: int, row: Any) -> Array:
 
 @jax.custom_vjp
 def _least_costs(graph: Graph, time: Array, cost: Array, last: Array) -> Array:
-    """V by time, place and destination. After the run the times stay as they last were."""
+    """V by time, place and destination. After the run, travel times keep their last values."""
 
     def row(now: Array, table: Array) -> Array:
         total = _onward(graph, graph.options, get(time, now), get(cost, now), now, table)
@@ -165,7 +168,7 @@ def _keep_costs(graph: Graph, time: Array, cost: Array, last: Array) -> tuple[Ar
 
 
 def _undo_costs(saved: Any, d_table: Array) -> Any:
-    """Forward in time, and in place. JAX's own reverse would copy the table at every step."""
+    """Reverse `_least_costs` in place, since JAX's own reverse would copy the table each step."""
     graph, time, cost, table = saved
 
     def undo(d_flat: Array, now: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -190,10 +193,10 @@ _least_costs.defvjp(_keep_costs, _undo_costs)
 def _excess_costs(
     graph: Graph, choices: Choices, clock: Clock, shares: Array, times: Times, least: Array
 ) -> Array:
-    """By time, place and destination, the mean cost by the shares less the `least`."""
+    """X by time, place and destination: the mean cost under `shares`, minus the `least` cost."""
 
     def excess_at(now: Array, excess: Array) -> Array:
-        """What a driver who keeps to the shares loses here, and then further on."""
+        """X = Σo S (Q - V + X at the end of outlink o), where S are the shares."""
         time, cost = get((times.time, times.cost), now)
         lost = _onward(graph, graph.options, time, cost, now, least) - get(least, now)[:, None]
         lost += _onward(graph, graph.options, time, jnp.zeros_like(cost), now, excess)

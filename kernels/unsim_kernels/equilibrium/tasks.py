@@ -1,4 +1,4 @@
-"""The entry points, which are called like `simulate`."""
+"""The entry points of the equilibrium solver, which take the same arguments as `simulate`."""
 
 from functools import partial
 from typing import Any
@@ -30,11 +30,11 @@ def iterate(
     inputs: Arrays,
     derivative: str = "sweep",
 ) -> Arrays:
-    """One loading of the shares "routes", differentiated as if they were the equilibrium.
+    """Load the network once with the shares "routes", and differentiate as at an equilibrium.
 
-    The scalar inputs "rate" (1/s) and "terms" set the response and the gradient's series. Besides
-    the curves it gives "shares", which were loaded, "routes", which come next, and "gap", which
-    holds a `response.Gap`.
+    The scalar input "rate" (1/s) is the response's step size, and "terms" is the length of the
+    gradient's Neumann series. Besides the curves, the outputs are "shares" (the loaded shares),
+    "routes" (the next shares) and "gap" (a `response.Gap`).
     """
     shares, rate, terms = (inputs[name] for name in SOLVER_INPUTS)
     inputs = {name: x for name, x in inputs.items() if name not in SOLVER_INPUTS}
@@ -57,7 +57,7 @@ def first_routes(
     inputs: Arrays,
     derivative: str = "sweep",
 ) -> Arrays:
-    """Gives "routes" for `iterate` to start from: those of `SmoothDUO`."""
+    """Return the shares of a `SmoothDUO` run as the "routes" from which `iterate` starts."""
     interval = max(settings.interval, settings.dt)
     rule = SmoothDUO().for_interval(interval)
     settings = settings._replace(rule=rule.static(), record_turns=False)
@@ -75,7 +75,7 @@ def measure_gap(
     inputs: Arrays,
     derivative: str = "plain",
 ) -> Arrays:
-    """Called like `replay_routes`. Gives "gap" as `iterate` does, for a reactive rule's run."""
+    """Return the "gap" of a reactive rule's run. The arguments are those of `replay_routes`."""
     shares = _reactive_shares(settings, network, clock, window, inputs, derivative)
     step = response.Step(jnp.zeros((), shares.dtype), 0.0)
     _, gap = _response(settings, derivative, (network, clock, window), shares, inputs, step)
@@ -90,7 +90,7 @@ def replay_costs(
     inputs: Arrays,
     derivative: str = "plain",
 ) -> Arrays:
-    """Called like `replay_routes`. Gives the "cost" that each interval's last driver had."""
+    """Return the link "cost" of each interval's last driver, from `replay_routes`'s arguments."""
     return {
         "cost": take(times.experienced(settings, network, clock, inputs).cost, clock.block[1:]).T
     }
@@ -124,7 +124,7 @@ def _response(
 
 
 def _by_group(network: Network, inputs: Arrays, outputs: Arrays) -> Arrays:
-    """The inputs of `replay_routes`."""
+    """Build the inputs of `replay_routes`, by lane group, from a run's inputs and outputs."""
     if split := network.junctions.split:
         inputs = lanes.split_inputs(split, inputs)
     curves = {name: outputs[name] for name in ("cum_in", "cum_out", "departed")}
@@ -134,7 +134,7 @@ def _by_group(network: Network, inputs: Arrays, outputs: Arrays) -> Arrays:
 def _reactive_shares(
     settings: Settings, network: Network, clock: Clock, window: Any, run: Arrays, derivative: str
 ) -> Array:
-    """The table of the shares that a finished run had, with an interval for each block."""
+    """Rebuild the table of shares that a finished run used, with one interval for each block."""
     costs = take(replay_routes(settings, network, clock, window, run)["cost"].T, clock.update)
     params = build_parameters(network, run, settings.apex, settings.dt, settings.rule.steady())
     if derivative == "native":

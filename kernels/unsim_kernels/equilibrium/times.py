@@ -1,7 +1,7 @@
-"""The time and the cost that each driver of a finished run had on each link.
+"""The travel time and the cost that drivers experienced on each link in a finished run.
 
-Tables have a row for each time from 0 to the last step. Row `t` is the last driver of the step that
-ends then, and so has that step's tolls and closures.
+Tables have a row for each time from 0 to the last step. Row `t` describes the last driver to enter
+in the step that ends at `t`, and so has that step's tolls and closures.
 """
 
 from typing import NamedTuple
@@ -18,12 +18,13 @@ from unsim_kernels.model.traffic import recent_steps
 from unsim_kernels.numerics import divide, known, rounding_of, take
 
 _NOBODY = 1e-6  # vehicles, too few to be a queue
-_SLOWEST = 0.01  # of the capacity. A slower exit would turn rounding into a huge derivative.
-_AFTER_THE_RUN = 0.1  # of the capacity, the least rate at which a last queue is taken to leave
+# In derivatives, the exit rate is at least this share of capacity, so rounding is not amplified.
+_SLOWEST = 0.01
+_AFTER_THE_RUN = 0.1  # the least discharge rate, over capacity, of a queue that outlasts the run
 
 
 class Times(NamedTuple):
-    time: Array  # (steps + 1, links) steps until the link is left, at least 1
+    time: Array  # (steps + 1, links) travel time in steps, at least 1
     cost: Array  # (steps + 1, links) s, with tolls
     start: Array  # (steps + 1, origins) steps in the origin's queue
 
@@ -31,7 +32,7 @@ class Times(NamedTuple):
 def experienced(
     settings: Settings, network: Network, clock: Clock, inputs: dict[str, Array]
 ) -> Times:
-    """From the inputs by lane group, with the curves of `replay_routes` among them."""
+    """Compute the experienced times from the inputs of `replay_routes`, by lane group."""
     params = build_parameters(network, inputs, settings.apex, settings.dt, [])
     tables = build_schedules(settings, network, clock, params, inputs)
     lag, capacity = params.forward.lag[0], params.forward.flow[-1]
@@ -40,7 +41,7 @@ def experienced(
 
     reached = links.look_back(_around(inputs["cum_in"].T, now - links.whole(lag)), lag)
     wait = _wait(settings, reached, inputs["cum_out"].T, capacity)
-    if (is_open := _open_exits(network, tables)) is not None:  # also for a driver who is alone
+    if (is_open := _open_exits(network, tables)) is not None:  # even a lone driver waits
         alone = _until_open(settings, is_open, wait.dtype)
         wait = jnp.where(alone > wait, alone, wait)
     early, late = _around(wait, now + links.whole(lag) + 1)
@@ -57,13 +58,13 @@ def experienced(
 
 
 def _wait(settings: Settings, reached: Array, left: Array, capacity: Array) -> Array:
-    """Steps until all who have `reached` an exit have `left`: (steps + 1, queues) each."""
+    """The FIFO wait in steps, until the curve `left` rises to `reached`: (steps + 1, queues)."""
     now, end = lax.broadcasted_iota(jnp.int32, left.shape, 0), settings.steps
     nearly = lax.stop_gradient(reached) - rounding_of(reached) - _NOBODY
     is_queued = left < nearly
     step = _first_above(lax.stop_gradient(left), nearly, jnp.where(is_queued, end + 1, now))
     passed, rise = _at(left, step - 1), jnp.diff(left, axis=0, prepend=left[:1])
-    # In the step in which a queue drains, it leaves as fast as in the step before.
+    # In the step in which a queue empties, its discharge rate is at least the previous step's.
     earlier = jnp.roll(rise, 1, 0)
     rise = jnp.where(~is_queued & (earlier > rise), earlier, rise)
     recent = min(recent_steps(settings.dt), end)
@@ -76,7 +77,7 @@ def _wait(settings: Settings, reached: Array, left: Array, capacity: Array) -> A
 
 
 def _first_above(curves: Array, count: Array, latest: Array) -> Array:
-    """By bisection, the first step after each row's own at which a curve reaches `count`."""
+    """For each row, find by bisection the first later step at which a curve reaches `count`."""
 
     def halve(span: tuple[Array, Array]) -> tuple[Array, Array]:
         before, after = span
@@ -89,7 +90,7 @@ def _first_above(curves: Array, count: Array, latest: Array) -> Array:
 
 
 def _open_exits(network: Network, tables: dict[str, Array]) -> Array | None:
-    """Whether anybody may leave each link in each step, unless that is always so."""
+    """Whether each link's exit is open in each step, or `None` if no input can close an exit."""
     senders, found = network.sender_of[: len(network.length)], []
     if "outflow" in tables:
         found.append(take(tables["outflow"].T, senders) > 0)
@@ -105,7 +106,7 @@ def _open_exits(network: Network, tables: dict[str, Array]) -> Array | None:
 
 
 def _until_open(settings: Settings, is_open: Array, dtype: jnp.dtype) -> Array:
-    """Steps from each time to the next open step. What has long been shut at the end stays so."""
+    """Steps from each time to the next open step. A long closure at the run's end continues."""
     now = jnp.arange(settings.steps + 1, dtype=dtype)[:, None]
     reopens = is_open[-recent_steps(settings.dt) :].any(0)
     last = jnp.where(reopens, now[-1], now[-1] + routing.CLOSED / settings.dt)
@@ -114,7 +115,7 @@ def _until_open(settings: Settings, is_open: Array, dtype: jnp.dtype) -> Array:
 
 
 def _at(table: Array, step: Array) -> Array:
-    """Each column at its own step, or at the nearest one in the table."""
+    """Read each column of `table` at its own `step`, clipped to the table's rows."""
     column = jnp.arange(table.shape[1], dtype=jnp.int32)
     return take(table.ravel(), step.clip(0, len(table) - 1) * table.shape[1] + column)
 

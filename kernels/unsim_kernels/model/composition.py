@@ -1,6 +1,6 @@
-"""Which destinations leave a link, and where they go.
+"""The composition by destination of the vehicles that leave a link, and their turns.
 
-A sender offers the packet `(stock + front) * weight`.
+A sender's *packet* is its sending flow by destination, `(stock + front) * weight`.
 
 | rule | stock | front | weight |
 | --- | --- | --- | --- |
@@ -29,15 +29,15 @@ class Packets(NamedTuple):
 
     held: Array  # (n, I, destinations) stock + front
     weight: Array  # (n, I)
-    drains: Array  # (n, I) 1 where what leaves is taken off the stock
+    drains: Array  # (n, I) 1 where the outflow is subtracted from the stock
 
 
 def find_front(
     curves: Curves, counts: Array, target: Array, queued: Array, latest: Array
 ) -> tuple[Array, Array]:
-    """By bisection, the first time at which a queued sender's inflow reached `target`.
+    """Find by bisection the first time at which a queued sender's inflow reached `target`.
 
-    Also gives `queued` as the search saw it. Worked out again, a tie could round the other way.
+    The second result is `queued` as the search saw it, since a recomputed tie could differ.
     """
 
     def halve(span: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ def weights(
         return jnp.ones_like(sending)
     receiver = take_or(network.receiver_of, jnp.minimum(network.sender, len(network.length)), 0)
     total = take(tally.cum_in, receiver) - (tally.cum_out if settings.composition == "mixed" else 0)
-    # A first vehicle on an empty link stays, on average, for the free-flow time.
+    # On an empty link, the weight is 1 over the free-flow time, a first vehicle's mean stay.
     first = lax.stop_gradient(1 / jnp.maximum(lag, 1))
     return jnp.where(layout.is_origin, 1, divide(sending, total, total > EMPTY, first))
 
@@ -115,21 +115,21 @@ def turn_demand(
     turn = jnp.einsum("nid,niod->nio", packets.held, shares, precision="highest")
     turn = (turn * packets.weight[..., None]).transpose(1, 2, 0)
     ending = (bound_here(packets.held, group.destination) * packets.weight).T
-    # Rescaled to sum to `sending`, they keep the rounding by destination out of the links' counts.
+    # Rescaling the turns to sum to `sending` keeps rounding by destination out of the link counts.
     total = turn.sum(1) + ending
     scale = divide(sending, total, abs(total - sending) < sending / 2, 1)
     return known(turn * scale[:, None], turn), known(ending * scale, ending)
 
 
 def bound_here(values: Array, destination: Array) -> Array:
-    """From (n, ..., destinations), each node's own column; zero where it is no destination."""
+    """Pick each node's own column from (n, ..., destinations), or 0 if it is no destination."""
     shape = (-1,) + (1,) * (values.ndim - 1)
     column = jnp.take_along_axis(values, jnp.maximum(destination, 0).reshape(shape), -1)
     return jnp.where(destination.reshape(shape) >= 0, column, 0)[..., 0]
 
 
 def move(packets: Packets, stock: Array, shares: Array, admitted: Array) -> tuple[Array, Array]:
-    """The stock that stays, and the inflow of each outlink."""
+    """Return the stock that stays on each sender, and each outlink's inflow by destination."""
     leaving = admitted.T * packets.weight
     moved = packets.held * leaving[..., None]
     if shares.shape[1] == 1:  # without bans, all inlinks turn alike

@@ -1,7 +1,7 @@
 """What a junction lets through from each lane group: signals, right of way and turning lanes.
 
-Each vehicle on offer takes some of the group's time, the more the slower its turn is. A rate here
-is a share of the capacity of the lanes that the turn may use.
+Each vehicle in the sending flow uses some of the group's time, and a slower turn uses more. A
+*rate* here is a share of the capacity of the lanes that the turn may use.
 """
 
 import jax
@@ -11,23 +11,23 @@ from jax import Array, lax
 from unsim_kernels.layout.junctions import Movements, MovementSlots
 from unsim_kernels.numerics import EMPTY, divide, known, not_negative, take
 
-# In a group that has green for some turns and red for others, a vehicle of the latter holds the
-# others up as long as ten would. Traffic is a fluid, so any trace of them would else stop all.
+# In a lane group with green for some turns and red for others, a vehicle facing red takes as long
+# as ten vehicles. Traffic is a fluid, so at a rate of 0 any trace of it would stop the group.
 _BLOCKED_RATE = 0.1
-_SAME_LIGHT = 1e-5  # greens that differ by less than this share are alike
-DARK = 1e-9  # a smaller share of a step is no green
-_TRACE = 1e-6  # vehicles. So few leave in any green, or a lane group would never be quite empty.
-_TIE = 64  # roundings
-_LONGEST_HOLD = 6.0  # s. In a longer step, most of those who meet red leave before it ends.
+_SAME_LIGHT = 1e-5  # green shares within this relative difference count as equal
+DARK = 1e-9  # a green share of a step below this counts as red
+_TRACE = 1e-6  # vehicles. So small a flow leaves in any green, or a lane group would never empty.
+_TIE = 64  # machine epsilons, the relative margin of a tie
+_LONGEST_HOLD = 6.0  # s. In a longer step, most vehicles that meet red leave before the step ends.
 
 
 def red_hold(dt: float) -> float:
-    """The share of those who meet red within a step that are still there at its end."""
+    """The share of the vehicles that meet red in a step and are still waiting at its end."""
     return min(_LONGEST_HOLD / dt, 1.0)
 
 
 def by_movement(slots: MovementSlots, values: Array) -> Array:
-    """From values by turn slot."""
+    """Sum `values` by turn slot into values by movement."""
     return jax.ops.segment_sum(values, slots.of_slot, len(slots.sender) + 1)[:-1]
 
 
@@ -53,7 +53,7 @@ def rates(moves: Movements, green: Array | None, flow: Array | None) -> tuple[Ar
 def work(
     moves: Movements, slots: MovementSlots, shown: Array, rate: Array, offered: Array
 ) -> tuple[Array, Array]:
-    """By sender, the capacity that the vehicles on offer would use up, and their mean green."""
+    """By sender, the capacity that the sending flow needs, Σ offered / rate, and its mean green."""
     senders, offered = len(slots.is_held), not_negative(offered)
     total = _by_sender(slots, offered)
     mean = divide(_by_sender(slots, offered * shown), total, total > EMPTY)
@@ -62,7 +62,7 @@ def work(
     rate = rate + jnp.where(spare > _SAME_LIGHT * around, _BLOCKED_RATE * spare, 0)
     time = offered / jnp.where(rate > EMPTY, rate, EMPTY)
 
-    # A turn that may use only some of the lanes can fill those first.
+    # A turn that may use only some of the lanes can saturate those lanes before the group.
     whole, own = _by_sender(slots, time), jnp.where(moves.lanes < 1, time / moves.lanes, 0)
     fixed, tie = lax.stop_gradient(own), 1 + _TIE * jnp.finfo(time.dtype).eps
     most = jax.ops.segment_max(fixed, slots.sender, senders)
@@ -85,17 +85,17 @@ def exit_share(
 ) -> Array:
     """The lesser of `most` and the share of `sending` that the junction lets through."""
     needed, green = work(moves, slots, *lights, offered)
-    # Red holds light traffic up too. Without this, delay would be a staircase in the durations.
+    # Red also delays flows below capacity. Otherwise delay would be a staircase in the durations.
     passing = jnp.where(sending > _TRACE, 1 - red_hold(dt) * (1 - green), 1)
     is_red = green <= DARK
-    # At a tie the outflow limit counts, if it binds, then the capacity, and then the light.
+    # At a tie, a binding outflow limit takes precedence, then the capacity, and then the signal.
     tie = _TIE * jnp.finfo(most.dtype).eps
     above = most * (1 + (tie if limited is None else jnp.where(limited, -tie, tie)))
     is_used = slots.is_held & (sending > EMPTY) & ~is_red
     binds = is_used & (capacity < needed * jnp.minimum(above, passing * (1 + tie)))
     is_lit = is_used & (sending > _TRACE) & (passing < above)
     share = divide(capacity, needed, binds, jnp.where(is_lit, passing, most))
-    # A first vehicle waits at red like any other, which keeps the gradient right.
+    # An empty lane group is also shut at red, so that the gradient sees a first vehicle's wait.
     signalled = _by_sender(slots, moves.weight) > 0
     is_dark = signalled & (_by_sender(slots, moves.weight * lights[0]) <= DARK)
     shut = slots.is_held & jnp.where(sending > EMPTY, is_red, is_dark)

@@ -6,13 +6,13 @@ This is plain arithmetic on (..., links), so the measures run the same lines on 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-Values = Any  # of either array library
+Values = Any  # a JAX array or a torch tensor
 
-_LEAST_TIME = 0.01  # steps. A cost below it would be lost in the rounding of a path's.
+_LEAST_TIME = 0.01  # steps. A smaller link cost would be lost in the rounding of a path's cost.
 
 
 class Ops(NamedTuple):
-    """What the operators lack."""
+    """The functions that each array library must supply besides its arithmetic operators."""
 
     where: Callable[..., Values]
     known: Callable[[Values, Values], Values]  # as `numerics.known`
@@ -33,7 +33,7 @@ class Piece(NamedTuple):
 def waves(
     ops: Ops, length: Values, inputs: Mapping[str, Values], apex: int, dt: float
 ) -> tuple[list[Piece], list[Piece]]:
-    """The forward and the backward pieces, fastest first, so that each ends on the capacity."""
+    """The diagram's forward and backward pieces, fastest first. Each list ends at capacity."""
     if "diagram_flow" in inputs:
         sides = _polygon(length, inputs["diagram_density"], inputs["diagram_flow"], apex)
     else:
@@ -49,9 +49,9 @@ def waves(
 
 
 def stretch(ops: Ops, length: Values, inputs: Mapping[str, Values], dt: float) -> Values:
-    """The seconds by which a link's one step exceeds the time that route choice sees.
+    """The seconds added to stretch a short link to one step, which route choice leaves out.
 
-    A connector has no length, and costs the whole step: free ones would invite loops.
+    A connector has no length but costs the whole step, since free links would invite loops.
     """
     if "diagram_flow" in inputs:
         time = length * inputs["diagram_density"][..., 0] / inputs["diagram_flow"][..., 0]
@@ -64,7 +64,7 @@ def stretch(ops: Ops, length: Values, inputs: Mapping[str, Values], dt: float) -
 
 
 def least_inflow(ops: Ops, capacity: Values, limit: Values, spillback: Values) -> Values:
-    """What even a full link takes in a step, under its inflow `limit`."""
+    """The inflow that even a full link accepts in a step: min((1 - spillback) q dt, `limit`)."""
     least = (1 - spillback) * capacity
     return ops.where(limit < least, limit, least)
 

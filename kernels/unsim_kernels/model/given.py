@@ -1,8 +1,8 @@
 """Traffic on given routes, which needs no destinations.
 
-Vehicles leave a link in the order in which they entered it. So the routes are summed up as `T[o]`,
-the vehicles that take each turn `o` among the first `N` to leave. That order is the one of free
-flow, tabulated at times called knots. A queue delays the vehicles and changes no turn's total.
+Vehicles leave a link first in, first out. So the routes reduce to `T[o](N)`: how many of the first
+`N` vehicles to leave take turn `o`. The order of vehicles is that of free flow, and `T` and `N` are
+tabulated at times called *knots*. A queue delays vehicles and changes no turn's total.
 """
 
 import jax.numpy as jnp
@@ -39,10 +39,10 @@ def tabulate(settings: Settings, network: Network, cuts: Array, departed: Array)
 def find_knot(
     settings: Settings, network: Network, table: Array, target: Array, step: Array
 ) -> Array:
-    """By bisection, the knot that ends the stretch of `N` in which each sender's `target` lies.
+    """Find by bisection the knot that ends the interval of `N` around each sender's `target`.
 
-    While nobody passes, `N` is flat. The knot nearest to the present then counts, so that one more
-    vehicle on an empty link has the derivative of its own route.
+    `N` is flat while no vehicle passes, so several knots may fit. The one nearest to the present is
+    taken, so that one more vehicle on an empty link has the derivative of its own route.
     """
     totals, last = _curves(network)[1], count_knots(settings) - 1
     now, rounding = step // settings.knot_steps + 1, rounding_of(target)
@@ -60,7 +60,7 @@ def find_knot(
 
 
 def addresses(network: Network, knot: Array) -> tuple[Array, Array]:
-    """Of `T` and of `N`, before and at each sender's knot."""
+    """The addresses of `T` and of `N`, at each sender's knot and at the knot before."""
     assert network.routes is not None
     turns, totals = _curves(network)
     return turns.around(take(knot, network.routes.sender)), totals.around(knot)
@@ -69,16 +69,16 @@ def addresses(network: Network, knot: Array) -> tuple[Array, Array]:
 def turn_demand(
     network: Network, rows: tuple[Array, ...], target: Array, turned: Array, sending: list[Array]
 ) -> list[tuple[Array, Array]]:
-    """By class, the vehicles on offer for each turn, and the next vehicle's turning fractions.
+    """By class, the sending flow of each turn, and the next vehicle's turning fractions.
 
-    On offer are `T[o]` at `N = target`, less those that have `turned`. Both are (I, O + 1, n).
+    A turn sends `T[o]` at `N = target`, minus the count `turned`. Both results are (I, O + 1, n).
     """
     routes = network.routes
     assert routes is not None
     (before, after), (low, high) = rows[0], take(rows[1].T, routes.sender).T
     fraction = divide(after - before, high - low, high - low > rounding_of(high), routes.even)
     due = after - fraction * (high - take(target, routes.sender)) - turned
-    # A remainder of rounding must not wait for a closed link, where it would hold everybody up.
+    # Rounding residue is dropped, since it could wait for a closed link and block its inlink.
     cleaned = jnp.where(due > rounding_of(after), due, 0)
 
     def offer(flow: Array, due: Array, cleaned: Array, even: Array) -> Array:

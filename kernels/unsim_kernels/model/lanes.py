@@ -9,7 +9,7 @@ from unsim_kernels.layout.junctions import Split
 from unsim_kernels.model.diagrams import Values
 from unsim_kernels.numerics import divide, take, take_or
 
-# The inputs by link: whether another axis follows that one, and whether the lanes divide them.
+# For each input by link: whether an axis follows the link axis, and whether lanes divide its value.
 _BY_LINK = {
     **dict.fromkeys(["free_flow_speed", "wave_speed"], (False, False)),
     **dict.fromkeys(["capacity", "jam_density", "merge_priority"], (False, True)),
@@ -20,7 +20,7 @@ _BY_LINK = {
 
 
 def by_group(inputs: Mapping[str, Values], link: Values, share: Values) -> dict[str, Values]:
-    """With a row for each lane group. This is plain arithmetic, so the measures run it too."""
+    """Give each input a row per lane group, in plain arithmetic that the measures run too."""
     found = dict(inputs)
     for name, (has_columns, is_divided) in _BY_LINK.items():
         if name in inputs:
@@ -38,17 +38,20 @@ def split_inputs(split: Split, inputs: dict[str, Array]) -> dict[str, Array]:
 
 
 def _fractions(split: Split, fraction: Array) -> Array:
-    """Who enters a link takes the lane group of the turn to come. The caller rescales the rows."""
+    """Turning fractions between lane groups, which the caller rescales to sum to 1.
+
+    A vehicle that enters a link takes the lane group of its next turn.
+    """
     groups = len(split.link)
     bound = jnp.zeros((groups + 1, fraction.shape[1]), fraction.dtype).at[split.owner].add(fraction)
     total = take(take_or(bound[:-1], split.members, 0).sum(1), split.link)
     entering = divide(bound[:-1], total, total > 0, split.share[:, None])
-    # Those who are in a group when its turns' fractions fall to 0 still have to leave.
+    # Vehicles that are in a group when all its turning fractions fall to 0 must still leave.
     own = jnp.where(take(bound, split.source) > 0, take(fraction, split.turn), 1)
     is_own = take(split.owner, split.turn) == split.source
     return jnp.where(is_own[:, None], own, 0) * take_or(entering, split.target, 1)
 
 
 def join_turns(split: Split, turned: Array) -> Array:
-    """Curves by turn between groups, added up by the scenario's turn."""
+    """Sum the cumulative counts of the turns between lane groups into the scenario's turns."""
     return jnp.zeros((len(split.owner), turned.shape[1]), turned.dtype).at[split.turn].add(turned)

@@ -15,8 +15,9 @@ from unsim_kernels.numerics import EMPTY, divide, known, rounding_of, take
 
 OPS = diagrams.Ops(jnp.where, known)
 _JAM_GAP = 0.01  # travel time stops growing when this share of the storage is left
-# A link at capacity ties between two pieces. Its vehicles are a difference of far larger counts.
-_AT_CAPACITY = 256  # roundings
+# At capacity, two pieces of the diagram tie. The margin is wide because the number of vehicles on a
+# link is a difference of far larger cumulative counts.
+_AT_CAPACITY = 256  # multiples of `rounding_of`
 
 
 class Waves(NamedTuple):
@@ -28,9 +29,9 @@ class Waves(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """Where each slot's cumulative curve lies in a flat table. It is flat before its first entry.
+    """Where each slot's cumulative curve lies in a flat table. It is constant before its start.
 
-    In a run from a state, its `depth` steps before time 0 lie side by side, and lead up to `past`.
+    In a run from a state, the `depth` steps before time 0 lie just before the address `past`.
     """
 
     base: Array
@@ -66,7 +67,7 @@ def waves(length: Array, inputs: dict[str, Array], apex: int, dt: float) -> tupl
 
 
 def whole(lag: Array) -> Array:
-    """Whole steps of a lag. Kept apart from the fraction, which then stays exact late in a run."""
+    """The whole steps of a lag. Kept separate, the lag's fraction stays exact late in a run."""
     return jnp.minimum(lag, 2.0**30).astype(jnp.int32)
 
 
@@ -109,13 +110,13 @@ def addresses(waves: Waves, curves: Curves, fan: Array | None, time: Array) -> A
 def bound(
     waves: Waves, rows: Array, fan: Array | None, wave: Array | None = None
 ) -> tuple[Array, Array | None]:
-    """The highest count that the far end allows, and which wave sets it, if there are several."""
+    """Newell's bound on the count from the link's far end, and which of several waves sets it."""
     pieces = len(waves.lag)
     values = look_back(rows[:, :pieces], waves.lag) + waves.offset
     if fan is None:
         return values[0], None
     values = jnp.concatenate([values, (rows[1, pieces] + fan_offset(waves, fan))[None]])
-    if wave is None:  # the first of those that tie
+    if wave is None:  # among waves that tie, the first is chosen
         least = values.min(0)
         wave = lax.argmax(values <= least + rounding_of(least), 0, jnp.int32)
     return lax.select_n(wave, *values), wave

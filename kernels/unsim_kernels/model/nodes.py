@@ -8,16 +8,18 @@ from jax import Array, lax
 
 from unsim_kernels.numerics import EMPTY, divide, known, rounding_of, solved
 
-# A turn with a smaller share of its inlink's flow holds nobody up.
+# A turn with a smaller turning fraction never blocks its inlink.
 NEGLIGIBLE = 1e-9
-_TIE = 64  # roundings, within which two outlinks fill at once, and the first counts
-# What a turn had of its outlink when that filled: what its stopped inlink sends, a share that grew
-# with the level, or room for all of its vehicles.
+# Outlinks whose levels are within this many machine epsilons fill at once, and the first one wins.
+_TIE = 64
+# Each waiting inlink sends its priority times a common *level*, which rises until an outlink fills.
+# A turn's part of a full outlink is then the flow of an inlink that was already settled (_USED), a
+# claim that grew with the level (_CLAIMED), or room for the turn's whole demand (_GRANTED).
 _USED, _CLAIMED, _GRANTED = range(3)
 
 
 class Claims(NamedTuple):
-    """What the links of a node ask and offer, in vehicles."""
+    """The demands of a node's inlinks and the supplies of its outlinks, in vehicles."""
 
     turn: Array  # (I, O, n) what each inlink would send to each outlink
     sending: Array  # (I, n)
@@ -36,14 +38,14 @@ class Verdict(NamedTuple):
 def node_model(
     claims: Claims, verdict: Verdict | None, floor: Array | float, least: float
 ) -> tuple[Array, Verdict]:
-    """The share of each inlink's vehicles that pass. A saved verdict spares the search.
+    """The share of each inlink's sending flow that passes. A saved `verdict` skips the search.
 
-    A turn whose share is at most `floor`, which may be (1, O, n), holds nobody up. One whose share
-    is below `least` claims space as if it were that, so the harm it does fades with its share.
+    A turn whose fraction is at most `floor`, which may be (1, O, n), never blocks its inlink. A
+    fraction below `least` claims space as if it were `least`, so blocking fades with the fraction.
     """
     sending = claims.sending[:, None]
     feeds = (claims.turn > floor * sending) & (sending > EMPTY)
-    # One more vehicle on an unused turn takes space from the others, so that keeps its derivative.
+    # An unused turn keeps its derivative, since one more vehicle on it would take others' space.
     unused = (claims.turn <= EMPTY) | (sending <= EMPTY)
     turn = known(jnp.where(feeds, claims.turn, 0), jnp.where(feeds | unused, claims.turn, 0))
     claims = claims._replace(turn=turn)
@@ -63,7 +65,7 @@ def hold_at_closed_turns(claims: Claims, fraction: Array, floor: Array | float) 
 
 
 def _search(claims: Claims, least: float) -> Verdict:
-    """Settle, each round, every inlink that fits, or else fill the node's tightest outlink."""
+    """In each round, settle every inlink whose demand fits, or else fill the tightest outlink."""
     turn, sending, most, priority, receiving = claims
     feeds, (claim, boost) = turn > 0, _claim(claims, least)
     pace = divide(priority, sending, sending > EMPTY)  # admitted share per unit of the level
@@ -87,7 +89,8 @@ def _search(claims: Claims, least: float) -> Verdict:
         full_at = jnp.where(is_full, jnp.inf, full_at)
         tightest = (full_at <= full_at.min(0, keepdims=True) * tie) & (full_at < jnp.inf)
 
-        # A rare turn may have room for all its vehicles, or let its inlink go on past a full link.
+        # A rare turn's boosted claim may cover its whole demand, or keep its inlink flowing after
+        # the outlink has filled.
         suffices = ~(levels * pace[:, None] * tie < most[:, None])
         granted = asks & (boost > 1) & suffices & ~is_full[None]
         binds = asks & (levels <= level[:, None] * tie) & ~fits[:, None]
@@ -118,7 +121,7 @@ def _search(claims: Claims, least: float) -> Verdict:
 
 
 def _share_out(least: float, admitted: Array, claims: Claims, fixed: tuple[Array, Array]) -> Array:
-    """The equations that a verdict satisfies: a full outlink's rest is shared by priority."""
+    """The equations that a verdict satisfies: a full outlink's space left is shared by priority."""
     (turn, sending, most, priority, receiving), (blocker, part) = claims, fixed
     stops = blocker[:, None] == jnp.arange(turn.shape[1], dtype=jnp.int32)[None, :, None]
     claim, boost = _claim(claims, least)
@@ -132,7 +135,7 @@ def _share_out(least: float, admitted: Array, claims: Claims, fixed: tuple[Array
 
 
 def _claim(claims: Claims, least: float) -> tuple[Array, Array]:
-    """The vehicles that each turn claims space for, and those over its own."""
+    """The vehicles that each turn claims space for, and the boost: that claim over its demand."""
     turn, smallest = claims.turn, least * claims.sending[:, None]
     if not least:
         return turn, jnp.ones((), turn.dtype)

@@ -26,13 +26,13 @@ class Parameters(NamedTuple):
     stretch: Array  # (links,) s that a step adds to a short link, which route choice leaves out
     routing: dict[str, Array]  # the rule's inputs that do not vary in time
     green_share: Array | None  # (links,) of the cycle, if there are signals
-    red_wait: Array | None  # (links,) s, the mean for a driver who is alone
+    red_wait: Array | None  # (links,) s, a lone driver's mean wait at red
 
 
 def build_parameters(
     network: Network, inputs: dict[str, Array], apex: int, dt: float, steady: Sequence[str]
 ) -> Parameters:
-    """`steady` names the inputs that the routing rule reads as they are."""
+    """Build the parameters. `steady` names the inputs that the routing rule reads unchanged."""
     forward, backward = links.waves(network.length, inputs, apex, dt)
     origins = len(network.sender_of) - len(network.length)
 
@@ -43,7 +43,7 @@ def build_parameters(
         origin = jnp.broadcast_to(jnp.asarray(origin, values.dtype), (origins, len(values)))
         return take_or(jnp.concatenate([values.T, origin]), network.sender, padding).T
 
-    # An origin queue is a link with no lag, as wide as all the links that leave its node.
+    # An origin queue is a link with no lag, and with the total capacity of its node's outlinks.
     width = at_origins(forward.flow[-1], network.tail_origin)[:, None]
     slower = jnp.where(jnp.arange(len(forward.lag)) > 0, _NEVER, 0)
     priority = inputs["merge_priority"]
@@ -94,7 +94,7 @@ def by_class(network: Network, values: Array, field: str) -> list[Array]:
 
 
 def accumulate(volumes: Array, first: Array | None = None) -> Array:
-    """Running totals from `first`, or zero. Summed in order, they stay flat without demand."""
+    """Cumulative sums from `first`, or 0. Sequential addition keeps them flat without demand."""
     first = jnp.zeros(volumes.shape[1:], volumes.dtype) if first is None else first
     _, totals = lax.scan(lambda total, volume: (total + volume,) * 2, first, volumes)
     return jnp.concatenate([first[None], totals])

@@ -15,13 +15,13 @@ from unsim_kernels.numerics import take, take_or
 
 Shares = tuple[Array, ...]  # per class: (n, I, O, destinations), with I = 1 if nothing is banned
 
-_LEAST_COST = 1e-3  # of the link's time, so that no factor lets a subsidy cancel it
-CLOSED = 1e5  # s. It is finite so that drivers with no other way still go there, and wait.
+_LEAST_COST = 1e-3  # the least cost over the link's time, so that no subsidy cancels a cost
+CLOSED = 1e5  # s added to a closed link's cost. It is finite so that drivers with no choice wait.
 
 
 class Costs(NamedTuple):
     cost: Array  # (links,) s, with tolls
-    memory: Array  # what the rule leaves to the next update. In a part, the cost follows it.
+    memory: Array  # the rule's memory for the next update. In a part, the cost is one more row.
 
 
 def link_costs(
@@ -48,7 +48,7 @@ def link_costs(
     if rule.reacts and (is_closed := traffic.is_closed()) is not None:
         cost = jnp.where(is_closed, cost + CLOSED, cost)
     if part and not part.resumes:
-        # A state of version 0.2.0 has zeros for its costs, so its drivers go by the present ones.
+        # A state of version 0.2.0 stores zeros as its costs, so the present costs are used instead.
         cost = jnp.where(was_made & (last_cost[0] > 0), last_cost[0], cost)
     return Costs(cost, jnp.concatenate([memory, cost[None]]) if part else memory)
 
@@ -72,7 +72,7 @@ def first_memory(
     read: Reader,
     given: Array | None,
 ) -> Array:
-    """The memory of a part from a `Start`, which has `given`, or NaN, or none at all."""
+    """The first memory of a part from a `Start`: `given`, or `Rule.settled` if NaN or missing."""
     traffic = Traffic(settings.dt, settings.feedback, network, params, ends, read, jnp.int32(0))
     memory = settings.rule.settled(traffic)
     memory = memory if given is None else jnp.where(jnp.isnan(given), memory, given)

@@ -13,7 +13,7 @@ from unsim_kernels.state.records import State
 
 LIMITS = {"outflow_capacity": "outflow", "inflow_capacity": "inflow", "node_capacity": "node"}
 
-_MOST_FACTOR = 1e3  # beyond it, a path's other costs would be lost in the rounding of one
+_MOST_FACTOR = 1e3  # a larger cost factor would lose a path's other link costs in rounding
 
 
 def build_schedules(

@@ -35,10 +35,10 @@ def green_by_step(signals: Signals, inputs: dict[str, Array], times: Array, dt: 
     since = times[:, None] - take(inputs["signal_offset"], signals.signal)
     cycles = lax.stop_gradient(jnp.floor(since / cycle))
     now = since - cycles * cycle
-    # An edge of the green that falls on a step leaves its derivative on the green side.
+    # Where the start or end of green falls on a step, the derivative is that of the green side.
     begun = jnp.where(signals.follows_red, now > start, now >= start)
     shown = jnp.where(now >= end, end - start, jnp.where(begun, now - start, 0))
-    # Kept apart from the whole cycles, the shares are exactly 0 in red, however late it is.
+    # Whole cycles are differenced separately, so the share is exactly 0 in red even late in a run.
     green = (jnp.diff(cycles, axis=0) * (end - start) + jnp.diff(shown, axis=0)) / dt
 
     heads = len(signals.sneaking)
@@ -51,7 +51,7 @@ def green_by_step(signals: Signals, inputs: dict[str, Array], times: Array, dt: 
 
 
 def in_the_mean(signals: Signals, duration: Array) -> tuple[Array, Array]:
-    """By head, the green share of the cycle, and the mean wait (s) of a driver who is alone."""
+    """By head, the green share of the cycle, and a lone driver's wait Σ red² / (2 cycle) in s."""
     start, end, cycle = windows(signals, duration)
     wraps = signals.following <= jnp.arange(len(start), dtype=jnp.int32)
     red = take(start, signals.following) + jnp.where(wraps, cycle, 0) - end

@@ -34,19 +34,21 @@ from unsim_kernels.numerics import (
 )
 
 SCHEDULES = ("outflow", "inflow", "node", "turns", "green")
-_UNLIMITED = 0.999  # of the capacity. A mean of limits at the capacity may round below it.
-_WITHIN_JUNCTION = 2.0  # vehicles of rare turns that can wait there for each outlink
-# A smaller share passes into a closed link, or a logit's tail would stop a road until an update.
+# A limit above this share of capacity counts as none, since a mean of limits may round down.
+_UNLIMITED = 0.999
+_WITHIN_JUNCTION = 2.0  # vehicles of rare turns that can wait inside a junction for each outlink
+# A turn with a smaller fraction passes into a closed link. Otherwise the logit's tail would block
+# the inlink until the next route update.
 STRAY = 1e-3
 
 
 class Frame(NamedTuple):
-    """What a run knows in advance, and no derivative reaches."""
+    """The tables that a run knows in advance. None of them has a derivative."""
 
     network: Network
     clock: Clock
-    window: Array  # the scenario's steps at both ends, and the most threads for the native kernels
-    depth: Array | None  # that of the `State` from which it goes on
+    window: Array  # the run's start and stop in the scenario's steps, and the native thread limit
+    depth: Array | None  # `State.depth` of the state from which the run continues
     layout: Layout
 
     @property
@@ -64,24 +66,24 @@ def build_frame(
 class Marks(NamedTuple):
     """What a step looked up in the history, and which way its ties fell.
 
-    Decided again in each loop of the reverse sweep, a choice could round both ways, and pass the
-    adjoint down both branches.
+    The reverse sweep reuses these marks. If each of its loops decided a tie again, they could round
+    differently and pass the adjoint down both branches.
     """
 
     sending_fan: Array | None
     receiving_fan: Array | None
     sending_wave: Array | None
     receiving_wave: Array | None
-    queued: Array  # (senders,) not all who have reached the exit are offered
+    queued: Array  # (senders,) more vehicles have reached the exit than can leave in a step
     limited: Array | None  # (senders,) the outflow capacity binds
-    stalled: Array  # (receivers,) nobody entered in the step before
+    stalled: Array  # (receivers,) no vehicle entered in the previous step
     front: Array | None  # (senders,) step or demand edge just after the packet's last vehicle
     searched: Array | None  # (senders,) the front is not where free flow would put it
-    knot: Array | None  # (senders,) under given routes, the row just after that vehicle
+    knot: Array | None  # (senders,) under given routes, the knot just after that last vehicle
 
 
 class Outcome(NamedTuple):
-    """What one class of nodes decided. Saved, it spares the reverse sweep that work."""
+    """The turn demands and the node model's verdict of one class, saved for the reverse sweep."""
 
     turn: Array
     ending: Array
@@ -163,7 +165,7 @@ def addresses(
     if settings.gap_steps:
         found["counts"] += (layout.turned.at(step - settings.gap_steps),)
     if marks.knot is not None:
-        del found["turns"]  # only the native kernels read its one row
+        del found["turns"]  # only the native kernels read this table's single row
         found["routed"] = given.addresses(frame.network, marks.knot)
     return found
 
@@ -179,7 +181,7 @@ def advance(
     rows: Rows,
     state: Present,
 ) -> tuple[Present, Report]:
-    """The state after the step. A pure function of what was read."""
+    """Compute the state after the step, as a pure function of the `rows` read from the history."""
     network, layout = frame.network, frame.layout
     params = _during(params, rows["lags"][0] if "lags" in rows else None)
     tally = unpack(settings, network, state.tally)
@@ -266,7 +268,7 @@ def advance(
 
 
 def _during(params: Parameters, lags: Array | None) -> Parameters:
-    """With the step's own forward lags, after a change of speed."""
+    """Replace the forward lags by the step's own `lags`, which follow a change of speed."""
     return params if lags is None else params._replace(sending=params.sending._replace(lag=lags))
 
 
@@ -277,7 +279,7 @@ def _count(state: Present, passed: list[Tally], sending: flows.Sending) -> tuple
     )
     gain = not_negative(jnp.concatenate([entering, admitted * sending.flow, arrived, turned]))
     total, rounding = compensated_sum(state.tally, state.rounding, gain)
-    # A link that drains ends on exactly the count that entered it.
+    # When a link drains, its outflow count is set exactly to the count that reached its exit.
     around = [(len(entering), len(arrived) + len(turned))]
     drained = jnp.pad((admitted == 1) & sending.drains, around)
     total = known(jnp.where(drained, jnp.pad(sending.target, around), total), total)
@@ -296,7 +298,7 @@ def _claims(
     flow, most = sending.flow, jnp.ones_like(sending.flow)
     if marks.limited is not None:
         most = flows.demand_share(flow, rows["outflow"][0], marks.limited)
-    most = jnp.where(sending.early, 0, most)  # its packet would be negative
+    most = jnp.where(sending.early, 0, most)  # otherwise such a sender's packet would be negative
     offers = by_class(network, receiving, "outlink")
     limits = by_class(network, rows["node"][0], "node") if "node" in rows else [None] * len(offers)
     senders = (by_class(network, values, "inlink") for values in (flow, most, params.priority))
@@ -304,7 +306,7 @@ def _claims(
     def claim(
         group: NodeClass, offer: Array, limit: Array | None, ask: Array, most: Array, weight: Array
     ) -> nodes.Claims:
-        # A first vehicle waits at a closed node like any other, which keeps the gradient right.
+        # An empty inlink is shut at a closed node, so the gradient sees a first vehicle's wait.
         passable = (offer > EMPTY).any(1) | (group.destination >= 0)
         if limit is not None:
             passable &= limit > 0
@@ -319,7 +321,10 @@ def _claims(
 def _floors(
     settings: Settings, network: Network, rows: Rows, most: Array, capacity: Array, space: Array
 ) -> list[Array | float]:
-    """By class, the floor of `nodes.node_model`. An inflow limit holds for rare turns too."""
+    """By class, the `floor` of `nodes.node_model`: the largest fraction that blocks no inlink.
+
+    The higher floor of rare turns does not apply to a link with an inflow limit below capacity.
+    """
     may_close = settings.rule.reacts and "inflow" in rows
     if not (settings.rare_turn or may_close):
         return [nodes.NEGLIGIBLE] * len(network.classes)
@@ -341,7 +346,7 @@ def _controlled(
     claims: list[nodes.Claims],
     wishes: list[tuple[Array, Array]],
 ) -> list[nodes.Claims]:
-    """The claims under signals and right of way. `wishes` are each class's turns and endings."""
+    """Apply signals and right of way to `claims`. `wishes` are each class's turn and exit flows."""
     moves, slots, flow = network.junctions.movements, network.movement_slots, None
     assert moves is not None and slots is not None
     if settings.gap_steps:

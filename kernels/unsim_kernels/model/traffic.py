@@ -53,11 +53,11 @@ class Traffic:
         self.capacity = params.forward.flow[-1] / dt
 
     def vehicles(self) -> Array:
-        """On the link."""
+        """The number of vehicles on the link."""
         return self._between(self._ends.link_in, self._ends.link_out)
 
     def travel_time(self, method: str = "average") -> Array:
-        """At the diagram's speed for the "average" density, or for that of five "segments"."""
+        """The travel time at the link's "average" density, or summed over five "segments"."""
         forward, backward = self._params.forward, self._params.backward
         if method == "average":
             return links.travel_time(forward, backward, self.vehicles()) * self._dt
@@ -65,7 +65,7 @@ class Traffic:
         free = self._newell(self._ends.link_in, forward)
         jammed = self._newell(self._ends.link_out, backward)[::-1]
         passed = jnp.where(jammed < free, jammed, free)
-        if self._params.spillback is not None:  # what does not fit waits at the entrance
+        if self._params.spillback is not None:  # vehicles beyond the storage wait at the entrance
             passed = jnp.concatenate([free[:1], passed[1:]])
         held = self._fed_back((passed[:-1] - passed[1:]) * _SEGMENTS)
         total = sum(links.travel_time(forward, backward, vehicles) for vehicles in held)
@@ -97,11 +97,11 @@ class Traffic:
         return self._headway(rate, outflow=exits, node=network.head)
 
     def entry_headway(self) -> Array:
-        """The same for vehicles that enter, under the recent inflow limit."""
+        """Time between vehicles that enter the link, under its recent inflow limit."""
         return self._headway(self.capacity, inflow=self._network.receiver_of)
 
     def is_closed(self) -> Array | None:
-        """Whether nobody may enter the link, or `None` in a run without inflow limits."""
+        """Whether the link's inflow limit is 0, or `None` in a run without inflow limits."""
         limits = self._limits("inflow", self._step)
         return None if limits is None else take(limits, self._network.receiver_of) <= 0
 
@@ -121,7 +121,7 @@ class Traffic:
         return 1 / rate
 
     def _newell(self, curves: Curves, waves: Waves) -> Array:
-        """The count that one end allows at each cut between segments, from that end on."""
+        """Newell's bound from one link end on the count at each segment edge, nearest first."""
         cuts = (jnp.arange(_SEGMENTS + 1, dtype=waves.lag.dtype) / _SEGMENTS)[:, None, None]
         lag, curves = cuts * waves.lag[None], curves.each(lambda part: part[None, None])
         pair = self._counts(curves.around(self._step - links.whole(lag)))

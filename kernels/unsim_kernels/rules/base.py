@@ -1,4 +1,4 @@
-"""What a routing rule is, and the table of rules that everything else is derived from."""
+"""The base class of routing rules, and the registry that the layer and the commands read."""
 
 import dataclasses
 import math
@@ -22,8 +22,8 @@ class Setting(NamedTuple):
     help: str
     values: Any  # "positive", "fraction" (0 to 1), int (from 1), bool, or a tuple of choices
     unit: str = ""
-    option: str = ""  # its name on the command line, if that is not the field's
-    is_input: bool = False  # the default of a scalar input of `forward`, named `option`
+    option: str = ""  # its name on the command line, if that differs from the field's name
+    is_input: bool = False  # the field is the default of `forward`'s scalar input named `option`
 
 
 def setting(default: Any, *about: Any, **more: Any) -> Any:
@@ -57,7 +57,7 @@ def register(name: str) -> Callable[[Kind], Kind]:
 
 
 def rules_that(suit: Callable[[type["Rule"]], bool]) -> str:
-    """For messages, such as "DUO() or LogitDUO()"."""
+    """Name the rules for which `suit` holds, for messages such as "DUO() or LogitDUO()"."""
     *others, last = (f"{rule.__name__}()" for rule in RULES.values() if suit(rule))
     return f"{', '.join(others)} or {last}" if others else last
 
@@ -65,20 +65,20 @@ def rules_that(suit: Callable[[type["Rule"]], bool]) -> str:
 class Rule:
     """A routing rule. Each route update calls `remember`, `link_times` and `shares` in turn.
 
-    Those three are JAX functions, and are differentiated as they stand.
+    These three methods are JAX functions, and need no derivative written by hand.
     """
 
     name: ClassVar[str]
-    inputs: ClassVar[tuple[str, ...]] = ("toll", "cost_factor")  # of those that need a rule
+    inputs: ClassVar[tuple[str, ...]] = ("toll", "cost_factor")  # the routing inputs that it takes
     memory_rows: ClassVar[int] = 0  # values for each link that one update leaves to the next
     has_destinations: ClassVar[bool] = True
     has_routes: ClassVar[bool] = False  # trips keep to routes that are known in advance
-    has_gradient: ClassVar[bool] = True  # False spares the sweep the shares of a step function
+    has_gradient: ClassVar[bool] = True  # False skips the adjoint of piecewise constant shares
     reacts: ClassVar[bool] = True  # drivers see the traffic, and avoid a link that is closed
     is_iterated: ClassVar[bool] = False  # the shares of a whole run are solved for, and then loaded
-    least_claim: ClassVar[float] = 0.0  # a turn with a smaller share claims space as if it had this
+    least_claim: ClassVar[float] = 0.0  # a smaller turning fraction claims space as if it were this
 
-    # Often fields.
+    # A subclass often redeclares these two attributes as dataclass fields.
     interval: Any = math.inf
     feedback: float = 1.0
 
@@ -87,7 +87,7 @@ class Rule:
         return memory
 
     def settled(self, traffic: Traffic) -> Array:
-        """The memory that a run from measured traffic starts with, as if that had long stood."""
+        """The first memory of a run from measured traffic, assumed to have long been steady."""
         return jnp.zeros((self.memory_rows, len(traffic.free_time)), traffic.free_time.dtype)
 
     def link_times(self, traffic: Traffic, memory: Array) -> Array:
@@ -99,12 +99,12 @@ class Rule:
         return choice.shortest()
 
     def for_trips(self, trip_time: Callable[[], float], dt: float) -> Self:
-        """The rule with its open settings filled in, for a network's mean trip time (s)."""
+        """Fill in the settings left as `None`, from the network's mean trip time (s)."""
         return self
 
     @classmethod
     def options(cls) -> dict[str, Setting]:
-        """By the names of the fields."""
+        """The rule's settings, by field name."""
         found = {field.name: field.metadata["setting"] for field in _fields(cls)}
         return {name: x._replace(option=x.option or name) for name, x in found.items()}
 
@@ -115,7 +115,7 @@ class Rule:
         return [name for name in cls.inputs if name == "route_bias" or name in scalars]
 
     def static(self) -> Self:
-        """A key for compiled code: plain values, and none that arrives as an input."""
+        """A key for compiled code: a copy with plain values, and 1 for settings that are inputs."""
         plain: dict[str, Any] = {}
         for name, about in self.options().items():
             convert = float if isinstance(about.values, str) else about.values
@@ -141,7 +141,7 @@ def _fields(rule: Any) -> tuple[dataclasses.Field[Any], ...]:
 
 
 def _fault(values: Any, value: Any) -> str | None:
-    """What `value` should be and is not."""
+    """Describe what `value` must be if it is invalid, or else return `None`."""
     if values is bool:
         return None
     if isinstance(values, tuple):

@@ -16,8 +16,8 @@ _BANDS_PER_INTERVAL = 6
 class Equilibrium(Rule):
     """Dynamic user equilibrium: no driver could have lowered the trip's cost by another route.
 
-    The layer loads the network again and again, and differentiates the solution implicitly. It
-    fills in what is left as `None`, and `layer.routing` shows the values.
+    The layer loads the network repeatedly, and differentiates the solution implicitly. The layer
+    also fills in the settings left as `None`, and `layer.routing` shows the values.
 
     Args:
         band: The routes in use may differ by this much at a node (s), which keeps gradients finite
@@ -46,5 +46,5 @@ class Equilibrium(Rule):
         return replace(self, band=self.band or band, interval=interval)
 
     def static(self) -> Self:
-        """Without the solver's settings, which shape no compiled code."""
+        """Also reset the solver's settings, which do not affect the compiled code."""
         return replace(Rule.static(replace(self, gap=0.0)), iterations=1, terms=1)

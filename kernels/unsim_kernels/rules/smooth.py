@@ -1,4 +1,4 @@
-"""Route choice that is calm enough for its exact gradient to show the trend."""
+"""Route choice that is stable enough for its exact gradient to follow the trend of the loss."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from unsim_kernels.numerics import divide
 from unsim_kernels.rules.base import Rule, interval_setting, register, scale_setting, setting
 
 _UPDATES_PER_TRIP = 12
-_GAIN = 0.8  # scale times interval: how strongly one update answers the queue that one built
+_GAIN = 0.8  # scale times interval: the loop gain from one interval's queue to the next shares
 
 
 @register("smooth")
@@ -22,7 +22,7 @@ class SmoothDUO(Rule):
     """A logit at each node by free-flow time and recent queues, among links that lead closer.
 
     In congestion its exact gradient follows the trend of the loss, where `LogitDUO`'s is noise.
-    The layer fills in what is left as `None`, and `layer.routing` shows the values.
+    The layer fills in the settings left as `None`, and `layer.routing` shows the values.
 
     Args:
         scale: Sensitivity to cost (1/s), and the default of the input `logit_scale`. By default
@@ -48,15 +48,15 @@ class SmoothDUO(Rule):
     def link_times(self, traffic: Traffic, memory: Array) -> Array:
         at_exit, at_entry = memory
         headway = 1 / traffic.capacity
-        # The driver counts too, so a closed link repels while nobody waits for it yet.
+        # The 1 counts the driver, so a closed link is costly even before it has a queue.
         leaving = (at_exit + 1) * traffic.exit_headway() - headway
         entering = (at_entry + 1) * (traffic.entry_headway() - headway)
         return traffic.free_time + leaving + entering
 
     def shares(self, choice: Choice) -> Array:
-        # The fall in cost to the destination along a link, over the link's own cost.
+        # Progress is the fall in cost to the destination along a link, over the link's own cost.
         progress = 1 - divide(choice.detour(), choice.cost, choice.usable)
-        # On round lengths it is often exactly 0, and rounding must not decide for the link then.
+        # With round link lengths progress is often exactly 0, and rounding must not admit the link.
         margin = 1e-9 if progress.dtype == jnp.float64 else 1e-4
         return choice.logit(choice.leads_closer() & (progress > margin), progress)
 
@@ -64,7 +64,7 @@ class SmoothDUO(Rule):
         return self.for_interval(dt * max(round(trip_time() / _UPDATES_PER_TRIP / dt), 1))
 
     def for_interval(self, usual: float) -> Self:
-        """The rule with its open settings filled in, for a default interval (s)."""
+        """Fill in the settings left as `None`, from the default interval `usual` (s)."""
         return replace(
             self,
             scale=float(f"{_GAIN / usual:.3g}") if self.scale is None else self.scale,
