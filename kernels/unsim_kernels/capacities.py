@@ -1,4 +1,4 @@
-"""What the junctions of a finished run would have let through, had queues stood at them."""
+"""The capacity of each lane group and movement in a finished run: its flow under a queue."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from unsim_kernels.model.parameters import build_parameters
 from unsim_kernels.model.schedules import build_schedules
 from unsim_kernels.numerics import divide, take
 
-_SOME = 1e-6  # vehicles on every turn, so that a group which nobody used has an even mix
+_SOME = 1e-6  # vehicles added to every turn, so that an unused lane group has equal turning shares
 
 
 def replay_capacities(
@@ -24,10 +24,11 @@ def replay_capacities(
     inputs: dict[str, Array],
     derivative: str = "plain",
 ) -> dict[str, Array]:
-    """Called like `replay_routes`, with "cum_turn" and "weights", (intervals, steps), as inputs.
+    """Return junction capacities in veh/s, as sums over the steps with the input "weights".
 
-    Gives weighted sums in veh/s: "group", (groups, intervals), at the run's mix of turns, and
-    "movement", (movements, intervals), for each as if it had its group to itself.
+    The call is that of `replay_routes`, plus the inputs "cum_turn" and "weights", (intervals,
+    steps). The output "group", (groups, intervals), assumes the run's turning fractions. The output
+    "movement", (movements, intervals), assumes that each movement has its lane group to itself.
     """
     params = build_parameters(network, inputs, settings.apex, settings.dt, [])
     tables = build_schedules(settings, network, clock, params, inputs)

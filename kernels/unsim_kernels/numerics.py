@@ -10,7 +10,7 @@ from jax import Array, lax
 
 Carry = TypeVar("Carry")
 
-# Fewer vehicles than this count as none. Its inverse cube still fits in float32.
+# Fewer vehicles than this count as none. The value's inverse cube still fits in float32.
 EMPTY = 1e-12
 
 _FEW_ROWS = 32
@@ -19,14 +19,14 @@ _FEW_ROWS = 32
 def divide(top: Array, bottom: Array, valid: Array, otherwise: Array | float = 0.0) -> Array:
     """`top / bottom` where `valid`, with no NaN in the derivative elsewhere.
 
-    The division comes last. A choice after it may be compiled apart, work out `valid` again with
-    other rounding, and at a tie pick `top / 1`.
+    The division comes last, because XLA may compile a later `where` separately. That `where` could
+    recompute `valid` with other rounding, and at a tie pick `top / 1`.
     """
     return jnp.where(valid, top, otherwise) / jnp.where(valid, bottom, 1)
 
 
 def rounding_of(count: Array) -> Array:
-    """How far apart two ways of working out `count` may end. Closer than this is a tie."""
+    """The rounding error to allow in `count`. Two counts that are closer than this tie."""
     return 4 * jnp.finfo(count.dtype).eps * abs(lax.stop_gradient(count))
 
 
@@ -36,7 +36,7 @@ def take(table: Array, index: Array) -> Array:
 
 
 def take_often(table: Array, index: Array) -> Array:
-    """`take` of a finite matrix. With few rows, a product is faster, above all in reverse."""
+    """`take` of finite rows. A one-hot product is faster for few rows, above all in reverse."""
     if len(table) > _FEW_ROWS:
         return take(table, index)
     picks = jax.nn.one_hot(index, len(table), dtype=table.dtype)
@@ -58,7 +58,7 @@ def with_columns(curves: Array, columns: int) -> Array:
 
 @jax.custom_jvp
 def known(value: Array, formula: Array) -> Array:
-    """`value`, differentiated as `formula`: for a value that is cleaned of rounding."""
+    """Return `value` with the derivative of `formula`, as for a value cleaned of rounding."""
     return value
 
 
@@ -69,7 +69,7 @@ def _known_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 @jax.custom_jvp
 def recalled(value: Array, formula: Array) -> Array:
-    """A `value` of `formula` that was saved earlier, so that only its derivative is computed."""
+    """Return the saved `value` of `formula`, so that only the formula's derivative is computed."""
     return value
 
 
@@ -84,7 +84,7 @@ def not_negative(count: Array) -> Array:
 
 
 def compensated_sum(total: Array, rounding: Array, gain: Array) -> tuple[Array, Array]:
-    """Kahan's sum. A bottleneck adds the same flow at each step, so rounding would pile up."""
+    """Add by Kahan summation. A bottleneck adds the same flow each step, so errors would grow."""
     owed = gain + lax.stop_gradient(rounding)
     after = total + not_negative(owed)  # a count never falls, even by its last bit
     return after, lax.stop_gradient(owed - (after - total))
@@ -94,7 +94,7 @@ def compensated_sum(total: Array, rounding: Array, gain: Array) -> tuple[Array, 
 def solved(update: Callable[..., Array], x: Array, given: Any, fixed: Any, depth: Array) -> Array:
     """`x`, differentiated as the solution of `x = update(x, given, fixed)`.
 
-    The system must be triangular, with chains of at most `depth` links. `fixed` has no derivative.
+    The system must be triangular, with a depth of at most `depth`. `fixed` has no derivative.
     """
     return x
 
@@ -115,7 +115,7 @@ def _solved_jvp(update: Callable[..., Array], primals: Any, tangents: Any) -> tu
 def loop(
     first: Array, end: Array, body: Callable[[Array, Carry], Carry], carry: Carry, most: int | None
 ) -> Carry:
-    """`fori_loop`. Given `most`, a bound on its length, plain reverse mode can pass through it."""
+    """A `fori_loop` that plain reverse mode can differentiate if `most` bounds its length."""
     if most is None:
         return lax.fori_loop(first, end, body, carry)
 

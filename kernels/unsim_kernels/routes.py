@@ -1,4 +1,4 @@
-"""The route updates of a finished run, made again from its curves by the run's own functions."""
+"""Replays the route updates of a finished run from its curves, with the run's own functions."""
 
 from typing import Any
 
@@ -30,14 +30,14 @@ def replay_routes(
     inputs: dict[str, Array],
     derivative: str = "plain",
 ) -> dict[str, Array]:
-    """Called like `simulate`, with the curves at both ends of links and origins among the inputs.
+    """Replay route choice. The call is that of `simulate`, plus the run's curves as inputs.
 
-    Inputs and outputs by link have a row for each lane group. For a part, the inputs also have the
-    links' curves at its first `State`, its own shift, and the memory and the limits of that state
-    or of its `Start`.
+    Inputs and outputs by link have a row for each lane group. For a part, the inputs also hold the
+    link curves of its first `State`, the part's own `shift`, and the memory and the limits of that
+    state or of its `Start`.
 
-    Gives "cost", (links, updates). With the input "goals", (1, G), which holds node numbers, it
-    also gives "shares" towards those, (updates, `share_rows`, G). `route_bias` is then by goal.
+    The output is "cost", (links, updates). With the input "goals", (1, G) destination nodes, it is
+    "shares" towards those nodes instead, (updates, `share_rows`, G). `route_bias` is then by goal.
     """
     settings = settings._replace(feedback=1.0)
     params = build_parameters(network, inputs, settings.apex, settings.dt, settings.rule.steady())
@@ -86,7 +86,7 @@ def group_rows(network: Network) -> np.ndarray:
 
 
 def table_rows(network: Network) -> np.ndarray:
-    """For the rows of `share_rows`, those in a table of `layout.choices`."""
+    """Map each row of `share_rows` to its row in a table of `layout.choices`."""
     choices = network.choices
     assert choices is not None
     places, width = network.graph.options.shape
@@ -95,7 +95,7 @@ def table_rows(network: Network) -> np.ndarray:
 
 
 def _counts(settings: Settings, inputs: dict[str, Array], before: State) -> tuple[Array, Ends]:
-    """The four kinds of curves in one flat table, each after its past, and where they lie."""
+    """Join the link and origin curves, with their pasts, in a flat table, and give its layout."""
     curves = [inputs[name] for name in ("cum_in", "cum_out", "cum_demand", "departed")]
     for number, past in enumerate((before.entered, before.left)):
         if past is not None:
@@ -116,7 +116,7 @@ def _shares(
 ) -> Array:
     graph = network.graph
     nodes = jnp.concatenate([group.node for group in network.classes])
-    node = take(nodes, take(network.head, graph.inlinks[:, 0]))  # of each place
+    node = take(nodes, take(network.head, graph.inlinks[:, 0]))  # the node of each place
     here = node[:, None] == goals
     graph = graph._replace(destination=jnp.where(here.any(1), lax.argmax(here, 1, jnp.int32), -1))
     onward = paths.along_tree(paths.shortest(graph, cost, goals.size), cost, graph)

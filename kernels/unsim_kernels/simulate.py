@@ -46,8 +46,8 @@ def simulate(
     that either mode passes through at a great cost in memory. "native" is for reverse mode of the
     first order on a CPU, with at most `window[2]` threads.
 
-    Under `settings.part`, a `State` or a `Start` is `named` among the inputs, and the next `State`
-    among the outputs. Given routes then come as the input "routed", from `given.tabulate`.
+    Under `settings.part`, the inputs hold a `State` or a `Start` and the outputs the next `State`,
+    keyed as by `named`. Given routes then come as the input "routed", from `given.tabulate`.
     """
     if split := network.junctions.split:
         inputs = lanes.split_inputs(split, inputs)
@@ -78,9 +78,9 @@ def step(
     state: State,
     derivative: str,
 ) -> tuple[Arrays, State]:
-    """The outputs of the part that goes on from `state`, and the state after it.
+    """Run the part that continues from `state`, and return its outputs and the next state.
 
-    The curves count from what had left by their first column. Past the part, they mean nothing.
+    Counts are relative to the outflow at the first column. Columns past the part are undefined.
     """
     part = settings.part
     assert part is not None
@@ -91,7 +91,7 @@ def step(
     tables, curves, ends = _run(settings, frame, params, inputs, state, derivative)
     joined = carry.joined(settings, state, curves)
     cuts = among(State, {name: inputs.get(given) for name, given in CUTS.items()})
-    if derivative == "native":  # The run was native too, so its fronts were these.
+    if derivative == "native":  # The finished run was also native, so it has the same fronts.
         cuts = cuts._replace(front=None)
     pick = take_rows if derivative in _REVERSE_ONLY else take
     after = carry.next_state(settings, frame, params, tables, state, joined, ends, cuts, pick)
@@ -109,14 +109,14 @@ def step(
 def tabulate_routes(
     settings: Settings, network: Network, clock: Clock, window: Any, inputs: Arrays, derivative: str
 ) -> Arrays:
-    """Called like `simulate`. Gives "routed" for the inputs "cuts" and "departed", by route."""
+    """Return the table "routed" from the inputs "cuts" and "departed", which is by route."""
     return {
         "routed": given.tabulate(settings, network, inputs["cuts"][0], inputs["departed"].T)[None]
     }
 
 
 def trips_by_span(network: Network, volumes: Array) -> Array:
-    """From (spans, OD pairs) to (spans, origins, destinations)."""
+    """Scatter `volumes` from (spans, OD pairs) to (spans, origins, destinations)."""
     origins = len(network.sender_of) - len(network.length)
     zeros = jnp.zeros((len(volumes), origins, len(network.exit_of)), volumes.dtype)
     return zeros.at[:, network.od_origin, network.od_destination].add(volumes)
@@ -130,7 +130,7 @@ def _run(
     state: State | None,
     derivative: str,
 ) -> tuple[Tables, State, Carried]:
-    """The finished tables, their `carry.CURVES`, and what else the run leaves."""
+    """Run the steps, and return the finished tables, their `carry.CURVES` and the `Carried`."""
     network, clock, rule = frame.network, frame.clock, settings.rule
     demand = inputs["route_demand" if network.routes else "demand"]
     volumes = take_or(demand.T, clock.period, 0) * clock.span[:, None]
@@ -215,7 +215,7 @@ def _outputs(settings: Settings, network: Network, curves: State, green: Array |
     if settings.record_turns:
         split = network.junctions.split
         outputs["cum_turn"] = lanes.join_turns(split, curves.turned) if split else curves.turned
-    if green is not None:  # by head, and with a column to spare, so that it is cut like a curve
+    if green is not None:  # by head, with one spare column so that it is sliced like a curve
         shown = green.reshape(settings.steps, 2, -1).sum(1).T
         outputs["green"] = jnp.pad(shown, [(0, 0), (0, 1)])
     return outputs
@@ -223,7 +223,7 @@ def _outputs(settings: Settings, network: Network, curves: State, green: Array |
 
 def _remaining(settings: Settings, curves: State, present: Array) -> Array:
     """Vehicles under way at the last column of `curves`: (links + origins, destinations)."""
-    if settings.composition == "cumulative":  # its links keep all that ever entered
+    if settings.composition == "cumulative":  # under this rule, a link's stock is its whole inflow
         on_links, queued = jnp.split(present, [len(curves.entered)])
         cum_in = curves.entered[:, -1]
         on_links *= divide(cum_in - curves.left[:, -1], cum_in, cum_in > EMPTY)[:, None]

@@ -43,10 +43,10 @@ def run(
     volumes: Array | None,
     before: Carried | None,
 ) -> tuple[Tables, Carried]:
-    """Fill the counts after their first row.
+    """Run all steps, which fills the table `counts` after its first row.
 
-    `volumes` are the trips by demand span, origin and destination, unless the rule has no
-    destinations. `before` is `None` for an empty network, and then `held` is all who are under way.
+    `volumes` are the trips by demand span, origin and destination, or `None` without destinations.
+    `before` is `None` for an empty network, and the result's `held` is then all vehicles under way.
     """
     network, clock, layout = frame.network, frame.clock, frame.layout
     zeros = jnp.zeros(sum(history.tally_sizes(settings, network)), tables["counts"].dtype)
@@ -85,14 +85,14 @@ def run(
 def _first_rows(
     settings: Settings, frame: Frame, volumes: Array, before: Carried | None
 ) -> tuple[Array, Array, Array]:
-    """The table `entered`, each sender's stock, and all that has entered each receiver."""
+    """The first table `entered`, each sender's stock, and each receiver's cumulative inflow."""
     network, rows = frame.network, history.entered_rows(settings, frame.network)
 
     def zeros(count: int) -> Array:
         return jnp.zeros((count, volumes.shape[-1]), volumes.dtype)
 
     if before is None:
-        # Padded: a concatenation would keep zeros the size of the history for the gradient.
+        # Unlike padding, a concatenation would keep history-sized zeros for the gradient.
         entered = jnp.pad(lax.collapse(accumulate(volumes), 0, 2), [(rows, 0), (0, 0)])
         return entered, zeros(len(network.sender)), zeros(len(network.receiver))
     on_links, at_origins = history.last_entered(network, frame.depth, before)
@@ -146,7 +146,7 @@ def _scan(
 def _route(
     settings: Settings, frame: Frame, params: Parameters, tables: Tables, block: Array
 ) -> tuple[Shares, tuple[Array, ...], Tables]:
-    """The block's shares, the link costs and shortest costs behind them, and the next tables."""
+    """The block's shares, the link costs and shortest costs that set them, and the next tables."""
     if not settings.rule.has_destinations:
         return (), (), tables
     if "shares" in tables:
@@ -210,7 +210,7 @@ class _Adjoint(NamedTuple):
 
 def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, Present]) -> Any:
     frame, params, tables, log = past
-    # A step only adds to `entered`, and its packets are replayed, so zeros can stand in for both.
+    # A step only adds to `entered` and its packets are replayed, so `entered` and `stock` can be 0.
     blank = _zeros(adjoint[1])
     blocks = updates.count_blocks(frame)
 
@@ -240,7 +240,8 @@ def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, Present]) -> 
             d = d._replace(shares=_zeros(shares))
         d = lax.fori_loop(jnp.int32(0), end - first, undo_step, d)
         if settings.rule.has_gradient:
-            # The adjoint of the tally at `first` is collected already, and the routes add to it.
+            # The table's row at `first` was already collected, so it is cleared to receive only the
+            # route update's adjoint.
             d = undo_route(d._replace(tables=history.write_tally(d.tables, blank.tally, first)))
             d_tally = d.state.tally + history.read_tally(d.tables, blank.tally, first)
             d = d._replace(state=d.state._replace(tally=d_tally))
@@ -252,14 +253,14 @@ def _sweep(settings: Settings, past: _Past, adjoint: tuple[Tables, Present]) -> 
     d, _, peak = lax.fori_loop(jnp.int32(0), blocks, undo_block, carry)
     if GROWTH in tables:
         d.tables[GROWTH] = _growth(settings, peak, start.tables["counts"], start.state.tally)
-    # The first tally is read from the table, and has collected that row's adjoint already.
+    # The first row's adjoint is already in `d.state`, so it is cleared to avoid counting it twice.
     return None, d.params, history.write_tally(d.tables, blank.tally, jnp.int32(0)), d.state
 
 
 def _replay_route(
     settings: Settings, past: _Past, block: Array, cost: Array, distance: Array
 ) -> tuple[Shares, Callable[[_Adjoint], _Adjoint]]:
-    """A past block's shares, and the function that passes their adjoint on."""
+    """A past block's shares, and the function that propagates their adjoint."""
     frame, params, tables, _ = past
     choose = partial(routing.choose, settings, frame.network, distance=distance)
     shares, undo = jax.vjp(choose, params, cost)
@@ -275,7 +276,7 @@ def _replay_route(
 
 
 def _replay_table(past: _Past, block: Array) -> tuple[Shares, Callable[[_Adjoint], _Adjoint]]:
-    """The same for shares that were given."""
+    """As `_replay_route`, for shares that were given as a table."""
     read = partial(routing.from_table, past.frame.network)
     shares, undo = jax.vjp(read, get(past.tables["shares"], block))
 
@@ -338,14 +339,14 @@ def _blank(entry: Any, count: int) -> Any:
 
 
 def _growth(settings: Settings, peak: Array, d_counts: Array, d_tally: Array) -> Array:
-    """`peak` over the most that the loss put into one curve of the counts and the last tally."""
+    """Divide `peak` by the largest total absolute adjoint that the loss puts on any one count."""
     rows = d_counts[: (settings.steps + 1) * len(d_tally)].reshape(settings.steps + 1, -1)
     fed = (abs(rows).sum(0) + abs(d_tally)).max()
     return divide(peak, fed, fed > 0)
 
 
 def _height(d_tally: Array) -> Array:
-    """The third largest entry. At the two ends of a nearly empty link, huge ones can cancel."""
+    """The third largest magnitude. The top two may be a nearly empty link's ends, which cancel."""
     return lax.top_k(abs(d_tally), 3)[0][-1]
 
 

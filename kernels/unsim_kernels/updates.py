@@ -14,13 +14,13 @@ from unsim_kernels.model.parameters import Parameters
 from unsim_kernels.model.step import Frame
 from unsim_kernels.model.traffic import Reader
 
-# An optional scalar input that the run ignores. As its "gradient" the sweep reports how high the
-# counts' adjoint rose, over the most that the loss put into any one curve.
+# This optional scalar input does not affect the run. As its "gradient", the sweep reports the peak
+# of the counts' adjoint, over the largest total adjoint that the loss puts on any one curve.
 GROWTH = "adjoint_growth"
 
 
 def count_blocks(frame: Frame) -> Array:
-    """Those of the clock that are not empty."""
+    """The number of the clock's blocks that are not empty."""
     return (frame.clock.block < frame.stop).sum(dtype=jnp.int32)
 
 
@@ -46,7 +46,7 @@ def undo_costs(
     d_params: Parameters,
     d_tables: Tables,
 ) -> tuple[Parameters, Tables]:
-    """Add the adjoint of `find_costs`. What is `None` or left out in those given is skipped."""
+    """Add the adjoint of `find_costs` to `d_params` and `d_tables`, skipping absent entries."""
     logged: dict[str, list[Array]] = {}
     _costs(settings, frame, params, history.reader(tables, logged), block)
     at = {name: tuple(addresses) for name, addresses in logged.items()}

@@ -10,11 +10,11 @@ from unsim_kernels.layout.classes import NodeClass
 
 class ByNode(NamedTuple):
     nodes: Any  # (nodes, 11) `Node`
-    entrances: Any  # (receivers, 3) `Entrance`; nodes without bans keep one row for all outlinks
-    own_entrances: Any  # the same where each link keeps a row of its own
+    entrances: Any  # (receivers, 3) `Entrance`; the outlinks of a node without bans share a row
+    own_entrances: Any  # like `entrances`, but each link has its own row of inflow
     receiver_of: Any  # (senders,) the link's slot at its first node, or -1
     share_links: Any  # (rows of shares,) the outlink, or -1 for a banned turn
-    row_node: Any  # (rows of inflow,) under `entrances`
+    row_node: Any  # (rows of inflow,) the node of each row that `entrances` refers to
 
 
 def list_by_node(

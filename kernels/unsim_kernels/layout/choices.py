@@ -1,7 +1,7 @@
-"""The table of shares, whose rows `layout.by_node` numbers, as route choice sees it.
+"""Index tables from route choice into the table of shares, whose rows `layout.by_node` numbers.
 
-A *set* is the outlinks that a node offers, or that one sender has where turns are banned. In every
-table of rows, the number of rows stands for "none".
+A *set* is a choice set: the outlinks of a node, or of one sender at a node with banned turns. In
+every table of row numbers, the number of rows stands for "none".
 """
 
 from collections.abc import Sequence
@@ -15,26 +15,26 @@ from unsim_kernels.layout.classes import NodeClass, Table
 
 class Choices(NamedTuple):
     link: Table  # (rows + 1,) the outlink, or the number of links for a banned turn
-    sets: Table  # (sets, O) rows
+    sets: Table  # (sets, O) the rows of each set's outlinks
     set_destination: Table  # (sets,) the node's position in the destinations, or -1
-    in_sets: Table  # (rows,) position in the flattened `sets`, or one past them
-    # The places of `slots.Graph`, and then one for each origin that has none with its outlinks.
+    in_sets: Table  # (rows,) position in the flattened `sets`, or one past its end
+    # The places are those of `slots.Graph`, plus one for each origin whose set no place offers.
     place_rows: Table  # (places, O)
     place_destination: Table  # (places,)
-    start: Table  # (origins,) place
+    start: Table  # (origins,) the place at which the origin's trips start
     by_class: tuple[Table, ...]  # rows, shaped like `NodeClass.allowed`
-    in_classes: Table  # (rows,) position in those, flattened and end to end, or one past them
+    in_classes: Table  # (rows,) position in the flattened, joined `by_class`, or one past its end
 
 
 def list_choices(
     classes: Sequence[NodeClass], by_node: ByNode, options: Table, inlinks: Table, sender_of: Table
 ) -> Choices:
-    """`options` and `inlinks` are those of the graph's places."""
+    """Build the tables. `options` and `inlinks` are the fields of `slots.Graph`."""
     links = int((by_node.receiver_of >= 0).sum())
     link = np.append(np.where(by_node.share_links < 0, links, by_node.share_links), links)
     rows = len(link) - 1
     sets: list[list[int]] = []
-    set_of: dict[int, int] = {}  # by sender slot
+    set_of: dict[int, int] = {}  # the number of each sender slot's set
     goals, by_class, listed = [], [], iter(by_node.nodes.tolist())
     for group in classes:
         by_class.append(np.full(group.allowed.shape, rows, np.int32))

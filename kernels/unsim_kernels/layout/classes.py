@@ -14,4 +14,4 @@ class NodeClass(NamedTuple):
     allowed: Table  # (n, I, O), or (n, 1, O) where no turn is banned
     origin: Table | None  # (n,) position in the origins, or their number; None if there are none
     destination: Table  # (n,) position in the destinations, or -1
-    turn: Table  # (I, O + 1, n) position in the turns, or their number; the last column exits
+    turn: Table  # (I, O + 1, n) position in the turns, or their number; column O is the exit

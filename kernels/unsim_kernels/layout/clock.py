@@ -11,39 +11,39 @@ import numpy as np
 from unsim_kernels.layout.classes import Table
 from unsim_kernels.rules import Rule
 
-_ON_STEP = 1e-6  # a time this close to a step, in steps, falls on it
+_ON_STEP = 1e-6  # steps. A time this close to a whole step is rounded to that step.
 
 
 class Part(NamedTuple):
-    """What shapes a run that goes on from a state and leaves one. Its steps count from 0."""
+    """Static settings of a part: a run from one `State` to the next. Its steps count from 0."""
 
     whole: int  # the steps of the scenario
     lead: int = 0  # the steps that a wave may look back
-    rows: int = 0  # the room in `State.queue`
+    rows: int = 0  # the number of rows in `State.queue`
     shifts: int = 0  # the columns of `State.shift`
     from_zero: bool = False  # the outputs and the state hold every curve since time 0
-    resumes: bool = False  # so does the state that it goes on from, which is past time 0
+    resumes: bool = False  # the starting state is past time 0, and also holds every curve since 0
     own_periods: bool = False  # the periods of the inputs split this part, and not the scenario
     own_demand: bool = False  # the demand has one column, which holds for this part
-    is_full: bool = False  # it takes all the steps that it may, which saves copies of its curves
+    is_full: bool = False  # the part takes exactly `Settings.steps`, which saves copying curves
 
 
 class Settings(NamedTuple):
-    """What shapes the compiled code, apart from the network."""
+    """The static settings that, with the network, determine the compiled code."""
 
     dt: float
-    steps: int  # for a part, the most that it may take
-    duration: float  # s, which the periods of the inputs split
+    steps: int  # for a part, the most steps that it may take
+    duration: float  # s, the time that the periods of the inputs divide
     rule: Rule  # in its `static` form
     interval: float = math.inf
     feedback: float = 1.0
     composition: str = "fifo"  # or "mixed", "cumulative"
     apex: int = 0  # vertex of a concave diagram at which flow peaks
     record_turns: bool = False
-    knot_steps: int = 1  # under given routes, the steps between the rows of their table
-    gap_steps: int = 0  # the last steps, whose flows a turn yields to. 0 if none yields.
-    rare_turn: float = 0.0  # a turn with a smaller share can wait within its junction
-    whole_intervals: bool = False  # a block is a route interval, however long that is
+    knot_steps: int = 1  # under given routes, the steps between the rows of the table `routed`
+    gap_steps: int = 0  # the steps over which opposing flow is averaged, or 0 if no turn yields
+    rare_turn: float = 0.0  # a turn with a smaller fraction can wait inside its junction
+    whole_intervals: bool = False  # do not cut long route intervals into several blocks
     part: Part | None = None
 
     @property
@@ -53,9 +53,10 @@ class Settings(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """Demand periods against steps, and the blocks of steps that share their routes.
+    """Tables that map steps to demand periods, and to blocks of steps that share their routes.
 
-    A part's tables end in empty spans and blocks, so that they have one shape wherever it lies.
+    An *edge* is a time at which demand may change, and a *span* lies between two edges. A part's
+    tables are padded with empty spans and blocks, so their shapes do not depend on its start.
     """
 
     first: Table  # () the scenario's step at which the run begins
@@ -66,15 +67,15 @@ class Clock(NamedTuple):
     edge_lag: Table  # (steps + 1,) how far before that edge the step lies, as a share of the span
     block: Table  # (blocks + 1,) first step of each block
     block_of: Table  # (steps,)
-    route_step: Table  # (blocks,) the step whose traffic sets the block's routes. It may be past.
+    route_step: Table  # (blocks,) the step whose traffic sets the routes; negative before a part
     update: Table  # (blocks,) the number of that route update
-    update_block: Table  # (updates,) the first block of each
+    update_block: Table  # (updates,) the first block of each route update
 
 
 def demand_cuts(
     demand_times: Sequence[float], dt: float, grid: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """In steps, the edges of the periods within `grid` together with it, and each span's period."""
+    """Merge `grid` with the period edges inside it, in steps, and give each span's period."""
     edges = _in_steps(demand_times, dt)
     cuts = np.union1d(edges.clip(grid[0], grid[-1]), grid)
     period = np.searchsorted(edges, cuts[:-1], side="right") - 1
@@ -82,7 +83,7 @@ def demand_cuts(
 
 
 def build_clock(settings: Settings, demand_times: Sequence[float], first: int, stop: int) -> Clock:
-    """For the scenario's steps `first` to `stop`."""
+    """Build the clock for the scenario's steps `first` to `stop`."""
     if settings.part and settings.part.own_demand:
         demand_times = [0, settings.whole * settings.dt]
     cuts, period = demand_cuts(demand_times, settings.dt, np.array([first, stop]))
@@ -136,7 +137,7 @@ def _blocks(steps: int, interval: float, whole_intervals: bool) -> tuple[np.ndar
 
 
 def count_knots(settings: Settings) -> int:
-    """The rows of the table of given routes: they span the scenario, and one more follows it."""
+    """The rows of the table of given routes: knots that span the scenario, and one after it."""
     return math.ceil(settings.whole / settings.knot_steps) + 2
 
 
@@ -151,7 +152,7 @@ def period_steps(settings: Settings) -> int:
 
 
 def period_weights(settings: Settings, periods: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each of `period_steps`, the equal periods that it overlaps and its share in each.
+    """For each step, the periods that it overlaps and the share of the step in each period.
 
     Both tables are (most periods in a step, steps).
     """
@@ -167,7 +168,7 @@ def period_weights(settings: Settings, periods: int) -> tuple[np.ndarray, np.nda
 
 
 def _most_pieces(settings: Settings, marks: np.ndarray) -> int:
-    """Into how many pieces the sorted steps `marks` can cut a part."""
+    """The most pieces into which the sorted steps `marks` can cut a part."""
     assert settings.part is not None
     marks = marks[(marks > 0) & (marks < settings.whole)]
     if settings.part.from_zero and not settings.part.resumes:

@@ -1,11 +1,11 @@
 """The append-only history of a run, and where each curve lies in it.
 
 The table `counts` is flat: one `Tally` per step, then the origins' cumulative demand at each step,
-then the same at each demand edge. The table `entered` has a row of destinations for each step and
-receiver slot (under FIFO only), then one for each demand edge and origin. In a run from an empty
-network, entry 0 of both is zero. In a run from a `State`, both go on with a zero and then with that
-state's curves and queues. The table `memory` holds what the routing rule remembers before each
-route update, and `model.given` describes the table `routed`.
+then that demand at each demand edge. The table `entered` holds cumulative inflow by destination: a
+row for each step and receiver slot (under FIFO only), then one for each demand edge and origin. In
+a run from an empty network, entry 0 of both tables is zero. In a run from a `State`, both tables
+end with a zero and then that state's curves and queues. The table `memory` holds the routing rule's
+memory before each route update, and `model.given` describes the table `routed`.
 """
 
 import math
@@ -37,10 +37,10 @@ class Tally(NamedTuple):
 
 
 class Present(NamedTuple):
-    """What a step changes. The last two hold one array per node class."""
+    """The values that a step changes. `entered` and `stock` hold one array per node class."""
 
     tally: Array  # a flat `Tally`
-    rounding: Array  # what the tally's last sums rounded away
+    rounding: Array  # the compensation term of the tally's Kahan sums
     entered: tuple[Array, ...]  # (n, O, destinations) cumulative inflow, under FIFO only
     stock: tuple[Array, ...]  # (n, I, destinations): see `composition`
 
@@ -49,13 +49,13 @@ class Carried(NamedTuple):
     """What a run takes from a state and leaves to the next, besides the counts."""
 
     rounding: Array
-    held: Array | None = None  # (senders, destinations) as in `State`, and so is the next
-    front: Array | None = None  # (senders, 2)
-    entered: Array | None = None  # taken is `State.queue`, and left is the whole table `entered`
+    held: Array | None = None  # (senders, destinations) as `State.held`
+    front: Array | None = None  # (senders, 2) as `State.front`
+    entered: Array | None = None  # `State.queue` on input, and the whole table `entered` on output
 
 
 class Depths(NamedTuple):
-    """The steps before the present that a state holds of each kind of curve."""
+    """How many past steps a state holds of each kind of curve."""
 
     links: int
     others: int  # at origins and destinations
@@ -64,12 +64,12 @@ class Depths(NamedTuple):
 
 
 class Layout(NamedTuple):
-    upstream: Curves  # by sender: what has entered it, by step
-    downstream: Curves  # by receiver: what has left it, by step
-    entering: Curves  # by receiver: what has entered it, by step
+    upstream: Curves  # by sender: its cumulative inflow, by step
+    downstream: Curves  # by receiver: its cumulative outflow, by step
+    entering: Curves  # by receiver: its cumulative inflow, by step
     turned: Curves  # by turn slot
     fifo_total: Curves  # by sender: as `upstream`, but by demand edge for an origin
-    fifo_rows: Curves  # the same in `entered`
+    fifo_rows: Curves  # by sender: as `fifo_total`, but rows of the table `entered`
     is_origin: Array  # (senders,)
     ends: Ends
 
@@ -93,13 +93,13 @@ def keeps_destinations(settings: Settings) -> bool:
 
 
 def entered_rows(settings: Settings, network: Network) -> int:
-    """Rows of `entered` that the steps fill. A part also keeps those at its end."""
+    """The number of rows of `entered` that the steps fill. A part also keeps its final rows."""
     times = settings.steps + (settings.part is not None)
     return times * len(network.receiver) * keeps_destinations(settings)
 
 
 def kept_steps(settings: Settings, from_zero: bool) -> Depths:
-    """Of the state that a part leaves, or with `part.resumes`, of the past that it reads."""
+    """The depths of a state's curves. With `from_zero`, the curves reach back to time 0."""
     assert settings.part is not None
     steps = settings.steps * from_zero
     limits = (recent_steps(settings.dt) + steps) * settings.rule.reacts
@@ -107,7 +107,7 @@ def kept_steps(settings: Settings, from_zero: bool) -> Depths:
 
 
 def build_layout(settings: Settings, network: Network, clock: Clock, depth: Array | None) -> Layout:
-    """`depth` is that of a part's `State`, in whole numbers."""
+    """Locate every curve in the tables. For a part, `depth` is `State.depth` as integers."""
     links, receivers = len(network.length), len(network.receiver)
     origins, sizes = len(network.sender_of) - links, tally_sizes(settings, network)
     width, edges, part = sum(sizes), len(clock.cut), settings.part
@@ -126,7 +126,7 @@ def build_layout(settings: Settings, network: Network, clock: Clock, depth: Arra
         free += len(base) * (steps + 1)
         return found._replace(past=past, depth=jnp.full_like(base, steps))
 
-    # The pasts of these lie in this order.
+    # The order of these calls sets the order of the curves' values before time 0 in `counts`.
     link_in = curves(network.receiver_of, width, kept.links)
     link_out = curves(receivers + network.sender_of[:links], width, kept.links)
     origin_in = curves(by_step + origin, origins, kept.others)
@@ -177,14 +177,14 @@ def queue_ends(depth: Array) -> Array:
 
 
 def last_entered(network: Network, depth: Array | None, before: Carried) -> tuple[Array, Array]:
-    """By destination, all that had entered each receiver, and each origin's queue."""
+    """The cumulative inflow by destination of each receiver, and of each origin's queue."""
     assert depth is not None and before.entered is not None
     on_links, at_origins = jnp.split(take(before.entered, queue_ends(depth)), [len(network.length)])
     return take_or(on_links, network.receiver, 0), at_origins
 
 
 def at_front(network: Network, depth: Array | None, queue: Array, front: Array) -> Array:
-    """By destination, all that had entered each sender up to its `front` in a state's `queue`."""
+    """Each sender's cumulative inflow by destination at its `front` in a state's `queue`."""
     assert depth is not None
     last, steps = (take_or(x, network.sender, 0) for x in (queue_ends(depth), depth))
     edge = front[:, 0].astype(jnp.int32)
@@ -194,7 +194,7 @@ def at_front(network: Network, depth: Array | None, queue: Array, front: Array) 
 
 
 def after_state(by_step: Array, demand: Array, queue: Array) -> Array:
-    """The table `entered` of a run from a state, from its three kinds of rows."""
+    """Join the table `entered` of a run from a state: steps, demand, a zero row, and `queue`."""
     return jnp.concatenate([by_step, lax.collapse(demand, 0, 2), jnp.zeros_like(queue[:1]), queue])
 
 
@@ -203,7 +203,7 @@ def _joined(first: Curves, second: Curves) -> Curves:
 
 
 def _in_slots(curves: Curves, slots: Array, zero: int) -> Curves:
-    """A padding slot reads the address `zero` at all times."""
+    """Put `curves` in slot order. A padding slot reads the address `zero` at all times."""
     fills = (zero, 0, None, None) if curves.past is None else (zero, 0, zero, 0)
     return jax.tree.map(lambda part, fill: take_or(part, slots, fill), curves, Curves(*fills))
 
@@ -217,7 +217,7 @@ def read(tables: Tables, addresses: Addresses) -> Rows:
 
 
 def reader(tables: Tables, log: dict[str, list[Array]] | None = None) -> Reader:
-    """For code that finds its addresses as it goes. `log` collects them, for `read` and `add`."""
+    """Make a `Reader` of `tables`. `log` collects the addresses it reads, for `read` and `add`."""
 
     def rows(name: str, at: Array) -> Array | None:
         if name not in tables:
@@ -230,7 +230,7 @@ def reader(tables: Tables, log: dict[str, list[Array]] | None = None) -> Reader:
 
 
 def rereader(rows: Rows) -> Reader:
-    """Serves the same code `rows`, read at the logged addresses, in the same order."""
+    """Make a `Reader` that returns `rows`, read earlier at the logged addresses, in order."""
     rest = {name: iter(parts) for name, parts in rows.items()}
     return lambda name, _: next(rest[name]) if name in rest else None
 

@@ -1,7 +1,7 @@
-"""Lane groups, signals and right of way, by numbers.
+"""Index tables for lane groups, signals and right of way.
 
-Each lane group is a link of its own to the kernels, beside the other groups of its road. In every
-table, the number of things of a kind stands for "none".
+The kernels treat each lane group as a link, parallel to the other groups of its road. In every
+table of indices, the index one past the last stands for "none".
 """
 
 from collections.abc import Sequence
@@ -16,12 +16,12 @@ class Split(NamedTuple):
     """How the scenario's links and turns map onto lane groups and the turns between those."""
 
     link: Table  # (groups,)
-    share: Table  # (groups,) of the link's lanes
+    share: Table  # (groups,) the group's share of the link's lanes
     members: Table  # (links, most groups)
     owner: Table  # (the scenario's turns,) the group that the turn is made from
     turn: Table  # (turns between groups,) the scenario's turn
-    source: Table  # the group that each of those leaves
-    target: Table  # and the one that it enters
+    source: Table  # (turns between groups,) the group that the turn leaves
+    target: Table  # (turns between groups,) the group that the turn enters
 
 
 class Signals(NamedTuple):
@@ -29,31 +29,31 @@ class Signals(NamedTuple):
 
     phases: Table  # (signals, most phases) positions in the input `phase_duration`
     signal: Table  # (windows,)
-    phase: Table  # within that signal
+    phase: Table  # (windows,) position among the phases of that signal
     head: Table
     is_permitted: Table
     follows_red: Table
-    loss: Table  # s at the start of the phase
-    longest: Table  # s. Only a yellow ends before its phase does.
+    loss: Table  # s, the start-up lost time at the beginning of the phase
+    longest: Table  # s, the window's latest end within its phase. It is finite only for a yellow.
     following: Table  # the head's next window
-    sneaking: Table  # (heads,) s of each cycle's permitted green in which nobody has to yield
+    sneaking: Table  # (heads,) s of each cycle's permitted green that sneakers make protected
 
 
 class Movements(NamedTuple):
-    """The turns of the lane groups that a junction holds up or makes others yield to, by group."""
+    """The turns that a junction holds up or that other turns yield to, sorted by lane group."""
 
     group: Table  # (movements,)
     turn: Table  # the scenario's turn
-    head: Table  # the number of heads for right of way, and one more for always yielding
+    head: Table  # its signal head. Without one, `heads` if it has priority, else `heads + 1`.
     lanes: Table  # its share of the group's lanes
     saturation: Table  # its flow in green, as a share of those lanes' capacity
-    gap_flow: Table  # the same when it has to yield and nobody comes
+    gap_flow: Table  # its flow when it yields and nothing opposes it, as the same share
     least_gap: Table  # s, the critical gap less half the follow-up time
     weight: Table  # its share among the group's signalled movements
-    yielder: Table  # (conflicts,) in order
+    yielder: Table  # (conflicts,) the movement that yields, in ascending order
     foe: Table  # the movement that it yields to
-    foe_weight: Table  # of that flow
-    is_held: Table  # (groups,) some movement may be slower than the group's capacity
+    foe_weight: Table  # the weight of the foe's flow in the opposing flow
+    is_held: Table  # (groups,) whether some movement may be slower than the group's capacity
     of_turn: Table  # (turns between groups,) the movement
 
 
@@ -70,7 +70,7 @@ class MovementSlots(NamedTuple):
     sender: Table  # (movements,)
     is_held: Table  # (senders,)
     rows: Table  # (movements, 6) `Movement` of `control.h`
-    ranges: Table  # (senders, 2) the first movement and one past the last, if it is held
+    ranges: Table  # (senders, 2) a held sender's first movement and one past its last, else zeros
 
 
 def place_movements(
@@ -80,7 +80,7 @@ def place_movements(
     column = np.concatenate([_columns(group.turn.shape).ravel() for group in classes])
     of_slot = np.full(len(column), count)
     of_slot[turn_of] = movements.of_turn
-    # The groups of an outlink lie side by side, so a movement's slots are a run of columns.
+    # An outlink's lane groups are adjacent, so a movement's slots are consecutive columns.
     _, first, columns = (
         x[:count] for x in np.unique(of_slot, return_index=True, return_counts=True)
     )

@@ -1,6 +1,6 @@
-"""Taking and adding whole rows of a table. On a CPU, XLA would do both number by number.
+"""Gather and scatter-add of whole rows of a table, which XLA on a CPU does element by element.
 
-With its scatter, the JAX form's gradient on a network of 200 destinations takes twice as long.
+With XLA's scatter, the JAX form's gradient on a network of 200 destinations takes twice as long.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from unsim_kernels.numerics import take
 
 
 def apart(function: Callable[..., Array], *arguments: Any) -> Array:
-    """A call that XLA does not fuse with the code around it, whose work it would then repeat."""
+    """Call `function` without letting XLA fuse it with nearby code, which would repeat work."""
     return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
 
 

@@ -1,4 +1,4 @@
-"""Static topology, laid out so that the links of a node are a reshape.
+"""Static topology, laid out so that a reshape groups the links by node.
 
 Nodes are grouped into a few classes of similar degree, and padded to the class's degree. Inlinks
 and origin queues get *sender* slots, outlinks get *receiver* slots. In every table of link
@@ -16,7 +16,7 @@ from unsim_kernels.layout.choices import Choices, list_choices
 from unsim_kernels.layout.classes import NodeClass, Table
 from unsim_kernels.layout.junctions import Junctions, MovementSlots, place_movements
 
-# What one more class costs in operations and compile time, in array elements per step.
+# The overhead of one more node class, in operations and compile time, as array elements per step.
 _CLASS_COST = 50_000
 _CLASS_COST_SHARE = 0.04
 
@@ -30,7 +30,7 @@ class Passages(NamedTuple):
 
 
 class Topology(NamedTuple):
-    """A network by numbers. In a turn, inlink -1 is the origin queue and outlink -1 the exit."""
+    """A network as indices. In a turn, inlink -1 is the origin queue and outlink -1 the exit."""
 
     nodes: int
     tail: Sequence[int]
@@ -43,12 +43,12 @@ class Topology(NamedTuple):
     od_origin: Sequence[int]  # positions in `origins`
     od_destination: Sequence[int]  # positions in `destinations`
     turns: Sequence[tuple[int, int, int]]  # (node, inlink, outlink)
-    passages: Passages | None = None  # with these, `od_origin` is by route
+    passages: Passages | None = None  # if given, `od_origin` has an entry for each route
     junctions: Junctions = Junctions()
 
 
 class Graph(NamedTuple):
-    """What shortest paths run on: nodes, and a copy of the node for each inlink with a ban."""
+    """The shortest-path graph. Its *places* are nodes, copied for inlinks with banned turns."""
 
     options: Table  # (places, O) the links that may be taken next
     destination: Table  # (places,) position in the destinations, or -1
@@ -63,7 +63,7 @@ class Routes(NamedTuple):
     turn: Table
     lag: Table
     sender: Table  # the slot from which the turn is made
-    even: Table  # equal shares of the turns that some route takes from there
+    even: Table  # equal fractions over the sender's turns that some route uses
 
 
 class Network(NamedTuple):
@@ -89,7 +89,7 @@ class Network(NamedTuple):
     choices: Choices | None = None
 
     def with_choices(self) -> "Network":
-        """With the tables that only an equilibrium and a gap need."""
+        """Add the tables that only an equilibrium and a gap need."""
         graph = self.graph
         tables = self.classes, self.by_node, graph.options, graph.inlinks, self.sender_of
         return self._replace(choices=list_choices(*tables))

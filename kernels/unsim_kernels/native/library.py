@@ -22,15 +22,15 @@ _refusal: str | None = None
 
 
 def missing() -> str | None:
-    """Why the library cannot be used, as far as is known, and what would cure that."""
+    """Why the library cannot be used and how to fix that, or `None` if no reason is known."""
     return _load_failure() or _refusal
 
 
 @functools.cache
 def register() -> None:
-    """Hand the operations to XLA. If it refuses them, `missing` says so from then on."""
+    """Register the operations with XLA. If XLA refuses them, `missing` reports the reason."""
     global _refusal
-    # Before JAX has started it only queues them, and a refusal would then keep it from starting.
+    # Until JAX starts, it only queues registrations, and a refused one would stop it from starting.
     jax.devices()
     try:
         for name in () if _load_failure() else _OPERATIONS:

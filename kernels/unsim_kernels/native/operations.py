@@ -26,7 +26,7 @@ CHOICE_INPUTS = ("logit_scale", "route_bias")
 
 
 def share_form(rule: Rule) -> int | None:
-    """Which `Shares` of `choice.h` does what the rule's own method does, if any."""
+    """The `Shares` value of `choice.h` that matches the rule's `shares` method, or `None`."""
     method = type(rule).shares
     if method is LogitDUO.shares:
         return 1 + bool(getattr(rule, "loop_free", False))
@@ -39,14 +39,14 @@ def columns(settings: Settings, network: Network, itemsize: int) -> int:
 
 
 def keeps_links(settings: Settings) -> bool:
-    """A state holds each link's own inflow, where a run needs only the flow through each node."""
+    """Whether inflow is kept by link, as a `State` needs, and not as one flow through each node."""
     return settings.part is not None and history.keeps_destinations(settings)
 
 
 def record_shapes(
     settings: Settings, network: Network, count: int, itemsize: int, gradient: bool
 ) -> dict[str, tuple[int, ...]]:
-    """The tables that a run of `count` blocks fills. Those never looked back on are short rings."""
+    """The shapes of the tables for `count` blocks. A table whose past is never read is a ring."""
     steps, senders = settings.steps, len(network.sender)
     width = columns(settings, network, itemsize)
     if not width:
@@ -65,7 +65,7 @@ def record_shapes(
 
 
 def link_inputs(params: Parameters, tables: Tables) -> Arrays:
-    """The `Inputs` of `inputs.h` by name, or their adjoints, but for the spillback."""
+    """The `Inputs` of `inputs.h` by name, or their adjoints, except for the spillback."""
     found = {name: tables.get(name) for name in ("counts", "routed", "lags", *SCHEDULES)}
     for side, waves in (("sending", params.sending), ("receiving", params.receiving)):
         found |= {f"{side}_{field}": x for field, x in zip(Waves._fields, waves, strict=True)}
@@ -161,7 +161,7 @@ class Operations:
         self._dtype = dtype
 
     def reserve(self, shapes: dict[str, tuple[int, ...]], like: Any) -> Arrays:
-        """Tables that are not cleared. Under `vmap` they are batched if anything in `like` is."""
+        """Allocate uninitialised tables. Under `vmap` they are batched if `like` has a batch."""
         if not shapes:
             return {}
         reads = {f"like{number}": x for number, x in enumerate(jax.tree.leaves(like))}

@@ -1,4 +1,4 @@
-"""`equilibrium.response`, and a reactive rule's table of shares, by the native operations."""
+"""Native versions of `equilibrium.response` and of a reactive rule's table of shares."""
 
 from functools import partial
 from typing import Any
@@ -27,7 +27,7 @@ def respond(
     demand: Array,
     step: response.Step,
 ) -> tuple[Array, response.Gap]:
-    """As `response.respond`."""
+    """The native version of `equilibrium.response.respond`."""
     choices, graph, dtype = network.choices, response.extended_graph(network), shares.dtype
     assert choices is not None
     weights = response.DAMPING, response.FADING, response.CAUTION

@@ -1,4 +1,4 @@
-"""Between a state, which is cumulative, and the library, which keeps each step's own flow."""
+"""Converts between a state's cumulative counts and the flows by step that the library keeps."""
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ def run(
     volumes: Array | None,
     before: Carried | None,
 ) -> tuple[Arrays, Carried]:
-    """As `sweep.run` of the JAX form."""
+    """The native version of the JAX form's `sweep.run`."""
     network, flows, marks = frame.network, {}, {}
     if volumes is not None:
         flows["volumes"] = volumes
@@ -55,5 +55,5 @@ def run(
 
 @jax.checkpoint
 def _written(by_step: Array, stop: Array) -> Array:
-    """With zeros after the last step. The checkpoint keeps the mask out of the gradient's tape."""
+    """Zero the rows from `stop` on. The checkpoint keeps the mask out of the gradient's tape."""
     return jnp.where(jnp.arange(len(by_step), dtype=stop.dtype)[:, None, None] < stop, by_step, 0)

@@ -44,13 +44,15 @@ def swept(
     flows: Arrays,
     marks: Arrays,
 ) -> tuple[Tables, Arrays]:
-    """Fill the counts after their first row.
+    """Run all steps, which fills the table `counts` after its first row.
 
     `flows` holds rows of destinations, padded to `operations.columns`: "volumes" by demand span and
-    origin, and perhaps "shares" by block, which replace the route updates. A state adds "present",
-    its `held`, and "queued", the rise of its `queue`. It also gives the `marks`, which have no
-    derivative: "rounding" and "first_fronts". Returned are those at the end, as "remaining",
-    "rounding" and "fronts", and under `operations.keeps_links` the "inflows" by step and receiver.
+    origin, and optionally "shares" by block, which replace the route updates. A run from a state
+    adds "present" (`State.held`) and "queued" (the differences of `State.queue`). Such a run also
+    has `marks`, which have no derivative: "rounding" and "first_fronts".
+
+    The second result holds "remaining", "rounding" and "fronts" at the end of the run, and under
+    `operations.keeps_links` the "inflows" by step and receiver.
     """
     return _scan(settings, frame, params, tables, flows, marks, gradient=False)[0]
 
@@ -100,11 +102,11 @@ def _scan(
 
 
 def _record(settings: Settings, *primals: Any) -> Any:
-    """Also keeps each input that is differentiated, in a tree where the others are `None`."""
+    """The forward pass. It also saves the shape of each differentiated input, or else `None`."""
     frame, params, tables, flows, marks = custom_vjp_primal_tree_values(primals)
     outputs, past = _scan(settings, frame, params, tables, flows, marks, gradient=True)
     wanted = jax.tree.map(lambda x: _Like(x.value.shape) if x.perturbed else None, primals[1:4])
-    # The layout is made again, which costs less than handing its arrays over.
+    # The reverse pass rebuilds the layout, which costs less than saving the layout's arrays.
     return outputs, (past._replace(frame=frame._replace(layout=None)), wanted)
 
 
@@ -150,7 +152,7 @@ def _sweep(settings: Settings, saved: Any, adjoint: tuple[Tables, Arrays]) -> An
             d["shares"] = updates.put(d_table, block, d["shares"])
         elif shares:
             routes = choice | _only(record, "shares", "distances")
-            # If the operation runs out of memory, it frees what the address points to.
+            # The adjoint's address is passed so that the operation can free it if memory runs out.
             routes |= {"cost": updates.get(costs, block), "adjoint": address}
             changed = _adjoints(d_choice | _only(d, "shares"))
             d |= _plain(run("route_reverse", block, routes, changed, d_cost=costs.shape[1:]))
@@ -184,7 +186,7 @@ swept.defvjp(_record, _sweep, symbolic_zeros=True)
 def _by_block(
     settings: Settings, frame: Frame, body: Any, carry: Any, backwards: bool = False
 ) -> Any:
-    """Without destinations, an operation on the last block takes all the others too."""
+    """Call `body` for each block. Without destinations, a call for the last block runs them all."""
     count = updates.count_blocks(frame)
     if not settings.rule.has_destinations:
         return body(count - 1, carry)
@@ -194,7 +196,7 @@ def _by_block(
 
 
 def padded(settings: Settings, network: Network, rows: Array) -> Array:
-    """Rows of destinations, as wide as the library takes them."""
+    """Pad rows of destinations with zeros to the width that the library expects."""
     width = operations.columns(settings, network, rows.dtype.itemsize)
     return jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, width - rows.shape[-1])])
 
@@ -202,7 +204,7 @@ def padded(settings: Settings, network: Network, rows: Array) -> Array:
 def steady_inputs(
     settings: Settings, network: Network, params: Parameters
 ) -> tuple[Arrays, Arrays]:
-    """Those of loading that `link_inputs` leaves out, and those of the choice."""
+    """The loading's inputs that `link_inputs` leaves out, and the inputs of route choice."""
     steady = {}
     if params.spillback is not None:  # by link, so that no two threads add to one adjoint
         steady["spillback"] = jnp.broadcast_to(params.spillback, len(network.receiver))

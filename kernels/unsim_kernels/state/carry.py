@@ -24,7 +24,7 @@ CURVES = ("entered", "left", "wanted", "departed", "arrived", "turned")
 
 
 def curves_of(settings: Settings, network: Network, tallies: Array) -> State:
-    """The `CURVES` in rows of the table `counts`, but for the demand."""
+    """Read the `CURVES`, except for the demand `wanted`, from rows of the table `counts`."""
     tally, link_count = history.unpack(settings, network, tallies.T), len(network.length)
     return State(
         entered=take(tally.cum_in, network.receiver_of),
@@ -64,7 +64,7 @@ def first_tally(network: Network, state: State) -> Array:
 
 
 def past_counts(settings: Settings, state: State) -> list[Array]:
-    """The end of the table `counts`, as `history.build_layout` lays it out."""
+    """The state's curves as the tail of the table `counts`, in `history.build_layout`'s order."""
     assert settings.part is not None
     steps = _depths(settings, settings.part.resumes)
     curves = [
@@ -84,7 +84,7 @@ def carried(network: Network, state: State) -> Carried:
 
 
 def joined(settings: Settings, state: State, curves: State) -> State:
-    """The `CURVES` that the next state may hold of `state`, followed by those of the part."""
+    """Join the past `CURVES` of `state`, as far as the next state keeps them, to the part's own."""
     assert settings.part is not None
     steps = _depths(settings, settings.part.from_zero)
     return State(
@@ -108,9 +108,9 @@ def next_state(
     cuts: State,
     pick: Callable[[Array, Array], Array],
 ) -> State:
-    """The state after the part that began with `state`, whose curves are `joined`.
+    """Build the state after the part that began with `state`. `curves` comes from `joined`.
 
-    `cuts` is empty, or holds the `records.CUTS` that the result must have. `pick` takes rows.
+    `cuts` is empty, or holds the `records.CUTS` that the result must have. `pick` gathers rows.
     """
     assert settings.part is not None
     network, stop, is_full = frame.network, frame.stop, settings.part.is_full
@@ -158,7 +158,7 @@ def _with_queues(
     ends: Carried,
     pick: Callable[[Array, Array], Array],
 ) -> State:
-    """`state` with each queue's rows, as far as `settings.part.rows` has room for them."""
+    """Add each queue's rows to `state`, as far as `settings.part.rows` has room for them."""
     assert settings.part and ends.held is not None and ends.front is not None
     assert ends.entered is not None
     network, layout = frame.network, frame.layout
@@ -179,7 +179,7 @@ def _with_queues(
         totals, lax.stop_gradient(counts), first_vehicle, in_order, now
     )
     lag = params.forward.lag[-1] + (0 if state.shift is None else state.shift[:, 0])
-    # Even an empty link keeps the rows of free flow, through which a first vehicle's gradient goes.
+    # Even an empty link keeps a free-flow time of rows, since a first vehicle's gradient uses them.
     depth = jnp.maximum(now - came, jnp.pad(links.whole(lag), (0, len(now) - len(lag))))
     depth = jnp.maximum(depth, -front[:, 0].astype(jnp.int32)) + 1
     depth = jnp.where(in_order, jnp.minimum(depth, now - totals.oldest), 0)

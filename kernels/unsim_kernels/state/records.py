@@ -6,14 +6,14 @@ A link here is a lane group. Every array has two axes, and columns run up to the
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
-Values = Any  # an array of either library, or `None` for what a run does not need
+Values = Any  # a JAX array or a torch tensor, or `None` for a field that a run does not need
 
 
 class State(NamedTuple):
     """The traffic at one step. Counts are cumulative, and their columns are steps.
 
-    A queue is a link or an origin, with the links first. Its vehicles keep their order, so it has
-    rows in `queue` back to the step (at an origin, the demand edge) in which the oldest one came.
+    A *queue* is a link or an origin, with the links first. Each is FIFO, so it has rows in `queue`
+    back to the step (at an origin, the demand edge) in which its oldest vehicle entered.
     """
 
     entered: Values = None  # (links, columns)
@@ -22,13 +22,13 @@ class State(NamedTuple):
     departed: Values = None  # (origins, columns)
     arrived: Values = None  # (destinations, columns)
     turned: Values = None  # (turns, columns)
-    rounding: Values = None  # (1, counts of a step) what their last sums rounded away
-    depth: Values = None  # (queues, 1) its rows in `queue`, less one
+    rounding: Values = None  # (1, counts of a step) the compensation terms of the Kahan sums
+    depth: Values = None  # (queues, 1) the number of the queue's rows in `queue`, minus 1
     queue: Values = None  # (rows, destinations) cumulative inflow, one queue after another
-    queue_count: Values = None  # (rows, 1) the same for all destinations together
-    front: Values = None  # (queues, 2) a place in it: a row before its last, and a lag behind that
-    held: Values = None  # (queues, destinations) who came before that place, and has not left
-    memory: Values = None  # (the rule's rows + 1, links) and last, the costs behind the routes
+    queue_count: Values = None  # (rows, 1) `queue` summed over the destinations
+    front: Values = None  # (queues, 2) a position: a row relative to the last, and a lag before it
+    held: Values = None  # (queues, destinations) vehicles that entered before `front` and remain
+    memory: Values = None  # (the rule's rows + 1, links) the last row holds the latest link costs
     outflow_capacity: Values = None  # (links, columns) veh/step, or below 0 before the run began
     inflow_capacity: Values = None  # (links, columns)
     node_capacity: Values = None  # (nodes, columns)
@@ -37,14 +37,14 @@ class State(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Traffic at time 0. Counts are relative to what has left by then."""
+    """Traffic at time 0. Counts are relative to the cumulative outflow at that time."""
 
     entered: Values = None  # (links, columns)
     left: Values = None  # (links, columns)
-    known: Values = None  # (1, 1) the steps that they reach back. Earlier traffic was steady.
-    flow: Values = None  # (links, 1) the most that flowed then, veh/s. The diagram limits it too.
-    order: Values = None  # (links x columns, destinations) `entered` by destination, or its end
-    mix: Values = None  # (links, destinations) the shares of those who came before `order` begins
+    known: Values = None  # (1, 1) the steps that the curves reach back. Earlier traffic is steady.
+    flow: Values = None  # (links, 1) that steady flow, veh/s, unless the diagram allows less
+    order: Values = None  # (links x columns, destinations) `entered`'s last columns by destination
+    mix: Values = None  # (links, destinations) destination shares of the inflow before `order`
     waiting: Values = None  # (OD pairs, edges) the cumulative demand, which orders each queue
     memory: Values = None  # (the rule's rows, links), or NaN where it is not known
     outflow_capacity: Values = None  # (links, columns) veh/s, or NaN
@@ -52,15 +52,15 @@ class Start(NamedTuple):
     node_capacity: Values = None
 
 
-# Two runs may round differently, and so cut the queues of the next state at other rows. The
-# derivative of a finished run gets these outputs of it as inputs, and then cuts them alike.
+# Two runs may round differently, and so cut the next state's queues at different rows. To cut them
+# at the same rows, the derivative of a finished run receives these outputs of the run as inputs.
 CUTS = {"state.depth": "end.depth", "state.front": "end.front"}
 
 Record = TypeVar("Record", State, Start)
 
 
 def named(record: State | Start) -> dict[str, Values]:
-    """Its arrays as inputs or outputs of a kernel, such as "state.entered"."""
+    """Key the record's arrays as inputs or outputs of a kernel, such as "state.entered"."""
     kind = type(record).__name__.lower()
     return {
         f"{kind}.{name}": x for name, x in zip(record._fields, record, strict=True) if x is not None
@@ -77,7 +77,7 @@ def is_named(name: str) -> bool:
 
 
 def is_differentiable(name: str) -> bool:
-    """Whether it names a part of a `State` that has a derivative."""
+    """Whether `name` is a field of a `State` that has a derivative."""
     return name.startswith("state.") and name not in _MARKS
 
 

@@ -1,8 +1,8 @@
 """A free-flow speed that changes between two parts of a run.
 
-Vehicles keep their places, and go on at the new speed. So whoever reaches the exit `j` steps after
-the change has taken the new free-flow time plus `shift[j]` steps. Once all who were on the link
-have reached it, the shift is 0.
+Vehicles keep their positions, and continue at the new speed. So a vehicle that reaches the exit `j`
+steps after the change has taken the new free-flow time plus `shift[j]` steps. The shift is 0 once
+all vehicles that were on the link at the change have reached the exit.
 """
 
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ def shift_after(state: State, params: Parameters, columns: int) -> Array:
 
 
 def lag_table(network: Network, params: Parameters, shift: Array, steps: int) -> Array:
-    """The forward lags of those who reach each exit at each time: (steps + 1, pieces, senders)."""
+    """The forward lags by time of arrival at the exit: (steps + 1, pieces, senders)."""
     by_time = jnp.pad(shift, [(0, 0), (0, max(steps + 1 - shift.shape[1], 0))])[:, : steps + 1]
     by_slot = take_or(by_time, jnp.minimum(network.sender, len(shift)), 0).T
     lags = params.sending.lag[None] + by_slot[:, None]

@@ -13,10 +13,10 @@ from unsim_kernels.state.records import Start, State
 
 
 def init(settings: Settings, network: Network, params: Parameters, start: Start) -> State:
-    """The state whose curves reach `settings.part.lead` steps back, and end on `start`."""
+    """Build the state whose curves reach `settings.part.lead` steps back and end at `start`."""
     assert settings.part is not None
     entered, left, is_hasty = _curves(start, params, settings.dt, settings.part.lead + 1)
-    # No count is negative, so that each has the margin of rounding that its size calls for.
+    # The counts are shifted to start at 0, since the margins of ties scale with a count's size.
     zero = lax.stop_gradient(left[:, :1])
     origins = len(network.sender_of) - len(network.length)
     gone = jnp.where(start.waiting[:, :1] < 0, start.waiting[:, :1], 0)
@@ -45,7 +45,7 @@ def init(settings: Settings, network: Network, params: Parameters, start: Start)
         return blank.at[network.od_origin, network.od_destination].add(values).swapaxes(1, 2)
 
     order = jnp.where(is_hasty[..., None], 0, _by_destination(start, entered))
-    # One more row stands for all who entered before the curves begin.
+    # One more row stands for all vehicles that entered before the curves begin.
     oldest = order[:, :1] - start.mix[:, None] * state.entered[:, :1, None]
     on_links = jnp.concatenate([oldest, order], 1) - oldest
     counts = jnp.pad(state.entered, [(0, 0), (1, 0)])
@@ -72,17 +72,18 @@ def limits_of(start: Start, dt: float) -> dict[str, Array]:
 
 
 def _curves(start: Start, params: Parameters, dt: float, columns: int) -> tuple[Array, ...]:
-    """The counts at both ends of each link, and the entries of the first that had to be raised."""
+    """Extend each link's inflow and outflow counts back in time, and mask the raised inflows."""
     entered, left = with_columns(start.entered, columns), with_columns(start.left, columns)
     vehicles, flow = entered[:, 0] - left[:, 0], start.flow[:, 0] * dt
     for sign, side in ((1, params.forward), (-1, params.backward)):
         for lag, offset in zip(side.lag, side.offset, strict=True):
-            flow = jnp.minimum(flow, (offset + sign * vehicles) / lag)  # the least of the pieces
+            flow = jnp.minimum(flow, (offset + sign * vehicles) / lag)  # the diagram's flow
     age = jnp.arange(columns - 1, -1, -1, dtype=flow.dtype)[None]
     earlier = jnp.where(flow < 0, 0, flow)[:, None] * jnp.maximum(age - start.known, 0)
     entered, left = entered - earlier, left - earlier
 
-    # Under slower speeds than the history's, some would have left before they reached the exit.
+    # If the speed is lower than in the history, some vehicles would have left before reaching the
+    # exit. Such a link's past inflow counts are raised to at least the outflow count at time 0.
     lag, offset, past, size = lax.stop_gradient((*params.forward[:2], entered, -left[:, 0]))
     weight = jnp.maximum(1 - abs(age[None] + 1 - lag[..., None]), 0)
     noise = (1e-9 if flow.dtype == jnp.float64 else 5e-4) + 2 * jnp.finfo(flow.dtype).eps * size
@@ -92,7 +93,7 @@ def _curves(start: Start, params: Parameters, dt: float, columns: int) -> tuple[
 
 
 def _by_destination(start: Start, entered: Array) -> Array:
-    """`entered`, which extends the start's own, as (links, columns, destinations)."""
+    """Split `entered`, the start's extended curve, into (links, columns, destinations)."""
     links, columns = entered.shape
     order = start.order.reshape(links, -1, start.order.shape[1])
     stored = with_columns(start.entered[:, -order.shape[1] :], columns)
