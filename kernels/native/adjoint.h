@@ -1,8 +1,8 @@
-// The adjoint of the flows by destination, which lives from the last block back to the first.
+// The adjoint of the flows by destination, kept from the last block back to the first.
 //
-// A row of inflow has an adjoint only from the step in which it leaves its link, back to the step
-// in which it entered. So each link needs a ring as long as its longest wait. That length is known
-// only after the run, which is why this memory is the library's and not XLA's.
+// A row of inflow has an adjoint only between the steps in which its vehicles enter and leave the
+// link. So each link needs a ring buffer as long as its longest travel time. That length is known
+// only after the run, which is why the library allocates this memory and XLA does not.
 #pragma once
 
 #include <algorithm>
@@ -28,23 +28,23 @@ class Adjoint {
                      ? 0
                      : longest_block * run.composition.inflows.stride) {}
 
-  // Lets the replay write here, so that the run's own record serves any number of reverse passes.
+  // Points the replay at these buffers, so that the run's record survives for more reverse passes.
   void lend(Composition<Real>& composition, Index longest_block, Index senders) const {
     composition.stocks = {stocks_.at(0), longest_block, senders * vectors_};
     if (composition.rule == Rule::kFifo) return;
     composition.inflows = {inflows_.at(0), longest_block, composition.inflows.stride};
   }
 
-  // Of what a sender's packet left behind.
+  // The adjoint of the stock that a sender's packet left behind.
   Row stock(Index sender) const { return stock_.at(sender * vectors_); }
 
-  // Of a link's inflow in step `k`.
+  // The adjoint of a link's inflow in step `k`.
   Row inflow(Index receiver, Index k) const {
     const Ring& ring = rings_[receiver];
     return rows_.at((ring.first + static_cast<std::int32_t>(k) % ring.length) * vectors_);
   }
 
-  // The rows of a link's ring from this one on hold values. Those before it are stale.
+  // The oldest step whose row in the link's ring is valid. Rows of earlier steps are stale.
   std::int32_t& oldest(Index receiver) { return rings_[receiver].oldest; }
 
  private:
@@ -64,7 +64,8 @@ class Adjoint {
         wait[slot] = std::max(wait[slot], step - std::max(passages[slot].front.edge, 0));
       }
     }
-    // The next step reads from the row before that front, while its own row is being used up.
+    // The reverse of step s reads row s, and adds to rows back to s - wait - 2, which is the row
+    // just before the front of step s - 1. So a ring needs wait + 3 rows.
     std::vector<Ring> rings(network.receivers + 1, {0, 1, stop});
     for (Index slot = 0; slot < network.receivers; ++slot) {
       const Index sender = network.entrances[slot].sender;

@@ -1,4 +1,4 @@
-// The runs of a batch: side by side on threads, and where the model allows it in vector lanes.
+// Runs a batch in parallel: on threads, and in vector lanes where the model allows it.
 #pragma once
 
 #include <algorithm>
@@ -12,7 +12,7 @@
 
 namespace unsim {
 
-// The runs from `first` on. Lanes to spare repeat the batch's last run.
+// The runs from `first` on, one in each vector lane. Spare lanes repeat the batch's last run.
 template <typename Real>
 class Bundle final : public Interleaved {
  public:
@@ -63,8 +63,8 @@ class Bundle final : public Interleaved {
   std::map<std::string, Scratch<Lanes<Real>>, std::less<>> copies_;
 };
 
-// Calls `work(job, team)` for each job. With enough of them each thread takes whole jobs, so that
-// none waits for another at every step.
+// Calls `work(job, team)` for each job. With at least as many jobs as threads, each thread takes
+// whole jobs, so that the threads need not synchronise at every step.
 template <typename Work>
 void share_out(Index jobs, const Team& team, Work work) {
   if (jobs < team.size() || team.size() == 1) {

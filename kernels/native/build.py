@@ -1,4 +1,4 @@
-"""Compiles the native kernels. `pip install` runs this, and after a change to them you do:
+"""Compiles the native kernels. `pip install` runs this script. After changing the kernels, run:
 
     python kernels/native/build.py [--out FOLDER] [-- more compiler flags]
 
@@ -19,13 +19,13 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 
-# Without fused multiply-adds, the reverse pass rounds as the forward one did, however it inlines.
+# Without fused multiply-adds, the reverse pass rounds like the forward pass, whatever is inlined.
 FLAGS = ["-std=c++17", "-O3", "-DNDEBUG", "-ffp-contract=off"]
 FAILURE = "failure.txt"
 
 
 class BuildError(Exception):
-    """The message says what is missing."""
+    """A failed build. The message says what is missing."""
 
 
 def checkout_folder() -> Path:
@@ -33,9 +33,9 @@ def checkout_folder() -> Path:
 
 
 def build(folder: Path, flags: list[str]) -> list[Path]:
-    """A library for any CPU of the compiler's target, and on x86 one more for those with AVX2.
+    """Build a library for any CPU of the compiler's target, and on x86 a second one for AVX2.
 
-    A failure leaves its message in the folder, where the simulator finds it: pip would not show it.
+    A failure writes its message to the folder for the simulator to report, since pip would hide it.
     """
     folder.mkdir(parents=True, exist_ok=True)
     (folder / FAILURE).unlink(missing_ok=True)
@@ -61,7 +61,7 @@ def _build(folder: Path, flags: list[str]) -> list[Path]:
     if "linux" in target and not any(flag.startswith("-fsanitize") for flag in flags):
         command += _own_runtime(compiler)
 
-    # They appear whole or not at all, and the one that marks a finished build comes last.
+    # Each library is moved into place whole. baseline.so marks a finished build, so it comes last.
     with tempfile.TemporaryDirectory(dir=folder) as work, ThreadPoolExecutor() as pool:
 
         def compile_one(name: str) -> None:
@@ -72,7 +72,7 @@ def _build(folder: Path, flags: list[str]) -> list[Path]:
 
 
 def _own_runtime(compiler: list[str]) -> list[str]:
-    """Flags that link the C++ runtime in, since conda may load an older one than the compiler's."""
+    """Flags that link the C++ runtime statically, since conda may load an older version of it."""
     has_archive = Path(_run([*compiler, "-print-file-name=libstdc++.a"])).is_absolute()
     return ["-static-libstdc++", "-Wl,--exclude-libs,ALL"] * has_archive
 

@@ -9,7 +9,7 @@
 
 namespace unsim {
 
-// As `share_form` in `native/operations.py` numbers them.
+// The forms of route choice, numbered as by `share_form` in `native/operations.py`.
 enum class Shares { kShortest, kLogit, kLoopFree, kProgress };
 
 // A thread's working space, for the outlinks of one sender or of a whole node.
@@ -43,8 +43,8 @@ class Choice {
     }
   }
 
-  // Turns the adjoint of each share into that of the cost by its outlink to the destination.
-  // Adds the outlinks' own part to `d_cost`, and gives the adjoint of the logit's scale.
+  // Replaces the adjoint of each share by the adjoint of the cost to the destination via its
+  // outlink. Adds the outlinks' own part to `d_cost`, and returns the adjoint of the logit's scale.
   Real reverse(const Node& node, Index i, Real* d_cost) {
     list_options(node, i, d_shares_);
     Lanes<Real> d_scale{};
@@ -81,7 +81,7 @@ class Choice {
     Index link;
     Real cost;
     Row beyond, share, d_share;
-    // For one vector of destinations.
+    // These fields hold one vector of destinations at a time.
     Lanes<Real> total;  // infinite if the outlink is not usable
     Lanes<Real> utility, weight, d_cost;
     Mask<Real> best;
@@ -93,7 +93,7 @@ class Choice {
     Option* end() const { return last; }
   };
 
-  // The rows of banned turns in `cleared` become zeros.
+  // Lists the sender's permitted outlinks, and zeroes the rows of banned turns in `cleared`.
   void list_options(const Node& node, Index i, Row cleared) {
     options_ = {storage_.at(0), storage_.at(0)};
     for (Index o = 0; o < node.receivers; ++o) {
@@ -168,7 +168,7 @@ class Choice {
   const Graph<Real>& graph_;
   const Shares form_;
   const Index vectors_;
-  const std::int32_t* links_;  // of each row of shares, or -1 for a banned turn
+  const std::int32_t* links_;  // the outlink of each row of shares, or -1 for a banned turn
   const Row distance_, shares_, bias_;
   const Real scale_;
   const Row d_shares_, d_bias_;

@@ -1,7 +1,7 @@
-// Which destinations leave a link: the packets of `model/composition.py`, with a smaller history.
+// The sending flow by destination: the packets of `model/composition.py`, with a smaller history.
 //
-// A packet is what the last one left behind, plus the inflow between the last front and this one.
-// Without FIFO the front is the present, so the packet is all that is on the link.
+// A packet is the stock that the previous packet left behind, plus the inflow between the previous
+// front and this one. Without FIFO the front is the present, so the packet is the link's content.
 //
 // The inflow of a link in a step is the flow through its first node times that link's shares. So
 // the history needs only one row for each node and step, and the shares of each block.
@@ -17,7 +17,7 @@ namespace unsim {
 
 enum class Rule { kFifo, kMixed, kCumulative };
 
-// A place in a sender's inflow: `lag` of a row before the end of row `edge - 1`.
+// A position in a sender's inflow: the fraction `lag` of a row before the end of row `edge - 1`.
 template <typename Real>
 struct Front {
   std::int32_t edge;
@@ -27,7 +27,7 @@ struct Front {
   Real behind(Index row) const { return row < edge - 1 ? 0 : row == edge - 1 ? lag : 1; }
 };
 
-// The rows that a front passes on its way, and how much of each. Going back counts negatively.
+// The rows of inflow between two fronts, with a weight for each. A move back has negative weights.
 template <typename Real>
 struct Stretch {
   Front<Real> from, to;
@@ -38,23 +38,23 @@ struct Stretch {
   Real weight(Index row) const { return from.behind(row) - to.behind(row); }
 };
 
-// What a sender did in a step. With these the flows by destination can be replayed.
+// What a sender did in a step, which is enough to replay the flows by destination.
 template <typename Real>
 struct Passage {
   Front<Real> front;
   Real admitted;
   Real weight;   // the share of the packet that is offered
-  bool is_free;  // nothing held it up, and its front is where free flow puts it
+  bool is_free;  // the sender was not held up, and its front is where free flow puts it
 };
 
 static_assert(sizeof(Passage<float>) == 5 * sizeof(float));
 static_assert(sizeof(Passage<double>) == 5 * sizeof(double));
 
-// A link or an origin queue, as its last node sees it.
+// A link or an origin queue, as an inlink of its downstream node.
 struct Sender {
   Index slot;
-  Index receiver;  // of a link, or -1
-  Index origin;    // of an origin queue, or -1
+  Index receiver;  // a link's slot at its upstream node, or -1
+  Index origin;    // an origin queue's position in the origins, or -1
 
   Sender(const Network& network, const Node& node, Index i)
       : slot(node.sender + i),
@@ -70,12 +70,12 @@ class Composition {
   using Row = Lanes<Real>*;
 
   const Rule rule;
-  const Index vectors;  // in a row; none under fixed turns
+  const Index vectors;  // the vectors in a row of destinations, or 0 without destinations
   const Timeline<Lanes<Real>> shares, volumes;
   const Timeline<Passage<Real>> passages;
   const Queue* const queues;  // by sender, in a run from a state
   Timeline<Lanes<Real>> inflows;
-  Timeline<Lanes<Real>> stocks;  // what each step of the block leaves behind
+  Timeline<Lanes<Real>> stocks;  // the vehicles that each step of the block leaves on each sender
 
   Composition(const Operands& in, const Network& network, const Block& block)
       : rule(static_cast<Rule>(in.setting("composition"))),
@@ -99,7 +99,7 @@ class Composition {
     block_shares_ = shares[block.number];
   }
 
-  // A block that settles ends with all vehicles up to `settled_front` in the stocks.
+  // Whether the stocks at `step` are *settled*: they hold all vehicles up to `settled_front`.
   bool settles_at(Index step) const {
     return step == 0 || step == block_.stop ||
            (rule != Rule::kFifo && (step == block_.first || step == block_.end));
@@ -112,8 +112,8 @@ class Composition {
     return {static_cast<std::int32_t>(step), 0};
   }
 
-  // A state keeps the last front. Going back there from the present would leave rounding in the
-  // packet, and a trace of a destination can hold up a whole link.
+  // A state keeps the last step's front. Moving back to that front from the present would leave
+  // rounding residue in the packet, and a trace of one destination can block a whole link.
   Front<Real> settled_front(const Sender& sender) const {
     const Index end = block_.end;
     const bool stays = queues && end == block_.stop && in_order(sender);
@@ -137,7 +137,7 @@ class Composition {
                                                     : passages[step - 1][sender.slot].front;
   }
 
-  // Under the paper's rule a link's stock is all that ever entered it.
+  // Whether outflow reduces the stock. Under the paper's rule, a link's stock is its whole inflow.
   bool drains(const Sender& sender) const {
     return rule != Rule::kCumulative || sender.is_origin();
   }
@@ -147,7 +147,7 @@ class Composition {
     return drains(sender) ? 1 - passage.admitted * passage.weight : 1;
   }
 
-  // What the steps before `step` left behind, or null for nothing.
+  // The stock that the steps before `step` left on the sender, or null if it is empty.
   Row stock(const Sender& sender, Index step) const {
     const bool first = step == block_.first;
     if (first && settles_at(step)) return first_stock_ ? row(first_stock_, sender.slot) : nullptr;
@@ -173,7 +173,7 @@ class Composition {
     return {row(inflows[k], entrance.row), factor};
   }
 
-  // Writes the packet of `step` that reaches to `front`.
+  // Writes the sender's packet in `step`, which holds the vehicles up to `front`.
   void gather(const Sender& sender, Index step, Front<Real> front, Row packet) const {
     const Stretch<Real> stretch = this->stretch(sender, step, front);
     Row base = stock(sender, step);
@@ -181,7 +181,7 @@ class Composition {
       const Real weight = stretch.weight(k);
       if (weight == 0) continue;
       const Inflow early = inflow(sender, k);
-      // In free flow a packet is parts of two rows, which take one pass.
+      // In free flow a packet spans two rows, so two rows are added in one pass.
       const Inflow late = k + 1 < end ? inflow(sender, k + 1) : early;
       if (k + 1 < end && late.factor == early.factor) {
         const Real next = stretch.weight(++k);
@@ -196,14 +196,14 @@ class Composition {
     if (base && base != packet) std::copy_n(base, vectors, packet);
   }
 
-  // On a large network the rows come from main memory, so the next node's are asked for early.
+  // On a large network the rows come from main memory, so the next node's rows are prefetched.
   void prefetch(const Lanes<Real>* row) const {
     if (!row) return;
     const char* bytes = reinterpret_cast<const char*>(row);
     for (Index at = 0; at < vectors * kVectorBytes; at += 64) __builtin_prefetch(bytes + at, 0, 2);
   }
 
-  // The row that each of the node's packets will probably reach in `step`.
+  // Prefetches the row that each of the node's packets will probably reach in `step`.
   void prefetch_packets(const Node& node, Index step) const {
     for (Index i = 0; i < node.senders && step > 0; ++i) {
       const Sender sender(network_, node, i);
@@ -214,7 +214,7 @@ class Composition {
     }
   }
 
-  // Keeps what stays of a packet for the next step.
+  // Stores the part of a packet that did not leave, as the stock for the next step.
   void retain(const Sender& sender, Index step, const Lanes<Real>* packet) const {
     const Real stays = retained(sender, passages[step][sender.slot]);
     if (stays == 0) return;
@@ -232,7 +232,7 @@ class Composition {
     }
   }
 
-  // Whether the history holds that flow, and not each outlink's inflow.
+  // Whether the history holds the flow through the node, in place of each outlink's inflow.
   bool keeps_through(const Node& node) const {
     return network_.entrances[node.receiver].share >= 0;
   }

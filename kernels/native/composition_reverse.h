@@ -14,7 +14,7 @@ class ReverseComposition {
  public:
   using Row = Lanes<Real>*;
 
-  // What a packet passes on to the counts.
+  // The adjoints of a packet's front lag and weight, which flow on to the cumulative counts.
   struct Scalars {
     Real lag = 0, weight = 0;
   };
@@ -37,8 +37,8 @@ class ReverseComposition {
         d_leaving_(run.network.degree()),
         rows_((run.network.degree() + 1) * vectors_) {}
 
-  // Makes again what the block's steps left behind, and readies the node for their reverse.
-  // Under FIFO one call does all the steps.
+  // Recomputes the stocks of the block's steps, and prepares the node's adjoints for the reverse.
+  // Under FIFO one call replays all the steps.
   void replay(const Node& node, Index step) {
     const Block& block = run_.block;
     const bool fifo = flows_.rule == Rule::kFifo;
@@ -67,14 +67,14 @@ class ReverseComposition {
     }
   }
 
-  // The rows that `undo_moves` will read.
+  // Prefetches the rows that `undo_moves` will read.
   void prefetch_moves(const Node& node, Index step) const {
     if (node.receivers && flows_.keeps_through(node))
       flows_.prefetch(flows_.entering(node, 0, step));
     for (Index o = 0; o < node.receivers; ++o) flows_.prefetch(d_inflow(node.receiver + o, step));
   }
 
-  // The rows that `undo_packet` will add to.
+  // Prefetches the rows that `undo_packet` will add to.
   void prefetch_packets(const Node& node, Index step) const {
     for (Index i = 0; i < node.senders; ++i) {
       const Sender sender(run_.network, node, i);
@@ -85,8 +85,8 @@ class ReverseComposition {
     }
   }
 
-  // From the outlinks' inflow, back to the vehicles that leave each sender.
-  // `d_entering` is the adjoint of each outlink's count, and then of the exit's.
+  // Propagates the adjoint of the outlinks' inflow to the vehicles that leave each sender.
+  // `d_entering` is the adjoint of each outlink's count, and then of the exit's count.
   void undo_moves(const Node& node, Index step, const Real* d_entering, bool by_turn) {
     const bool fifo = flows_.rule == Rule::kFifo;
     const bool merges = d_shares_ && node.receivers && !flows_.keeps_through(node);
@@ -126,10 +126,10 @@ class ReverseComposition {
     }
   }
 
-  // Of the share of the packet that leaves.
+  // The adjoint of the share of sender `i`'s packet that leaves.
   Real d_leaving(Index i) const { return d_leaving_[i]; }
 
-  // From those vehicles and the turns that the node model saw, back to the sender's inflow.
+  // Propagates the adjoints of the leaving vehicles and the turn demands to the sender's inflow.
   Scalars undo_packet(const Node& node, Index i, Index step, const Claims<Real>* d_claims,
                       Real d_ending) {
     const Sender sender(run_.network, node, i);
@@ -145,7 +145,7 @@ class ReverseComposition {
       if (d_turns) d.weight += dot<Real>(step_.packet(i), d_turns, vectors_);
     } else if (passage.front.edge > flows_.oldest(sender) &&
                (wants_lags_ || step_.sending[i].is_searched())) {
-      // What a later front adds to this packet, it takes from the next.
+      // Moving the front later adds vehicles to this packet and removes them from the next one.
       const auto [flow, factor] = flows_.inflow(sender, passage.front.edge - 1);
       Lanes<Real> total{};
       for (Index v = 0; v < vectors_; ++v) {
@@ -156,7 +156,7 @@ class ReverseComposition {
       d.lag = -sum<Real>(total);
     }
 
-    // In free flow no earlier step reads this adjoint, and it need not leave the cache.
+    // In free flow no earlier step reads this adjoint, so it goes to a scratch row in the cache.
     const Real leaving = admitted * weight;
     const Row out = is_read_earlier(sender, step) ? d_packet : d_offer();
     if (stays != 0) {
@@ -180,7 +180,7 @@ class ReverseComposition {
 
   Row d_offer() const { return step_.spare(); }
 
-  // Whether the step before this one needs the adjoint of what it left behind.
+  // Whether the previous step needs the adjoint of the stock that it left behind.
   bool is_read_earlier(const Sender& sender, Index step) const {
     if (wants_lags_ || flows_.rule != Rule::kFifo || step == 0) return true;
     return !flows_.passages[step - 1][sender.slot].is_free;
@@ -194,7 +194,7 @@ class ReverseComposition {
     return d_inflows_ ? flows_.row(d_inflows_[k], receiver) : adjoint_->inflow(receiver, k);
   }
 
-  // Of row `k` of a sender's inflow, or null if nobody wants it.
+  // The adjoint of row `k` of a sender's inflow, or null if it is not needed.
   Row d_row_of(const Sender& sender, Index k) const {
     if (k < 0)
       return d_queued_ ? flows_.row(d_queued_, flows_.queues[sender.slot].row + k) : nullptr;
@@ -212,7 +212,7 @@ class ReverseComposition {
     });
   }
 
-  // The adjoint of the offered packet through its turns, or null for none.
+  // The adjoint of the offered packet through its turn demands, or null if that adjoint is zero.
   Row undo_turns(const Node& node, Index i, const Claims<Real>& d_claims, Real d_ending) {
     const Row out = rows_.at(0), packet = step_.packet(i);
     Row found = nullptr;
@@ -232,7 +232,7 @@ class ReverseComposition {
     return out;
   }
 
-  // The reverse of `Composition::gather`, but for the stock.
+  // The reverse of `Composition::gather`, except for the stock.
   void scatter(const Sender& sender, Index step, Front<Real> front, Row d_packet) {
     if (sender.is_origin() && !d_volumes_ && !d_queued_) return;
     const Stretch<Real> stretch = flows_.stretch(sender, step, front);

@@ -12,7 +12,7 @@ namespace unsim {
 
 // A turn from a lane group. It has a turn slot for each lane group of its outlink.
 struct Movement {
-  std::int32_t slot, column, columns;  // the first of them, its outlink or -1, and their number
+  std::int32_t slot, column, columns;  // its first slot, first outlink or -1, and slot count
   std::int32_t head, foe, foes_end;
 
   Index outlink(const Node& node, Index k) const {
@@ -49,16 +49,16 @@ struct Movements {
   bool holds(Index sender) const { return ranges && ranges[sender].end > ranges[sender].first; }
 };
 
-// What sets the share of a sender's offer that may leave.
+// The constraint that sets the share of a sender's sending flow that may leave.
 enum class Hold : char { kNone, kRed, kCapacity, kLight };
 
-// One sender in one step. `offer(o)` is what it would send to outlink `o`, or to the exit.
+// Junction control of one sender in one step. `offer(o)` is its demand for outlink `o` or the exit.
 template <typename Real, int Degree>
 class Control {
  public:
   using Number = Scalar<Real>;
 
-  Real needed{};  // the capacity that the vehicles on offer would use up
+  Real needed{};  // the capacity that the sending flow needs
 
   Control(const Movements<Number>& tables, const Inputs<Real>& in, const Curves& curves,
           Index degree)
@@ -111,8 +111,8 @@ class Control {
     needed = own_time(worst_);
   }
 
-  // After `weigh`, lowers `most`. At a tie the outflow limit counts, if it binds, then the
-  // capacity, and then the light.
+  // Lowers `most` to the share that the junction lets through. Call `weigh` first. At a tie, a
+  // binding outflow limit takes precedence, then the capacity, and then the signal.
   Hold limit(Real sending, Real capacity, bool limited, Real& most) const {
     if (mean_ <= kDark) return most = 0, Hold::kRed;
     const Real passing = sending > kTrace ? 1 - *tables_.red_hold * (1 - mean_) : 1;
@@ -124,7 +124,8 @@ class Control {
     return most = std::min(passing, most), Hold::kLight;
   }
 
-  // After `weigh`. Calls `d_offer(o, change)`, and adds to the adjoints of greens and turn counts.
+  // Calls `d_offer(o, change)`, and adds to the adjoints of the green shares and the turn counts.
+  // Call `weigh` first.
   template <typename Add>
   void reverse(const Node& node, Index step, Real d_needed, Real d_passing, const Inputs<Real>& d,
                Real* d_tally, Add d_offer) {
@@ -163,7 +164,7 @@ class Control {
   static constexpr Number kBlockedRate = Number(0.1), kSameLight = Number(1e-5);
   static constexpr Number kDark = Number(1e-9), kTrace = Number(1e-6), kTie = 64 * kEpsilon<Real>;
 
-  // The shares of a step with right of way, and with leave to go through gaps.
+  // The protected (`free`) and the permitted share of a step.
   struct Light {
     Real free, permitted;
   };
@@ -207,7 +208,7 @@ class Control {
     term.has_rate = true;
   }
 
-  // What the movement would use up of the group's capacity, if its own lanes were all.
+  // The group capacity that the movement needs, given that it may use only its own lanes.
   Real own_time(Index k) const {
     const Real lanes = tables_.rates[first_ + k].lanes;
     return lanes < 1 && terms_[k].offered > 0 ? terms_[k].time() / lanes : 0;

@@ -18,13 +18,14 @@ struct EdieArrays {
 };
 
 struct EdieCall {
-  EdieArrays values, adjoints;  // the adjoints are null on the way forward
+  EdieArrays values, adjoints;  // the adjoints are null in the forward pass
   const Index* link;            // (rows,)
   const double* edges;          // (rows, edges), in steps
   Index runs, links, columns, lead, rows, edge_count, is_double;
 };
 
-// One link of one run. The reverse takes the same way, and adds a weight wherever a value was read.
+// Measures one link of one run. The reverse runs the same code, and adds to the adjoint of each
+// value that the forward pass reads.
 template <typename Real, bool kReverse>
 class Edie {
  public:
@@ -41,7 +42,7 @@ class Edie {
  private:
   static constexpr int kCells = 16;
 
-  // Steps before 0 lie in another array.
+  // A curve by step. The steps before 0 lie in a separate array, the lead.
   struct Row {
     Real *first, *end_of_lead;
 
@@ -69,7 +70,7 @@ class Edie {
     return {row(call_.values), kReverse ? row(call_.adjoints) : Row{}};
   }
 
-  // Torch would wake its threads for this, and they would then spin beside the simulator's.
+  // The adjoints are zeroed here, since torch's threads would wake and spin beside the simulator's.
   static void clear(const EdieCall& call) {
     const EdieArrays& d = call.adjoints;
     const Index links = call.runs * call.links;
@@ -107,7 +108,7 @@ class Edie {
 
   Index step_of(double time) const { return std::min(static_cast<Index>(time), call_.columns - 2); }
 
-  // The areas under the vehicles on the link, and under those that free flow would have there.
+  // Integrates over time the vehicles on the link, and those that would be there in free flow.
   void integrate(double from, double to, double& time, double& unhindered) {
     const Index first = step_of(from), last = step_of(to);
     const Lag free = ago(forward_);
@@ -140,7 +141,8 @@ class Edie {
     }
   }
 
-  // A queue stands at the exit, so the cells are taken from there up to its tail.
+  // Integrates the positive part of `gap` along the link, which measures the distance lost to a
+  // queue. The queue stands at the exit, so the cells run from the exit to the queue's tail.
   double lost_ground(Index step, double d_lost) {
     double total = 0, high = gap(step, kCells), d_high = 0;
     int cut = kCells;
@@ -154,7 +156,7 @@ class Edie {
     return total / (2 * kCells);
   }
 
-  // How many more vehicles the entrance's wave allows to have passed a cut than the exit's.
+  // Newell's bound on the count at a cut from the entrance, minus the bound from the exit.
   double gap(Index step, int cut) const {
     const double share = double(cut) / kCells, rest = 1 - share;
     const double behind = look_back(left_, place(step, ago(backward_ * rest))) + storage_ * rest;
@@ -197,7 +199,7 @@ class Edie {
     return after - at.lag * (after - curve.counts[at.before]);
   }
 
-  // Gives the adjoint of the lag.
+  // The reverse of `look_back`. Returns the adjoint of the lag.
   static double undo_look_back(const Curve& curve, const Place& at, double d_count) {
     curve.adjoint[at.before] += Real(d_count * at.lag);
     curve.adjoint[at.after] += Real(d_count * (1 - at.lag));

@@ -14,7 +14,7 @@ namespace unsim {
 template <typename Real>
 inline constexpr Real kFar = Real(1e30);
 
-// What drivers met on the links, by time and link, and the graph at its last costs.
+// The experienced times and costs by time and link, and the graph with the last step's costs.
 template <typename Real>
 struct Experience {
   const Graph<Real> graph;
@@ -59,13 +59,13 @@ class Foresight {
     return {run_, run_.graph.head[link], now, run_.times[now][link]};
   }
 
-  // The cost of entering the link at `now`, and of the best way on.
+  // Q: the cost of entering the link at `now`, plus the least cost from the link's end.
   Lanes<Real> onward(Index link, Index now, const Moment<Real>& then) const {
     return run_.costs[now][link] + then.in(least);
   }
 
-  // Fills `least`. For each place it calls `see(now, place, o, then, total)` by option, and then
-  // `done(now, place, least)`.
+  // Fills `least` backwards in time. For each place it calls `see(now, place, o, then, total)` for
+  // each outlink, and then `done(now, place, least)`.
   template <typename See, typename Done>
   void look_ahead(Index v, See see, Done done) {
     const Graph<Real>& graph = run_.graph;
@@ -97,14 +97,14 @@ class Foresight {
   Paths<Real> paths_;
 };
 
-// The adjoint of a least cost flows forward in time, along the best way.
+// The adjoint of a least cost flows forward in time, along the least-cost path.
 template <typename Real>
 class ReverseForesight {
  public:
   explicit ReverseForesight(const Experience<Real>& run)
       : run_(run), sight_(run), paths_(run.graph), d_least_((run.steps + 1) * run.graph.places) {}
 
-  // Starts on a vector, whose adjoints are added to the tables by time and link.
+  // Starts on vector `v` of destinations, whose adjoints add to the tables by time and link.
   void begin(Index v, Real* d_times, Real* d_costs) {
     v_ = v, d_times_ = d_times, d_costs_ = d_costs;
     sight_.look_ahead(v, [](auto&&...) {}, [](auto&&...) {});

@@ -23,7 +23,7 @@ struct Knots {
   Curve total(Index sender) const { return {turns + sender, width}; }
 };
 
-// The stretch between two knots in which the last vehicle on offer lies.
+// The interval between two knots that holds the last vehicle of the sending flow.
 template <typename Real>
 class RouteMix {
  public:
@@ -35,7 +35,7 @@ class RouteMix {
       const Real total = in.routed[total_.at(knot)];
       return knot < now ? total > target + rounding : total >= target - rounding;
     };
-    // Most traffic is a little late, so the search gallops back from the present.
+    // Most traffic is only slightly delayed, so an exponential search runs back from the present.
     Index before = now, after = knots.last;
     for (Index leap = 1; before > 0 && reached(before); leap *= 2) {
       after = before, before = std::max<Index>(before - leap, 0);
@@ -51,21 +51,21 @@ class RouteMix {
     beyond_ = high - target;
   }
 
-  // The share of the stretch's vehicles that take the turn.
+  // The share of the interval's vehicles that take the turn.
   Real fraction(Index slot) const {
     if (!rises_) return in_.turns[0][slot];
     const Curve curve = knots_.turned(slot);
     return (in_.routed[curve.at(knot_)] - in_.routed[curve.at(knot_ - 1)]) / rise_;
   }
 
-  // The vehicles up to the last one on offer that have yet to take the turn.
+  // The turn's demand: T at the sending flow's last vehicle, minus the count that has `turned`.
   Real due(Index slot, Real turned) const {
     const Real planned = in_.routed[knots_.turned(slot).at(knot_)];
     const Real count = planned - fraction(slot) * beyond_ - turned;
     return count > rounding_of(planned) ? count : 0;
   }
 
-  // Adds to the adjoint of the table, and gives that of the target.
+  // Adds to the adjoint of the table, and returns the adjoint of the target.
   Real reverse(Index slot, Real d_due, Real* d_routed) const {
     const Curve curve = knots_.turned(slot);
     const Real share = fraction(slot), d_gain = rises_ ? -d_due * beyond_ / rise_ : 0;
@@ -81,7 +81,7 @@ class RouteMix {
   const Knots& knots_;
   Curve total_;
   Index knot_;
-  Real rise_, beyond_;  // the vehicles in the stretch, and those of them behind the target
+  Real rise_, beyond_;  // the vehicles in the interval, and those of them behind the target
   bool rises_;
 };
 

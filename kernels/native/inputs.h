@@ -1,4 +1,4 @@
-// What loading is differentiated by. The same layout holds the values and their adjoints.
+// The inputs of network loading. The same layout holds the values and their adjoints.
 #pragma once
 
 #include <string>
@@ -11,13 +11,13 @@ namespace unsim {
 template <typename Real>
 inline constexpr auto kEmpty = Scalar<Real>(1e-12);
 
-// How far apart two ways of working out `count` may end. Closer than this is a tie.
+// The rounding error to allow in `count`. Two counts that are closer than this tie.
 template <typename Real>
 Real rounding_of(Real count) {
   return 4 * kEpsilon<Real> * magnitude(count);
 }
 
-// Adds to an adjoint, which is null if nobody wants it.
+// Adds to an adjoint, unless the adjoint is null because it is not needed.
 template <typename Real>
 void add(Real* adjoint, Index index, Real change) {
   if (adjoint) adjoint[index] += change;
@@ -33,7 +33,7 @@ template <typename Real>
 struct Waves {
   Real *lag, *offset, *flow;
   Index pieces, slots;
-  Index lag_stride = 0;  // from one time to the next, while a change of speed works its way through
+  Index lag_stride = 0;  // the stride of `lag` in time, or 0 unless a speed has changed
 
   Waves(const Operands& in, const std::string& side)
       : lag(in.get<Real>(side + "_lag")),
@@ -42,7 +42,7 @@ struct Waves {
         pieces(in.length(side + "_lag")),
         slots(pieces ? in.count<Real>(side + "_lag") / pieces : 0) {}
 
-  // Of the waves that arrive at `time`.
+  // The lags of the waves that arrive at `time`.
   Real* lags(Index time) const { return lag + time * lag_stride; }
 
   Index at(Index piece, Index slot) const { return piece * slots + slot; }
@@ -59,9 +59,9 @@ struct Inputs {
   Timeline<Real> turns;                  // fixed fractions by step and turn slot, if given
   Timeline<Real> green;  // protected and then permitted shares by step and head, if given
   Real* routed;  // the table of given routes, or null. With it, `turns` is one row of even shares.
-  Real* rare_turn;    // the share up to which a turn can wait within its junction, or null
-  Real* least_claim;  // the share that a rarer turn claims space for, or null
-  Real* stray;        // the share up to which a turn passes into a closed link, or null
+  Real* rare_turn;    // the fraction up to which a turn can wait inside its junction, or null
+  Real* least_claim;  // the least fraction for which a turn claims space, or null
+  Real* stray;        // the fraction up to which a turn passes into a closed link, or null
   Real* counts;
 
   explicit Inputs(const Operands& in)

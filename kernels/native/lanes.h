@@ -19,7 +19,7 @@ namespace unsim {
 
 using Index = std::int64_t;
 
-// The caller pads every row to 32 bytes, which both widths divide.
+// The caller pads every row to a multiple of 32 bytes, which suits both vector widths.
 #ifdef __AVX2__
 inline constexpr int kVectorBytes = 32;
 #else
@@ -162,15 +162,15 @@ Mask<Real> destinations_of(Index v) {
   return numbers + static_cast<Word<Real>>(v * kLanes<Real>);
 }
 
-// e^x for x <= 0, within two units of the last place, and 0 where that is no normal number.
+// Computes e^x for x <= 0 within two units in the last place, or 0 where it would underflow.
 template <typename Real>
 Lanes<Real> exp_of_negative(Lanes<Real> x) {
   constexpr bool kSingle = sizeof(Real) == 4;
   constexpr int kDigits = std::numeric_limits<Real>::digits - 1;
   constexpr Real kLowest = kSingle ? -87 : -708;
-  // Adding this rounds to a whole number, which is then left in the last bits.
+  // Adding this constant rounds to an integer, which is then in the mantissa's lowest bits.
   constexpr Real kRound = Real(1.5) * Real(Index{1} << kDigits);
-  // ln 2 in two parts. A whole multiple of the first is exact.
+  // ln 2 is split in two parts, so that an integer multiple of the first part is exact.
   constexpr Real kHigh = Real(0.693145751953125), kLow = Real(1.42860682030941723212e-6);
 
   const Lanes<Real> bounded = greater(x, all(kLowest));

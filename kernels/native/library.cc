@@ -48,7 +48,8 @@ ffi::Error guarded(Work work) {
     work();
     return ffi::Error::Success();
   } catch (const std::bad_alloc&) {
-    return {ffi::ErrorCode::kResourceExhausted, "Out of memory"};  // short, so it allocates nothing
+    // The message is short enough that its string allocates no memory.
+    return {ffi::ErrorCode::kResourceExhausted, "Out of memory"};
   } catch (const std::exception& error) {
     return ffi::Error::Internal(error.what());
   }
@@ -71,8 +72,8 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remai
   });
 }
 
-// Gives tables that the other operations write before they read, so nobody clears them.
-// Their pages are fetched here, side by side. In a step, each fault would hold up every thread.
+// Prepares tables that the other operations write before reading, so they need no clearing. Their
+// pages are touched here in parallel, since a page fault in a step would stall every thread.
 void touch_pages(const Call& call, const Team& team, ffi::RemainingRets results) {
   // Under FIFO only a sender that is held up has a stock, so most of those pages are never needed.
   const bool fifo = static_cast<Rule>(call.setting("composition")) == Rule::kFifo;
@@ -118,7 +119,7 @@ extern "C" void unsim_edie(const EdieCall* call) {
   return call->is_double ? Edie<double, false>::apply(*call) : Edie<float, false>::apply(*call);
 }
 
-// The baseline library answers this, and so says whether the other may be loaded.
+// Python calls this in the baseline library, to learn whether it may load the AVX2 library.
 extern "C" int unsim_has_avx2() {
 #ifdef __x86_64__
   return __builtin_cpu_supports("avx2");

@@ -14,7 +14,7 @@ Index whole(Number lag) {
   return lag < Number(1 << 30) ? static_cast<Index>(lag) : 1 << 30;
 }
 
-// Calls `work(steps, runs)` for each whole part of `lag`, with the runs `among` that have it.
+// Calls `work(steps, runs)` for each distinct integer part of `lag` in the runs `among`.
 template <typename Real, typename Work>
 void for_each_whole(Real lag, Flag<Real> among, Work work) {
   if constexpr (kIsSingle<Real>) {
@@ -25,21 +25,21 @@ void for_each_whole(Real lag, Flag<Real> among, Work work) {
       if (!among[lane]) continue;
       const Index steps = whole(lag[lane]);
       const Flag<Real> alike = among && lag >= Number(steps) && lag < Number(steps + 1);
-      const Flag<Real> runs = alike || destinations_of<Number>(0) == lane;  // even with a NaN
+      const Flag<Real> runs = alike || destinations_of<Number>(0) == lane;  // even if lag is NaN
       work(steps, runs);
       among = among && !runs;
     }
   }
 }
 
-// The highest count at this end of a link that the curve at its far end allows.
+// Newell's bound on the cumulative count at one end of a link, from the curve at the other end.
 template <typename Real>
 class Bound {
  public:
   using Number = Scalar<Real>;
 
   Real count;
-  Real wave;  // the piece that sets it, or their number for a fan
+  Real wave;  // the piece that sets the bound, or the number of pieces if a fan sets it
 
   void find(const Waves<Real>& waves, Index slot, const Real* counts, const Curve& curve,
             Index time) {
@@ -49,7 +49,7 @@ class Bound {
     count = best.count, wave = best.wave, fan_ = best.fan_;
   }
 
-  // For the runs `among`.
+  // Propagates `d_count` in the runs `among`.
   void reverse(Real d_count, Flag<Real> among, const Waves<Real>& waves, Index slot,
                const Real* counts, const Curve& curve, Index time, const Waves<Real>& d_waves,
                Real* d_counts) const {
@@ -72,7 +72,7 @@ class Bound {
   }
 
  private:
-  // By the wave of the piece `at`.
+  // The bound along the wave of the piece `at`.
   static Real along(const Waves<Real>& waves, Index at, const Real* counts, const Curve& curve,
                     Index time) {
     const Real lag = waves.lags(time)[at];
@@ -85,7 +85,7 @@ class Bound {
     return found + waves.offset[at];
   }
 
-  // What serves concave diagrams is not inlined, so that a triangle's bound stays in registers.
+  // The code for concave diagrams is not inlined, so that a triangle's bound stays in registers.
   [[gnu::noinline]] static Bound tightest(Real first, const Waves<Real>& waves, Index slot,
                                           const Real* counts, Curve curve, Index time) {
     Bound best;
@@ -100,7 +100,7 @@ class Bound {
       consider(flag<Real>(true), along(waves, waves.at(piece, slot), counts, curve, time), piece,
                0);
     }
-    // A fan has the whole lags from the fastest wave's to the slowest's, and at least one.
+    // A fan covers the integer lags from the fastest wave to the slowest, and at least one lag.
     const Real fastest = waves.lags(time)[slot];
     const Real slowest =
         lesser(waves.lags(time)[waves.apex(slot)], same<Real>(Number(time - curve.oldest())));
@@ -152,20 +152,20 @@ class Bound {
     return highest;
   }
 
-  Real fan_;  // its lag
+  Real fan_;  // the lag at which a fan sets the bound
 };
 
-// What a link or an origin queue offers in a step.
+// The sending flow of a link or an origin queue in a step.
 template <typename Real>
 class Sending {
  public:
-  Bound<Real> reached;  // all who have reached the exit by the end of the step
-  Flag<Real> queued;    // more of them than can leave in a step
-  Flag<Real> drains;    // all of them are on offer
+  Bound<Real> reached;  // the count that has reached the exit by the end of the step
+  Flag<Real> queued;    // more vehicles wait at the exit than can leave in a step
+  Flag<Real> drains;    // the sending flow takes every vehicle that has reached the exit
   Flag<Real> limited;   // the outflow capacity binds
-  Flag<Real> early;     // more have left than reached it, as after a cut to a lower speed
+  Flag<Real> early;     // more vehicles have left than reached the exit, as after a speed drop
   Real flow;
-  Real target;  // the count of the last vehicle on offer
+  Real target;  // the cumulative count of the sending flow's last vehicle
 
   void find(const Inputs<Real>& in, Index sender, const Curve& upstream, Real cum_out, Index step) {
     reached.find(in.sending, sender, in.counts, upstream, step + 1);
@@ -192,12 +192,12 @@ class Sending {
   }
 };
 
-// What a link accepts in a step.
+// The receiving flow of a link in a step.
 template <typename Real>
 class Receiving {
  public:
   Real flow;
-  Flag<Real> has_room;  // within the junction, for a rare turn: see `model.step._floors`
+  Flag<Real> has_room;  // a rare turn can wait inside the junction: see `model.step._floors`
 
   void find(const Inputs<Real>& in, Index receiver, const Curve& upstream, const Curve& downstream,
             Index step) {
@@ -234,7 +234,7 @@ class Receiving {
 
  private:
   Bound<Real> room_;
-  Flag<Real> by_space_, by_most_;  // what sets the flow. If neither does, it is the overflow.
+  Flag<Real> by_space_, by_most_;  // which term sets the flow. If neither, the spillback term does.
 };
 
 }  // namespace unsim

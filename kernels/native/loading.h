@@ -32,7 +32,7 @@ class NodeLoading {
     count(node, number, step);
   }
 
-  // Gathers what is on each sender, for the next block or as the run's result.
+  // Gathers each sender's vehicles into its stock, for the next block or as the run's result.
   void settle(Index number) {
     const Node& node = run_.network.nodes[number];
     const Composition<Real>& composition = run_.composition;
@@ -87,7 +87,7 @@ class NodeLoading {
       const Sending<Real>& offer = step_.sending[i];
       const Curve cum_out = curves.cum_out(node.sender + i);
       raise(cum_out, step, admitted[i] * offer.flow);
-      // A link that drains ends on exactly the count that entered it.
+      // When a link drains, its outflow count is set exactly to the count that reached its exit.
       const Flag<Real> drains = admitted[i] == 1 && offer.drains;
       Real &left = run_.in.counts[cum_out.at(step + 1)], &rounding = ends_.rounding[cum_out.base];
       left = drains ? offer.reached.count : left;
@@ -95,7 +95,7 @@ class NodeLoading {
     }
   }
 
-  // Kahan's sum. A bottleneck adds the same flow at each step, so rounding would pile up.
+  // Adds by Kahan summation. A bottleneck adds the same flow at each step, so errors would grow.
   void raise(Curve curve, Index step, Real gain) {
     const Real before = run_.count(curve, step);
     const Real owed = greater(gain, Real{}) + ends_.rounding[curve.base];

@@ -27,7 +27,7 @@ class NodeReverse {
         d_admitted_(degree),
         d_ending_(degree) {}
 
-  // A run with destinations needs this first.
+  // In a run with destinations, call this before `replay` and `undo`.
   void follow_destinations(const Operands& operands, Adjoint<Scalar<Real>>* adjoint) {
     composition_ = std::make_unique<ReverseComposition<Real>>(operands, run_, step_, adjoint);
   }
@@ -49,7 +49,7 @@ class NodeReverse {
 
  private:
   void undo_by_destination(const Node& node, Index number, Index step) {
-    // Where everybody passed, the node model's verdict has no derivative.
+    // If no sender was held up, the admitted shares are constant and have no derivative.
     bool held_up = false;
     for (Index i = 0; i < node.senders; ++i) {
       const auto& passage = step_.passages[i] = run_.composition.passages[step][node.sender + i];
@@ -68,7 +68,7 @@ class NodeReverse {
       for (Index i = 0; i < node.senders; ++i) {
         d_admitted_[i] += step_.passages[i].weight * composition_->d_leaving(i);
       }
-      // The adjoint of an outlink's count has gone with that of its inflow.
+      // `undo_moves` has already propagated the outlink counts' adjoints, so they are cleared.
       std::fill_n(d_entering_.begin(), node.receivers + 1, Real{});
       step_.admit(node, number, step);
       undo_turns(node, step);
@@ -83,15 +83,15 @@ class NodeReverse {
     }
   }
 
-  // `d_target` is the adjoint of the count of the last vehicle on offer.
+  // `d_target` is the adjoint of `Sending::target`, the count of the sending flow's last vehicle.
   void undo_sending(const Node& node, Index i, Index step, Real d_target) {
     const Sender sender(run_.network, node, i);
     step_.sending[i].reverse(d_claims_.sending[i], d_target, run_.in, sender.slot,
                              run_.upstream(sender), step, d_, d_cum_out(node, i));
   }
 
-  // The adjoint of a count at the end of the step, and so of the step's flow.
-  // Other nodes add to the table at earlier times only, and the running sum is this node's alone.
+  // Returns the adjoint of a count at the end of the step, and so of the step's flow. Threads do
+  // not race: other nodes add to the table only at earlier times, and never to this running sum.
   Real collect(Curve curve, Index step) {
     return d_tally_[curve.base] += d_.counts[curve.at(step + 1)];
   }
@@ -113,7 +113,7 @@ class NodeReverse {
     }
   }
 
-  // From the vehicles that made each turn, to those that wanted to and the admitted share.
+  // Propagates the adjoints of the turn flows to the turn demands and the admitted shares.
   void undo_turns(const Node& node, Index step) {
     for (Index i = 0; i < node.senders; ++i) {
       for (Index o = 0; o <= node.receivers; ++o) {
@@ -128,7 +128,7 @@ class NodeReverse {
     }
   }
 
-  // From the admitted shares, to all that the node model was told.
+  // Propagates the adjoints of the admitted shares to the node model's inputs.
   void undo_verdict(const Node& node, Index number, Index step) {
     step_.model.reverse(step_.claims, d_admitted_.data(), d_claims_);
     for (Index o = 0; o < node.receivers; ++o) {
@@ -174,7 +174,7 @@ class NodeReverse {
     });
   }
 
-  // This and the next two give the adjoint of the count of the last vehicle on offer.
+  // `undo_split`, `undo_routes` and `undo_front` return the adjoint of `Sending::target`.
   Real undo_split(const Node& node, Index i, Index step) {
     if constexpr (kIsSingle<Real>) {
       if (step_.routes_part(node, i)) return undo_routes(node, i, step);
@@ -278,7 +278,7 @@ class ReverseLoading {
     address(operands) = adjoint.release();
   }
 
-  // The blocks hand the adjoint on by its address, in an operand that starts as zeros.
+  // Takes ownership of the adjoint. Blocks pass its address in an operand that starts as zeros.
   static Kept take_adjoint(const Operands& operands) {
     return Kept(std::exchange(address(operands), nullptr));
   }
@@ -288,7 +288,7 @@ class ReverseLoading {
     return *operands.get<Adjoint<Number>*>("adjoint");
   }
 
-  // Makes the block's flows by destination again, and gives the adjoint that goes with them.
+  // Recomputes the block's flows by destination, and returns the storage of their adjoint.
   static Kept replay(const Operands& operands, Run<Real>& run, const Team& team,
                      std::deque<NodeReverse<Real>>& workers) {
     Kept adjoint = take_adjoint(operands);
@@ -297,7 +297,7 @@ class ReverseLoading {
     if (!adjoint) adjoint = std::make_unique<Adjoint<Number>>(run, longest, has_table);
     adjoint->lend(run.composition, longest, run.network.senders);
     for (auto& worker : workers) worker.follow_destinations(operands, adjoint.get());
-    // Under FIFO the history is whole, so a sender replays its block without waiting for others.
+    // Under FIFO the history has every inflow, so a sender replays its block independently.
     const Block& block = run.block;
     const Index phases = run.composition.rule == Rule::kFifo ? 1 : block.end - block.first;
     team.run(phases, run.network.node_count, [&](Index phase, Index first, Index end, int worker) {
@@ -307,8 +307,8 @@ class ReverseLoading {
     return adjoint;
   }
 
-  // Sets the second of "peak" to the most that the loss put into one curve, as `sweep._growth`
-  // does.
+  // Sets `peak[1]` to the largest total absolute adjoint that the loss puts on any one curve, as
+  // `sweep._growth` does.
   static void note_seeds(const Operands& operands, const Run<Real>& run) {
     const Index width = run.curves.width;
     const Real* d_counts = operands.adjoints().get<Real>("counts");
@@ -320,15 +320,15 @@ class ReverseLoading {
     for (const Real& total : totals) most = greater(most, total);
   }
 
-  // Raises the first of "peak" to the third largest adjoint of a count at `time`, as
-  // `sweep._height` does.
+  // Raises `peak[0]` to the third largest absolute adjoint of a count at `time`, as `sweep._height`
+  // does.
   static void note_height(const Operands& operands, const Run<Real>& run, Index time) {
     const Real* d_tally = operands.adjoints().get<Real>("tally");
     const Real* d_row = operands.adjoints().get<Real>("counts") + time * run.curves.width;
     Real largest[3] = {};
     for (Index k = 0; k < run.curves.width; ++k) {
       Real size = magnitude(d_tally[k] + d_row[k]);
-      size = size >= 0 ? size : same<Real>(kInfinity<Real>);  // for a NaN
+      size = size >= 0 ? size : same<Real>(kInfinity<Real>);  // a NaN counts as infinite
       for (Real& rank : largest) size = lesser(size, std::exchange(rank, greater(rank, size)));
     }
     Real& peak = *operands.get<Real>("peak");

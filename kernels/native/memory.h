@@ -1,4 +1,4 @@
-// Large tables that nobody clears, and small ones that need no memory at all.
+// Storage: large uninitialised tables, and small arrays that need no heap allocation.
 #pragma once
 
 #if __has_include(<sys/mman.h>)
@@ -51,10 +51,10 @@ struct Slots<T, 0> : std::vector<T> {
   explicit Slots(Index size) : std::vector<T>(size) {}
 };
 
-// For a node of `degree` and its exit, or 0 if that is not known.
+// The number of slots for `degree` links and the exit, or 0 if the degree is not known.
 constexpr int with_exit(int degree) { return degree ? degree + 1 : 0; }
 
-// A table with an entry for each step or block. One that is shorter than the run is a ring.
+// A table with an entry for each step or block. A table shorter than the run is a ring buffer.
 template <typename T>
 struct Timeline {
   T* data = nullptr;

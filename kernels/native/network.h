@@ -9,9 +9,9 @@
 namespace unsim {
 
 struct Node {
-  std::int32_t sender, senders;      // its first slot and their number; an origin queue is first
-  std::int32_t receiver, receivers;  // the same for its outlinks
-  std::int32_t origin, destination;  // or -1
+  std::int32_t sender, senders;      // first sender slot and count; an origin queue is first
+  std::int32_t receiver, receivers;  // first receiver slot and count
+  std::int32_t origin, destination;  // positions in the origins and destinations, or -1
   std::int32_t share, has_bans;      // its first row of shares; with bans each sender has its own
   std::int32_t turn, turn_columns, turn_stride;
 
@@ -26,15 +26,15 @@ struct Node {
 
 // A link, found by its receiver slot.
 struct Entrance {
-  std::int32_t sender;  // its slot at the other end
-  std::int32_t row;     // where a step's inflow by destination is kept
-  std::int32_t share;   // the row of shares that multiplies it, or -1
+  std::int32_t sender;  // the link's sender slot at its downstream node
+  std::int32_t row;     // the row that holds a step's inflow by destination
+  std::int32_t share;   // the row of shares that multiplies that inflow, or -1
 };
 
 struct Network {
   const Node* nodes;
   const Entrance* entrances;
-  const std::int32_t* receiver_of;  // by sender slot, or -1
+  const std::int32_t* receiver_of;  // by sender slot, the link's receiver slot, or -1
   Index node_count, senders, receivers;
 
   explicit Network(const Operands& in)
@@ -66,18 +66,18 @@ struct Block {
         end(in.get<std::int32_t>("blocks")[number + 1]) {}
 };
 
-// The `depth` entries of a curve before time 0, which lie side by side and lead up to `last`.
+// The `depth` entries of a curve before time 0, which are contiguous and end just before `last`.
 struct Past {
   std::int32_t last, depth;
 };
 
-// A sender's inflow before time 0: its counts, and the row of "queued" that would follow its last.
+// A sender's inflow before time 0: its counts, and one past its last row in the table "queued".
 struct Queue {
   Past counts;
   std::int32_t row;
 };
 
-// Where one cumulative count lies in the flat table of counts. It is flat before its first entry.
+// Where one cumulative count lies in the flat table of counts. It is constant before its start.
 struct Curve {
   Index base, stride;
   const Past* past = nullptr;
@@ -90,7 +90,7 @@ struct Curve {
   }
 };
 
-// The layout of that table: see `layout/history.py`.
+// The layout of the table of counts: see `layout/history.py`.
 struct Curves {
   Index receivers, senders, nodes, width, steps, origins;
   const Past* pasts;  // by column, in a run from a state

@@ -1,4 +1,5 @@
-// The incremental node model, and its reverse. See `model/nodes.py`.
+// The incremental node model, and its reverse. See `model/nodes.py`. Each waiting inlink sends its
+// priority times a common *level*, which rises until an outlink fills.
 #pragma once
 
 #include <algorithm>
@@ -7,18 +8,18 @@
 
 namespace unsim {
 
-// A turn with a smaller share of its inlink's flow holds nobody up.
+// A turn with a smaller turning fraction never blocks its inlink.
 template <typename Real>
 inline constexpr auto kNegligible = Scalar<Real>(1e-9);
 
-// What the links of one node ask and offer, in vehicles; or the adjoint of that.
+// The inlinks' demands and the outlinks' supplies at one node in vehicles, or their adjoints.
 template <typename Real, int Degree = 0>
 class Claims {
  public:
   Index inlinks = 0, outlinks = 0;
   Slots<Real, Degree> sending, most, priority;
   Slots<Real, with_exit(Degree)> receiving;
-  Slots<Real, with_exit(Degree)> floor;  // by outlink, the share up to which a turn holds nobody up
+  Slots<Real, with_exit(Degree)> floor;  // by outlink, the largest fraction that never blocks
 
   // One more column serves for the node's own capacity.
   explicit Claims(Index degree)
@@ -91,7 +92,8 @@ class NodeModel {
     while (any(waiting)) waiting = settle(claims);
   }
 
-  // Adds to `d`, and uses up `d_admitted`. An outlink's level depends only on earlier ones.
+  // Adds to `d`, and overwrites `d_admitted`. Outlinks are reversed from the last one filled, since
+  // an outlink's level depends only on the outlinks that filled before it.
   void reverse(const Claims& claims, Real* d_admitted, Claims& d) const {
     for (Index filling = std::min(fillings_, claims.outlinks); filling > 0; --filling) {
       for (Index o = 0; o < claims.outlinks; ++o) {
@@ -110,22 +112,22 @@ class NodeModel {
   struct Inlink {
     Flag waiting;
     Real blocker;  // the outlink that stopped it, or -1
-    Real level;    // at which the first outlink that it feeds has no more room for it
+    Real level;    // the lowest level at which one of its outlinks has no more room for it
     Real pace;     // the admitted share for each unit of the level
   };
 
   struct Outlink {
-    Real filling;  // 1 for the first to fill, and so on. 0 while it is open.
+    Real filling;  // 1 for the first outlink to fill, and so on, or 0 while it is open
     Real full_at;
 
     Flag is_full() const { return filling > 0; }
   };
 
-  // What a turn had of its outlink when that filled. If neither, it is what its stopped inlink
-  // sends.
+  // A turn's part of its outlink when the outlink filled. If neither flag is set, that part is the
+  // flow of an inlink that was already settled.
   struct Turn {
-    Flag claimed;  // a share that grew with the level
-    Flag granted;  // room for all of its vehicles
+    Flag claimed;  // a claim that grew with the level
+    Flag granted;  // room for the turn's whole demand
   };
 
   Turn& turn(const Claims& claims, Index i, Index o) { return turns_[i * claims.outlinks + o]; }
@@ -133,7 +135,7 @@ class NodeModel {
     return turns_[i * claims.outlinks + o];
   }
 
-  // The turn as the allocation sees it.
+  // The turn's demand in the allocation, which is 0 if its fraction is at most the floor.
   static Real fed(const Claims& claims, Index i, Index o) {
     const Real turn = claims.turn(i, o), sending = claims.sending[i];
     return only(turn > claims.floor[o] * sending && sending > kEmpty<Real>, turn);
@@ -145,7 +147,7 @@ class NodeModel {
     return fed(claims, i, o) > 0 || turn <= kEmpty<Real> || sending <= kEmpty<Real>;
   }
 
-  // These three are for a turn that is fed.
+  // `is_rare`, `claim` and `boost` apply only to a turn for which `fed` is positive.
   Flag is_rare(const Claims& claims, Index i, Index o) const {
     return claims.turn(i, o) < least_claim_ * claims.sending[i];
   }
@@ -177,7 +179,7 @@ class NodeModel {
     return level(claims, i, o) <= inlinks_[i].level * kAtOnce;
   }
 
-  // In `runs`, the inlink stops waiting, and its grants lapse at the outlinks that are still open.
+  // Settles inlink `i` in `runs`, and withdraws its grants at the outlinks that are still open.
   void finish(const Claims& claims, Index i, Index blocker, Flag runs) {
     Inlink& inlink = inlinks_[i];
     inlink.waiting &= !runs;
@@ -188,7 +190,7 @@ class NodeModel {
     }
   }
 
-  // The level at which each open outlink would fill, and the lowest of those.
+  // Finds the level at which each open outlink would fill, and returns the lowest level.
   Real find_levels(const Claims& claims) {
     const Real never = same<Real>(kInfinity<Real>);
     Real lowest = never;
@@ -209,7 +211,7 @@ class NodeModel {
     return lowest;
   }
 
-  // One round: settles every inlink that fits, or else fills the tightest outlink.
+  // Runs one round: settles every inlink whose demand fits, or else fills the tightest outlink.
   Flag settle(const Claims& claims) {
     const Real lowest = find_levels(claims);
     const auto is_tightest = [&](Index o) -> Flag {
@@ -229,7 +231,8 @@ class NodeModel {
       }
       inlink.level = inlink.waiting ? least : inlink.level;
       finish(claims, i, -1, inlink.waiting && suffices(claims, i, least));
-      // A rare turn may have room for all its vehicles, or let its inlink go on past a full link.
+      // A rare turn's boosted claim may cover its whole demand, or keep its inlink flowing after
+      // the outlink has filled.
       for (Index o = 0; o < claims.outlinks && has_least_claim_; ++o) {
         const Flag is_asking = asks(claims, i, o), is_full = outlinks_[o].is_full();
         if (!any(is_asking)) continue;
@@ -256,7 +259,7 @@ class NodeModel {
     return waiting;
   }
 
-  // For the `runs` in which outlink `o` is the last to have filled of those that remain.
+  // Reverses the filling of outlink `o` in `runs`, where all later fillings are already reversed.
   void undo_filling(const Claims& claims, Index o, Flag runs, Real* d_admitted, Claims& d) const {
     const auto d_share = [&](Index i) {
       return only(inlinks_[i].blocker == Number(o), d_admitted[i] * boost(claims, i, o));
@@ -297,8 +300,8 @@ class NodeModel {
   Slots<Inlink, Degree> inlinks_;
   Slots<Outlink, with_exit(Degree)> outlinks_;
   Slots<Turn, Degree*(Degree + 1)> turns_;
-  Real filled_;         // the outlinks that are full
-  Index fillings_ = 0;  // at least as many as in any run
+  Real filled_;         // the number of outlinks that are full
+  Index fillings_ = 0;  // an upper bound on `filled_` over the runs
 };
 
 }  // namespace unsim

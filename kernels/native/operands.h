@@ -63,7 +63,7 @@ class Call {
     std::optional<ffi::AnyBuffer> buffer;
   };
 
-  // A call allocates nothing, so that even without memory it finds the adjoint that it must free.
+  // A `Call` allocates nothing, so that it can find and free the adjoint after memory runs out.
   static constexpr Index kMostAxes = 16;
   static constexpr std::size_t kMostArrays = 256;
 
@@ -85,14 +85,14 @@ class Interleaved {
 
 class Operands {
  public:
-  // With `lanes`, arrays of `Lanes` come from there. `prefix` goes before every name.
+  // If `lanes` is given, it supplies the arrays of `Lanes`. `prefix` goes before every name.
   Operands(const Call& call, Index run, Interleaved* lanes = nullptr, std::string_view prefix = "")
       : call_(call), run_(run), lanes_(lanes), prefix_(prefix) {}
 
   Operands adjoints() const { return {call_, run_, lanes_, "d_"}; }
   Index setting(std::string_view name) const { return call_.setting(name); }
 
-  // Null if the call has no such array.
+  // Returns this run's part of the named array, or null if the call has no such array.
   template <typename T>
   T* get(std::string_view name) const {
     const ffi::AnyBuffer* buffer = find(name);
@@ -122,7 +122,7 @@ class Operands {
     return bytes(*buffer) / static_cast<Index>(size);
   }
 
-  // The length of its first axis, or 0.
+  // The length of the array's first axis after the batch axes, or 0 if there is no such array.
   Index length(std::string_view name) const {
     const ffi::AnyBuffer* buffer = find(name);
     return buffer ? buffer->dimensions()[call_.rank_] : 0;

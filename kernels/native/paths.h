@@ -14,7 +14,7 @@ namespace unsim {
 template <typename Real>
 inline constexpr Real kTie = 1 + 8 * kEpsilon<Real>;
 
-// Places are nodes, and a copy of a node for each inlink with a ban. An arc is a link out of one.
+// A place is a node, copied for inlinks with banned turns. An arc is a link out of a place.
 template <typename Real>
 struct Graph {
   struct Arc {
@@ -63,7 +63,7 @@ class Paths {
   explicit Paths(const Graph<Real>& graph)
       : graph_(graph), distance_(graph.places), stale_(graph.places) {}
 
-  // Sweeps in alternating order, over the places whose successors have come closer.
+  // Runs Bellman-Ford sweeps in alternating order, over the places whose successors have improved.
   void search(Index v, Lanes<Real>* distances, Index stride) {
     const Index places = graph_.places;
     std::fill(stale_.begin(), stale_.end(), 0);
@@ -72,7 +72,7 @@ class Paths {
       distance_[place] = arrived ? Lanes<Real>{} : all(kInfinity<Real>);
       if (graph_.destination[place] >= 0 && any(arrived)) tell_tails(place);
     }
-    // Positive costs need no more sweeps than that, and bad ones must not hang the run.
+    // Positive costs converge within `places` sweeps. The bound keeps invalid costs from looping.
     bool changed = true;
     for (Index sweep = 0; changed && sweep <= places; ++sweep) {
       changed = false;
@@ -122,7 +122,7 @@ class ReversePaths {
         waiting_(graph.places + 1),
         order_(graph.places + 1) {}
 
-  // To be filled after `find_trees`.
+  // The caller fills this adjoint after `find_trees`.
   Lanes<Real>& d_distance(Index place) { return d_distance_[place]; }
 
   void find_trees(Index v, const Lanes<Real>* distances, Index stride) {
@@ -133,7 +133,7 @@ class ReversePaths {
       const Lanes<Real> least = distance_[place];
       const auto moves =
           (least < kInfinity<Real>)&(destinations_of<Real>(v) != graph_.destination[place]);
-      // A path ends in one more place, by one more link.
+      // Every path ends with a dummy link to a dummy place, each numbered one past the last.
       auto link = all(static_cast<Word<Real>>(graph_.links));
       auto next = all(static_cast<Word<Real>>(places));
       for (Index a = graph_.first_arc[place + 1] - 1; a >= graph_.first_arc[place]; --a) {
@@ -146,7 +146,8 @@ class ReversePaths {
     }
   }
 
-  // From the leaves to the root, without a branch to mispredict. `d_cost` has one spare entry.
+  // Propagates the adjoints from the tree's leaves to its root, with no branch to mispredict.
+  // `d_cost` needs one spare entry, for the dummy link.
   void push_down(int lane, Real* d_cost) {
     const Index places = graph_.places;
     std::fill(waiting_.begin(), waiting_.end(), 0);

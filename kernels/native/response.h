@@ -1,4 +1,4 @@
-// From a run's times to its gap and the next shares, and back. See `equilibrium/response.py`.
+// The gap and the next shares from a run's times, and their reverse. See `equilibrium/response.py`.
 #pragma once
 
 #include <algorithm>
@@ -11,7 +11,7 @@
 
 namespace unsim {
 
-// What both directions read.
+// The inputs that both the response and its reverse read.
 template <typename Real>
 struct Answer {
   struct Numbers {
@@ -118,7 +118,7 @@ class Response {
         demand_(in.timeline<Lanes<Real>>("demand")) {}
 
  private:
-  // Leaves the cost by each turn in `totals`, and the two sums of the gap in `gap`.
+  // Writes the cost to the destination via each turn to `totals`, and the gap's two sums to `gap`.
   void price(Index v, Lanes<Real>* totals, Real* gap) {
     const Index places = run_.graph.places;
     std::fill_n(excess_.at(run_.steps * places), places, Lanes<Real>{});
@@ -172,7 +172,7 @@ class Response {
     }
   }
 
-  // Turns the set's costs in `table` into its next shares, one interval after another.
+  // Replaces the choice set's costs in `table` by its next shares, one interval after another.
   static void project(const Answer<Real>& answer, Index set, const Lanes<Real>* shares,
                       Lanes<Real>* table, Lanes<Real>* space) {
     const Index size = answer.size_of(set), vectors = answer.vectors;
@@ -191,7 +191,7 @@ class Response {
                                     answer.numbers.damping * change[o];
           wish[o] = passing & (table[at] < kFar<Real> / 2) ? moved * answer.shrink : never;
         }
-        // Michelot's method: the level rises as the outlinks below it drop out.
+        // Michelot's simplex projection raises the level as the outlinks below it drop out.
         Lanes<Real> level = never;
         for (Lanes<Real> before = all(Real(size + 1));;) {
           Lanes<Real> total{}, count{};
@@ -240,7 +240,7 @@ class ReverseResponse {
     });
     answer.clear_banned(d_shares);
 
-    // The vectors are summed in a fixed number of groups, so the number of threads changes nothing.
+    // The vectors are summed in fixed groups, so the result does not depend on the thread count.
     const Index groups = std::min(answer.vectors, kGroups);
     const Index entries = d.count<Real>("times"), size = 2 * entries + 1;
     const Scratch<Real> parts(groups * size);
@@ -273,7 +273,7 @@ class ReverseResponse {
  private:
   static constexpr Index kGroups = 8;
 
-  // Turns the adjoint of the next shares in `d_table` into that of the set's costs.
+  // Replaces the adjoint of the next shares in `d_table` by the adjoint of the set's costs.
   static void undo_projection(const Answer<Real>& answer, Index set, const Lanes<Real>* following,
                               Lanes<Real>* d_table, Lanes<Real>* d_shares, Lanes<Real>* d_changes) {
     const Index size = answer.size_of(set);

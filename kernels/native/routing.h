@@ -1,4 +1,4 @@
-// A route update: from link costs to every node's shares, and back. See `model/routing.py`.
+// A route update from link costs to every node's shares, and its reverse. See `model/routing.py`.
 #pragma once
 
 #include <algorithm>
@@ -67,7 +67,7 @@ struct Routing {
 
 template <typename Real>
 struct ReverseRouting {
-  // Every sum has its terms in a fixed order, so the number of threads changes nothing.
+  // Every sum has its terms in a fixed order, so the result does not depend on the thread count.
   static void apply(const Operands& in, const Team& team) {
     RouteUpdate<Real> update(in, team);
     const Operands d = in.adjoints();

@@ -1,7 +1,7 @@
 // One node in one step, up to the node model's verdict. See `model/step.py`.
 //
 // Within a step the nodes are independent, since no wave crosses a link in less than a step. The
-// reverse runs these same lines on the same numbers, so every tie falls as it did.
+// reverse reruns this code on the same numbers, so it decides every tie as the forward pass did.
 #pragma once
 
 #include <algorithm>
@@ -15,7 +15,7 @@
 
 namespace unsim {
 
-// All that the steps of a block read.
+// The inputs and tables that the steps of a block read.
 template <typename Real>
 struct Run {
   using Number = Scalar<Real>;
@@ -38,7 +38,7 @@ struct Run {
         composition(operands, network, block) {}
   Run(const Run&) = delete;
 
-  // Without destinations there are no routes to update, so a call takes the earlier blocks too.
+  // Without destinations there are no routes to update, so one call also runs all earlier blocks.
   Index first_block() const { return composition.vectors ? block.number : 0; }
 
   Real count(Curve curve, Index time) const { return in.counts[curve.at(time)]; }
@@ -52,14 +52,14 @@ struct Run {
     return curves.cum_out(network.entrances[receiver].sender);
   }
 
-  // About the operations on vectors in a step.
+  // An estimate of the number of vector operations in a step.
   Index work() const { return network.senders * (composition.vectors + 12); }
 
   bool looks_ahead_from(Index node) const {
     return composition.vectors * kVectorBytes >= 256 && node + 1 < network.node_count;
   }
 
-  // The curve along which a sender's front moves.
+  // The cumulative inflow curve along which a sender's front moves.
   Curve queue_of(const Sender& sender) const {
     Curve curve =
         sender.is_origin() ? curves.demand_by_edge(sender.origin) : curves.cum_in(sender.receiver);
@@ -67,7 +67,7 @@ struct Run {
     return curve;
   }
 
-  // The free-flow time of those who reach the sender's exit at the end of `step`.
+  // The free-flow time in steps of the vehicles that reach the sender's exit as `step` ends.
   Real lag(const Sender& sender, Index step) const {
     return in.sending.lags(step + 1)[sender.slot];
   }
@@ -80,8 +80,8 @@ struct Run {
   }
 };
 
-// Whether the runs of a batch can share the lanes of a register. That is for the link model and the
-// node model alone, so the turns must be fixed and no junction may hold anybody up.
+// Whether the runs of a batch can share the lanes of a register. Only the link model and the node
+// model support lanes, so the turning fractions must be fixed and no junction may be controlled.
 inline bool can_share_lanes(const Operands& in) {
   return !in.setting("columns") && !in.length("routed") && !in.length("movement_ranges");
 }
@@ -97,8 +97,8 @@ template <int Senders, int Receivers, typename Work>
   return true;
 }
 
-// Calls `work(node)` if runs share lanes and the node is small. All of it is then compiled for the
-// node's shape, with no loops and in registers, which takes half the time.
+// Calls `work(node)` if runs share lanes and the node is small. `work` is then compiled for the
+// node's shape, with no loops and in registers, which halves the time.
 template <typename Real, typename Work>
 bool if_small(const Run<Real>& run, const Node& node, const Work& work) {
   if constexpr (!kIsSingle<Real>) {
@@ -111,9 +111,9 @@ bool if_small(const Run<Real>& run, const Node& node, const Work& work) {
   return false;
 }
 
-// The working space for any node, or with a `Degree` for one that is small. Each method needs the
-// ones above it to have run. Those for destinations, given routes and junctions are for a single
-// run.
+// The working space for one node, of any degree or of at most `Degree`. The methods must run in the
+// order in which they are declared. The methods for destinations, given routes and junctions
+// support only a single run, and not lanes of runs.
 template <typename Real, int Degree = 0>
 class Step {
  public:
@@ -123,7 +123,7 @@ class Step {
   Slots<Sending<Real>, Degree> sending;
   Slots<Receiving<Real>, Degree> receiving;
   Slots<Passage<Number>, Degree> passages;
-  Slots<Real, Degree> ending;  // vehicles on offer whose destination is here
+  Slots<Real, Degree> ending;  // the part of the sending flow whose destination is this node
   Claims<Real, Degree> claims;
   NodeModel<Real, Degree> model;
   Control<Real, Degree> control;
@@ -157,7 +157,7 @@ class Step {
     }
   }
 
-  // The reverse reads these from the log instead.
+  // Finds each sender's front and weight. The reverse reads them from the saved passages instead.
   void find_fronts(const Node& node, Index step) {
     for (Index i = 0; i < node.senders; ++i) {
       const Sender sender(run_.network, node, i);
@@ -165,7 +165,7 @@ class Step {
         passages[i] = {find_front(sender, sending[i], step), 0, 1, false};
         continue;
       }
-      // A first vehicle on an empty link stays, on average, for the free-flow time.
+      // On an empty link, the weight is 1 over the free-flow time, a first vehicle's mean stay.
       const Real total = run_.mixture(sender, step), lag = run_.lag(sender, step);
       const Real weight = total > kEmpty<Real> ? sending[i].flow / total : 1 / lag;
       passages[i] = {run_.composition.present(sender, step), 0, weight, false};
@@ -218,7 +218,7 @@ class Step {
     model.admit(claims);
   }
 
-  // Leaves in `control` what the sender's vehicles ask of the junction.
+  // Computes in `control` the capacity and the mean green for sender `i`'s turn demands.
   void weigh(const Node& node, Index i, Index step) {
     control.weigh(node, node.sender + i, step,
                   [&](Index o) { return o < node.receivers ? claims.turn(i, o) : ending[i]; });
@@ -238,7 +238,7 @@ class Step {
   }
 
  private:
-  // As `model.step._floors`.
+  // The largest turning fraction into `outlink` that never blocks, as in `model.step._floors`.
   Real floor(const Receiving<Real>& outlink, Index slot, Index step) const {
     const Inputs<Real>& in = run_.in;
     Real least = same<Real>(kNegligible<Real>);
@@ -246,7 +246,7 @@ class Step {
     return in.rare_turn ? (outlink.has_room ? *in.rare_turn : least) : least;
   }
 
-  // Fills the sender's turns and its `ending`. Says whether a turn that is in use is closed.
+  // Fills the sender's turn demands and its `ending`. Returns whether a turn in use is closed.
   Flag<Real> split(const Node& node, Index i, Index step) {
     if constexpr (kIsSingle<Real>) {
       if (by_destination()) return split_by_shares(node, i), false;
@@ -255,7 +255,7 @@ class Step {
     return split_by_fractions(node, i, step);
   }
 
-  // Not inlined, so that a network without junctions keeps its tight loop.
+  // This is not inlined, so that a network without junctions keeps its tight loop.
   [[gnu::noinline]] void hold_all(const Node& node, Index step) {
     for (Index i = 0; i < node.senders; ++i) holds[i] = hold(node, i, step);
   }
@@ -303,7 +303,7 @@ class Step {
     }
     ending[i] = node.destination < 0 ? 0 : weight * column<Real>(packet(i), node.destination);
     total += ending[i];
-    // Rescaled to sum to the sending flow, they keep the rounding by destination out of the counts.
+    // Rescaling the turns to the sending flow keeps rounding by destination out of the counts.
     if (!(std::abs(total - flow) < flow / 2)) return;
     const Real scale = flow / total;
     for (Index o = 0; o < node.receivers; ++o) claims.turn(i, o) *= scale;

@@ -17,8 +17,8 @@
 
 namespace unsim {
 
-// The logit's tail is full of denormal numbers, which are a hundred times slower. XLA drops them
-// too.
+// The logit's tail has many denormal numbers, which are a hundred times slower. This guard flushes
+// them to zero, as XLA does.
 class FlushDenormals {
  public:
 #if defined(__SSE__)
@@ -28,14 +28,14 @@ class FlushDenormals {
  private:
   unsigned saved_;
 #else
-  FlushDenormals() {}  // other processors take them at full speed
+  FlushDenormals() {}  // other processors handle denormals at full speed
 #endif
 };
 
 class Team {
  public:
   using Schedule = std::function<void(std::function<void()>)>;
-  // Does items `first` to `end` of a phase. No two calls with one `worker` overlap. Must not throw.
+  // Does items `first` to `end` of a phase and must not throw. Calls of one `worker` never overlap.
   using Work = std::function<void(Index phase, Index first, Index end, int worker)>;
 
   Team() = default;
@@ -43,7 +43,7 @@ class Team {
 
   int size() const { return size_; }
 
-  // The part of the team that is worth waking for a phase of about `operations` on vectors.
+  // The part of the team that is worth waking for a phase of about `operations` vector operations.
   Team sized_for(Index operations) const { return at_most(operations / kLeastShare); }
 
   Team at_most(Index workers) const {
@@ -56,13 +56,13 @@ class Team {
       for (Index phase = 0; phase < phases; ++phase) work(phase, 0, items, 0);
       return;
     }
-    // The pool may start a thread late or never, so nobody waits for a thread, only for work.
+    // The pool may start a thread late or never, so workers wait for chunks and never for a thread.
     const auto job = std::make_shared<Job>(phases, items, size_, work);
     try {
       for (int worker = 1; worker < size_; ++worker)
         schedule_([job, worker] { job->join(worker); });
     } catch (const std::bad_alloc&) {
-      // Those who were called have begun, so the job goes on with fewer threads.
+      // The threads already scheduled may have begun, so the job continues with fewer threads.
     }
     job->join(0);
   }
@@ -86,7 +86,8 @@ class Team {
       const Index first = chunks_ * worker / workers_,
                   own = chunks_ * (worker + 1) / workers_ - first;
       for (Index phase; (phase = done_.value.load() / chunks_) < phases_;) {
-        // Its own chunks, whose data are in its cache, and then the others' from their far end.
+        // A worker takes its own chunks first, whose data are in its cache, and then steals the
+        // other workers' chunks from the far end.
         Index finished = 0;
         for (Index n = 0; n < chunks_; ++n) {
           const Index chunk = (first + (n < own ? n : chunks_ + own - 1 - n)) % chunks_;
@@ -115,7 +116,7 @@ class Team {
     }
 
     const Index phases_, items_, workers_, chunks_;
-    const Work& work_;  // alive for as long as a chunk is open
+    const Work& work_;  // valid for as long as any chunk is unfinished
     std::vector<Counter> next_phase_;
     Counter done_;
   };
