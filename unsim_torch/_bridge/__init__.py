@@ -52,7 +52,7 @@ def run(
 
 
 def of_plan(function: Callable[[Plan], tuple[Tensor, ...]], engine: Engine) -> tuple[Tensor, ...]:
-    """Tables that depend on the plan alone, and so are constants of a traced graph."""
+    """Return `function(plan)`, whose tables are constants in a graph that torch traces."""
     if torch.compiler.is_dynamo_compiling():
         from unsim_torch._bridge import compiled
 
@@ -63,11 +63,11 @@ def of_plan(function: Callable[[Plan], tuple[Tensor, ...]], engine: Engine) -> t
 def replay(
     task: Task, plan: Plan, inputs: dict[str, Tensor], rank: int, apex: int, first: int = 0
 ) -> dict[str, Tensor]:
-    """The outputs of a kernel that reads a finished run, differentiable like those of `run`.
+    """Run a kernel that reads a finished run. Its outputs are differentiable, as in `run`.
 
-    That run began at the scenario's step `first`.
+    `first` is the step of the scenario at which the finished run began.
     """
-    if torch.compiler.is_dynamo_compiling():  # an engine cannot be made inside a traced graph
+    if torch.compiler.is_dynamo_compiling():  # An engine cannot be made inside a traced graph.
         return torch.compiler.disable(replay)(task, plan, inputs, rank, apex, first)
     engine = Replay(task, plan, {name: tuple(x.shape[rank:]) for name, x in inputs.items()})
     return run(engine, inputs, rank, apex, (first, first + plan.settings.steps))

@@ -1,4 +1,4 @@
-"""Reverse mode, forward mode and vmap of a `Call`, each in terms of further calls."""
+"""Reverse mode, forward mode and vmap of a `Call`, each expressed as further calls."""
 
 import inspect
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ def simulate(
 
 
 class _Simulate(torch.autograd.Function):
-    """A simulation's last result is its tape, which spares the gradient a second run."""
+    """The autograd node of a `Call`. A simulation also returns its tape, which `backward` uses."""
 
     @staticmethod
     def forward(call: Call, tape: Tensor | None, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -55,7 +55,7 @@ class _Simulate(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        if torch.compiler.is_dynamo_compiling():  # an eager backward inside a compiled function
+        if torch.compiler.is_dynamo_compiling():  # A compiled function runs this backward eagerly.
             return torch.compiler.disable(_Simulate.backward)(ctx, *grads)
         call, (tape, *tensors) = ctx.call, ctx.saved_tensors
         inputs, weights, *directions = _groups(ctx, tensors)
@@ -63,7 +63,7 @@ class _Simulate(torch.autograd.Function):
         seed = _present(dict(zip(_result_names(ctx), grads, strict=False)))
         if not seed:
             return (None,) * len(ctx.needs_input_grad)
-        # Mixed derivatives commute, so the seed of a gradient is one more direction.
+        # Mixed derivatives commute, so the cotangent of a gradient acts as one more direction.
         weights, along = (weights, [*directions, seed]) if call.is_gradient else (seed, directions)
 
         def gradient(wanted: Names, along: list[Group]) -> Group:
@@ -89,7 +89,7 @@ class _Simulate(torch.autograd.Function):
         for number, change in enumerate(map(_present, call.split(tangents[2:]))):
             if change and number == 0:
                 terms.append(_derive(ctx, None, [*groups, change], wanted))
-            elif change:  # a call is linear in its weights and in each direction
+            elif change:  # A call is linear in its weights and in each direction.
                 changed = [*groups[:number], change, *groups[number + 1 :]]
                 terms.append(_derive(ctx, tape, changed, wanted))
         total = [_total([term[name] for term in terms]) for name in _result_names(ctx)]
@@ -107,7 +107,7 @@ class _Simulate(torch.autograd.Function):
         return results, (0,) * (len(results) - 1) + (None if call.is_simulation else 0,)
 
 
-# Torch inspects `forward` at every call, which costs more than a small network's routes.
+# Torch inspects `forward` at every call, which is slow unless the signature is cached.
 _Simulate.forward.__signature__ = inspect.signature(_Simulate.forward)  # type: ignore[attr-defined]
 
 
@@ -147,7 +147,7 @@ def _needed(ctx: Any) -> Sequence[bool]:
     flags: Sequence[bool] = ctx.needs_input_grad[2:]
     if ctx.call.is_simulation:
         return flags
-    # Beyond first order each one costs a run, and `autograd.grad` often asks for only some.
+    # Beyond first order each gradient costs a run, and `autograd.grad` often needs only some.
     edges = ctx.next_functions[-len(flags) :]
     return [flag and private.may_execute(edge[0]) for flag, edge in zip(flags, edges, strict=True)]
 
@@ -155,7 +155,7 @@ def _needed(ctx: Any) -> Sequence[bool]:
 def _total(terms: list[Tensor]) -> Tensor | None:
     if len(terms) < 2:
         return terms[0] if terms else None
-    with private.forward_mode():  # or an outer jvp would take this sum for a constant
+    with private.forward_mode():  # Otherwise an outer jvp would treat the sum as a constant.
         return sum(terms[1:], terms[0])
 
 
@@ -173,5 +173,5 @@ def _summed(gradient: Tensor, like: Tensor) -> Tensor:
 
 
 def _has_no_data(tensor: Tensor) -> bool:
-    """Meta tensors, and the subclasses that torch traces with."""
+    """Whether `tensor` is a meta tensor, or of a subclass that torch uses for tracing."""
     return tensor.is_meta or type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__

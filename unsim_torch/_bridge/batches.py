@@ -1,4 +1,4 @@
-"""Any number of broadcasting batch axes, folded into the two that the programs know."""
+"""Folding of any number of batch axes into the two that the compiled programs take."""
 
 import math
 from collections.abc import Iterable
@@ -14,20 +14,24 @@ def batch_shape(rank: int, tensors: Iterable[Tensor]) -> list[int]:
 
 
 class Batch:
-    """Inputs vary along `runs`. Only weights and directions vary along `seeds` (a Jacobian)."""
+    """The batch axes of a call, in two kinds.
+
+    The inputs vary along the axes in `runs`. Along those in `seeds` only the weights and the
+    directions vary, as they do for the rows of a Jacobian.
+    """
 
     def __init__(self, rank: int, inputs: Iterable[Tensor], tensors: Iterable[Tensor]) -> None:
         self.shape = batch_shape(rank, tensors)
         self.size = math.prod(self.shape)
         self.runs = [axis for axis, size in enumerate(batch_shape(rank, inputs)) if size != 1]
         self.seeds = [a for a, size in enumerate(self.shape) if size != 1 and a not in self.runs]
-        self._is_plain = rank == 1 and bool(self.runs)  # the usual batch needs no folding
+        self._is_plain = rank == 1 and bool(self.runs)  # The usual batch needs no folding.
 
     def varies(self, tensor: Tensor, axes: list[int]) -> bool:
         return any(tensor.shape[axis] != 1 for axis in axes)
 
     def fold(self, tensor: Tensor, seeds: bool, runs: bool) -> Tensor:
-        """As (seeds, runs, ...), without the axes that are not asked for or do not exist."""
+        """Reshape to (seeds, runs, ...), leaving out an axis that is absent or not asked for."""
         if not self.shape or (self._is_plain and runs and len(tensor) > 1):
             return tensor
         parts = [axes for axes in (self.seeds * seeds, self.runs * runs) if axes]
@@ -38,10 +42,10 @@ class Batch:
         return moved.reshape((*lead, *tail))
 
     def unfold(self, tensor: Tensor) -> Tensor:
-        """A result of the programs, in the whole batch shape."""
+        """Restore the whole batch shape of a result of a compiled program."""
         if not self.shape or self._is_plain:
             return tensor
         kept, tail = self.seeds + self.runs, tensor.shape[bool(self.seeds) + bool(self.runs) :]
         sizes = [self.shape[axis] for axis in kept] + [1] * (len(self.shape) - len(kept))
         moved = tensor.reshape(*sizes, *tail).movedim(list(range(len(kept))), kept)
-        return moved.contiguous().detach()  # torch forbids writing to a view that a Function made
+        return moved.contiguous().detach()  # Torch forbids writing to a view that a Function made.

@@ -8,10 +8,11 @@ Names = tuple[str, ...]
 
 
 class Call(NamedTuple):
-    """With `f` the simulation and `v1 .. vk` directions in its inputs `x`, one of two things.
+    """One of two quantities, where `f` is the simulation and `v1 .. vk` are directions in `x`.
 
-    Without weights: the outputs' derivative `D^k f(x)[v1 .. vk]`, which for k = 0 is `f(x)`.
-    With weights `c` on the outputs: the gradient by `x` of `c . D^k f(x)[v1 .. vk]`.
+    Without weights, the call is the derivative `D^k f(x)[v1 .. vk]`, which for k = 0 is `f(x)`.
+    With weights `c` on the outputs, it is the gradient of `c . D^k f(x)[v1 .. vk]` in the inputs
+    `x`.
 
     Every derivative of either is a sum of such calls, so any order needs only forward mode and one
     reverse sweep. The tensors come flat, in the order of `groups`. Each has `rank` leading batch
@@ -23,7 +24,7 @@ class Call(NamedTuple):
     window: tuple[int, int]
     rank: int
     groups: tuple[Names, ...]  # the names in x, in c, and in each direction
-    wanted: Names  # inputs whose gradient is the result; for f(x), those that may be asked later
+    wanted: Names  # the inputs to differentiate by; for f(x), those that `backward` may ask for
 
     @property
     def is_gradient(self) -> bool:
@@ -34,6 +35,6 @@ class Call(NamedTuple):
         return self.groups[1:] == ((),)
 
     def split(self, items: Iterable[Item]) -> list[dict[str, Item]]:
-        """Flat items as one dict per group."""
+        """Split a flat sequence into one dict for each of `groups`."""
         rest = iter(items)
         return [{name: next(rest) for name in names} for names in self.groups]

@@ -9,7 +9,7 @@ from torch import Tensor
 from unsim_torch._bridge import autograd
 from unsim_torch._bridge.engine import Engine
 
-# Dynamo cannot trace a Function that has a jvp. The stage after it can, down to `operator`.
+# Dynamo cannot trace a Function that has a jvp. AOTAutograd can, and reaches `operator`.
 simulate = torch.compiler.allow_in_graph(autograd.simulate)
 
 

@@ -1,4 +1,4 @@
-"""Evaluation of a `Call` on real tensors: checks, then JAX."""
+"""Evaluation of a `Call` on real tensors, which are checked and then passed to JAX."""
 
 import itertools
 import math
@@ -33,11 +33,11 @@ _MOST_CLOCK_STEPS = 100_000
 class _Tape(NamedTuple):
     """What a simulation keeps for its gradient."""
 
-    pullbacks: tuple[Any, ...]  # one for each share of the batch
-    fixed: Any  # the tables that they go with
+    pullbacks: tuple[Any, ...]  # one for each chunk of the batch, as `cores` splits it
+    fixed: Any  # the network, clock and window that the pullbacks need
     wanted: frozenset[str]
-    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of one share's outputs
-    engine: "Engine"  # a compiled backward may outlive its layer
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the outputs of one chunk
+    engine: "Engine"  # A compiled backward may outlive its layer, so the tape keeps the engine.
 
 
 _numbers = itertools.count(1)
@@ -46,16 +46,16 @@ _tapes: dict[int, _Tape] = {}
 
 
 class Engine:
-    """A plan, with its tables as JAX holds them. A traced graph refers to it by `key`."""
+    """Evaluates calls for one plan, and caches its JAX tables. Traced graphs name it by `key`."""
 
-    carried: frozenset[str] = frozenset()  # inputs that are differentiated whenever any is
-    keeps_tape = True  # or else a gradient simulates again
-    cuts: tuple[str, ...] = ()  # outputs that its derivatives take as inputs, as in `CUTS`
+    carried: frozenset[str] = frozenset()  # inputs that are differentiated whenever any input is
+    keeps_tape = True  # Without a tape, a gradient repeats the simulation.
+    cuts: tuple[str, ...] = ()  # outputs that the derivatives take as inputs: see `CUTS`
 
     def __init__(self, plan: Plan, task: programs.Task = simulate) -> None:
         self.plan, self.task, self.key = plan, task, f"layer {next(_numbers)}"
         self._placed: dict[Any, Any] = {}
-        self._small: set[tuple[Any, ...]] = set()  # calls that need no check of the memory
+        self._small: set[tuple[Any, ...]] = set()  # kinds of call too small for a memory check
         self._clocks: dict[Any, Any] = {}
         self._shapes: Shapes | None = None
         self._parts: dict[tuple[Any, ...], Engine] = {}
@@ -72,7 +72,7 @@ class Engine:
         return _engines[key]
 
     def for_part(self, form: tuple[Any, ...], shapes: tuple[Any, ...]) -> "Engine":
-        """The engine for a flat `Form` and inputs of `shapes`. It lives as long as this one."""
+        """The engine for a flattened `Form` and inputs of `shapes`, cached on this engine."""
         if (key := (form, shapes)) not in self._parts:
             tails = {name: tuple(tail) for name, *tail in shapes}
             self._parts.setdefault(key, _PartEngine(self, Form.from_flat(form), tails))
@@ -111,8 +111,8 @@ class Engine:
             call = call._replace(
                 wanted=tuple(wanted) if call.is_gradient or self.keeps_tape else ()
             )
-        # The sweep's batching rule needs a value batched wherever its tangent is, so each row of a
-        # Hessian is a run of its own.
+        # The sweep's batching rule needs a value to be batched wherever its tangent is, so each row
+        # of a Hessian is treated as a separate run.
         as_runs = call.is_gradient and len(seeds) > 1
         batch = Batch(call.rank, tensors if as_runs else inputs.values(), tensors)
         if call.is_simulation:
@@ -188,7 +188,7 @@ class Engine:
             self._warned_of_noise = warn_of_noise(self.plan, float(np.asarray(found[GROWTH]).max()))
 
     def _review(self, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> None:
-        """Look at the end of a whole run."""
+        """Warn of problems that show only at the end of a whole run."""
         if not self._warned_of_stuck:
             self._warned_of_stuck = warn_of_stuck(self.plan, inputs, outputs)
 
@@ -201,7 +201,7 @@ class Engine:
         device: Any,
         native: bool,
     ) -> tuple[programs.Program, Any, programs.Arrays]:
-        # A shared input is spread over the runs if it is differentiated, to get each run's part.
+        # A shared input that is differentiated is broadcast, so each run gets its own derivative.
         moving = set(call.wanted).union(*call.groups[2:])
         batched = frozenset(
             name
@@ -225,14 +225,14 @@ class Engine:
         return program, (network, clock, window), arrays
 
     def _padded(self, weights: programs.Arrays, like: Tensor) -> programs.Arrays:
-        """With zeros for unused outputs, so that every loss shares one compiled gradient."""
+        """Add zero weights for unused outputs, so that all losses share a compiled gradient."""
         shapes, (first, weight) = self.output_shapes(), next(iter(weights.items()))
         batch = weight.shape[: weight.ndim - len(shapes[first])]
         unused = (name for name in self._weighted(weights) if name not in weights)
         return weights | {name: exchange.zeros(batch + shapes[name], like) for name in unused}
 
     def _weighted(self, weights: programs.Arrays) -> Iterable[str]:
-        """The outputs that always have a weight. The tables of an equilibrium are too large."""
+        """The outputs that get zero weights if unused: all but an equilibrium's large tables."""
         return (name for name in self.output_shapes() if name not in ("shares", "routes"))
 
     def _place(self, dtype: torch.dtype, device: Any) -> Any:
@@ -241,12 +241,12 @@ class Engine:
             defaults = {k: x.numpy() for k, x in _inputs.missing(self.plan, ["demand"]).items()}
             tables = _cast((self.plan.network, defaults), dtype)
             network, placed = jax.device_put(tables, device)
-            # On a CPU, inputs arrive as NumPy arrays. Defaults of another kind would compile again.
+            # On a CPU the inputs are NumPy arrays. Defaults of another type would recompile.
             self._placed[key] = network, tables[1] if device.platform == "cpu" else placed
         return self._placed[key]
 
     def _place_clock(self, window: tuple[int, int], dtype: torch.dtype, device: Any) -> Any:
-        """A part has one for each window, and a long episode keeps only so many."""
+        """The clock of `window`. The cache is bounded, since a long episode has many windows."""
         if (clock := self._clocks.get(key := (window, dtype, device))) is None:
             clock = _cast(self.plan.clock(window), dtype)
             clock = clock if self.plan.settings.part else jax.device_put(clock, device)
@@ -257,7 +257,7 @@ class Engine:
     def _keep(
         self, call: Call, outputs: programs.Arrays, saved: tuple[Any, Any], batched: bool
     ) -> Tensor:
-        """A tensor that holds a tape's number, and keeps the tape for as long as it lives."""
+        """Store the tape, and return a tensor with its number. Freeing the tensor frees it."""
         shapes = tuple((name, output.shape) for name, output in outputs.items())
         self._shapes = self._shapes or {name: shape[batched:] for name, shape in shapes}
         number = next(_numbers)
@@ -268,7 +268,7 @@ class Engine:
         return torch.from_numpy(ticket)
 
     def _require_room(self, call: Call, native: bool, like: Tensor, size: int) -> None:
-        # Each direction doubles every array.
+        # Each forward-mode direction doubles the size of every array.
         itemsize = like.element_size() * 2 ** len(call.groups[2:])
         key = native, itemsize, size, bool(call.wanted)
         if key in self._small:
@@ -283,15 +283,15 @@ class Engine:
 
 
 class _PartEngine(Engine):
-    """Runs from a state. The layer's own engine checks them, so it warns only once."""
+    """The engine of a part of a run. The layer's engine checks and warns, so no warning repeats."""
 
     def __init__(self, own: Engine, form: Form, shapes: Shapes) -> None:
         super().__init__(own.plan.for_part(*form[:3]))
         self._own, self._form, self._given, self._placed = own, form, shapes, own._placed
         self.cuts = tuple(CUTS) if own.plan.routing.has_destinations else ()
-        if not form.part.from_zero:  # the first step of an episode then compiles what the rest need
+        if not form.part.from_zero:  # An episode's first step then compiles the program for all.
             self.carried = frozenset(filter(is_differentiable, shapes))
-            # A short step's tape is mostly a copy of its queues, and costs more than its run.
+            # A short step's tape is mostly a copy of the queues, and costs more than a rerun.
             self.keeps_tape = form.part.rows < form.steps * len(own.plan.network.length)
 
     def _input_shapes(self) -> Shapes:
@@ -299,7 +299,7 @@ class _PartEngine(Engine):
         return {name: tuple(value.shape) for name, value in missing.items()} | self._given
 
     def _weighted(self, weights: programs.Arrays) -> Iterable[str]:
-        """A state with every curve since time 0 is large, and gets zeros only if it is used."""
+        """Skip the state if it holds every curve since time 0, which is large, and is unused."""
         has_state = not self._form.part.from_zero or any(map(is_named, weights))
         return (
             x
@@ -312,7 +312,7 @@ class _PartEngine(Engine):
         check_history(self._own.plan, inputs, call.apex, self._form, call.window[0])
 
     def _warn(self, found: programs.Arrays, curves: dict[str, Tensor]) -> None:
-        # The outputs count afresh, and it is the state's counts that float32 has to hold.
+        # The outputs count from zero in each part, so the state has the counts that may round.
         self._own._warn(found, {"cum_in": curves["state.entered"]} if curves else {})
 
     def _review(self, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> None:
@@ -334,13 +334,13 @@ class Replay(Engine):
         return False
 
     def _check(self, call: Call, inputs: dict[str, Tensor], batch: Batch) -> None:
-        """The run checked them."""
+        """Check nothing, since the inputs were checked when the run was simulated."""
 
     def _review(self, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> None:
-        """The run had its own."""
+        """Warn of nothing, since the run was reviewed when it was simulated."""
 
     def _require_room(self, call: Call, native: bool, like: Tensor, size: int) -> None:
-        """It keeps no history, and the measure that asks knows the size of its result."""
+        """Skip the memory check: a replay keeps no history, and the measure sizes its result."""
 
 
 def _cast(tables: Any, dtype: torch.dtype) -> Any:
@@ -349,7 +349,7 @@ def _cast(tables: Any, dtype: torch.dtype) -> Any:
 
 
 def blank_results(call: Call, outputs: Shapes, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    """Results of the right shapes, for an empty batch or for tracing."""
+    """Uninitialised results of the right shapes, for an empty batch or for tracing."""
     inputs, batch = call.split(tensors)[0], batch_shape(call.rank, tensors)
     gradients = [inputs[name].shape[call.rank :] for name in call.wanted]
     tails = gradients if call.is_gradient else outputs.values()

@@ -1,7 +1,7 @@
 """The solver of an equilibrium: one compiled iteration, repeated until the gap is small.
 
-The loop runs in Python, so that it can show progress and be interrupted. Every iteration is a
-whole call with its own record, and the gradient is that of the last.
+The loop runs in Python, so that it can show progress and be interrupted. Every iteration is a whole
+call that records its own tape, and the gradient comes from the last iteration's tape.
 """
 
 from collections.abc import Callable
@@ -20,14 +20,14 @@ from unsim_torch._core.errors import warn
 from unsim_torch._layer.plan import Plan
 from unsim_torch.routing import Equilibrium
 
-_GAIN = 0.18  # the first rate times the interval
-_HALF_LIFE = 40  # iterations, after which the rate is half of the first
-_CARRIED = 0.5  # the share of the first rate for routes that are near a solution already
-_SMALL_GAP, _LARGE_GAP = 2e-4, 5e-3  # where a rule without a gap stops, and above which it warns
-_LAGGING_GAP = 0.03  # above it, carried routes have fallen behind the inputs
-_CATCHING_UP = 10  # the most loadings that are then added to a call that asked for fewer
-_SETTLED, _LEVEL = 20, 1.02  # iterations whose gaps lie within this factor have nothing to gain
-_MOST_LOST = 1e-3  # of the vehicles
+_GAIN = 0.18  # the first iteration's step size (1/s), or "rate", times the route interval
+_HALF_LIFE = 40  # iterations after which the rate has fallen to half
+_CARRIED = 0.5  # the factor on the first rate for routes that are already near a solution
+_SMALL_GAP, _LARGE_GAP = 2e-4, 5e-3  # With `gap=None`, the solver's target and its warning level.
+_LAGGING_GAP = 0.03  # Above this gap, the routes passed in have fallen behind the inputs.
+_CATCHING_UP = 10  # the most loadings that are added to a short call whose routes lag behind
+_SETTLED, _LEVEL = 20, 1.02  # The solver stops if this many successive gaps are within this factor.
+_MOST_LOST = 1e-3  # the share of the vehicles by which conservation may fail
 
 
 class Solver(Engine):
@@ -44,13 +44,13 @@ class Solver(Engine):
         return self._solve(program, fixed, inputs)[0]
 
     def _derive(self, program: Program, fixed: Any, *arrays: Arrays) -> Any:
-        """A gradient whose tape is gone finds the same solution again."""
+        """Without a tape, solve the equilibrium again and differentiate its last iteration."""
         forward = program._replace(wanted=frozenset(), seeded=())
         _, inputs = self._solve(forward, fixed, arrays[0])
         return super()._derive(_with_routes(program), fixed, inputs, *arrays[1:])
 
     def _solve(self, program: Program, fixed: Any, given: Arrays) -> tuple[Any, Arrays]:
-        """What the last iteration recorded, and its inputs."""
+        """Iterate to equilibrium. Return the last loading's outputs and tape, and its inputs."""
         record, inputs = super()._record, dict[str, Any](given)
         asked = int(np.asarray(inputs.pop("iterations", self._rule.iterations)).max())
         is_carried, dtype = "routes" in inputs, inputs["demand"].dtype
@@ -71,7 +71,7 @@ class Solver(Engine):
     def _iterate(
         self, load: Callable[[float], Any], inputs: dict[str, Any], asked: int, is_carried: bool
     ) -> Any:
-        """Move `inputs["routes"]` to the best that `load` finds, and give their record."""
+        """Leave the routes of the lowest gap in `inputs["routes"]`, and return their loading."""
         goal = _SMALL_GAP if self._rule.gap is None else self._rule.gap
         most = max(asked, 1) + _CATCHING_UP * _is_step(asked, is_carried)
         gaps: list[np.ndarray] = []
@@ -80,7 +80,7 @@ class Solver(Engine):
             for count in range(1, most + 1):
                 age = min(((count - 1) / _HALF_LIFE) ** 2, 2.5 * (count - 1) / _HALF_LIFE)
                 pace = 1 / (age + (1 / _CARRIED if is_carried else 1))
-                recorded = None  # or two loadings would be in memory at once
+                recorded = None  # Free the last loading before the next one is allocated.
                 recorded = load(pace)
                 gaps.append(gap := _gap(recorded[0]["gap"]))
                 best, lowest = _where(gap > lowest, best, inputs["routes"]), np.fmin(gap, lowest)
@@ -94,7 +94,7 @@ class Solver(Engine):
                 bar.update()
         if count == 1 and is_carried:
             return recorded
-        # One rate for all, so that a run's gradient and next routes do not depend on its batch.
+        # The last rate is fixed, so a run's gradient and next routes do not depend on its batch.
         inputs["routes"], recorded = best, None
         return load(_CARRIED)
 
@@ -136,7 +136,7 @@ class Solver(Engine):
 
 
 def _is_step(asked: int, is_carried: bool) -> bool:
-    """Whether the call is one step of a training loop, and no whole solve."""
+    """Whether the call only updates given routes, as in a training loop, and is no full solve."""
     return is_carried and 0 < asked < _CATCHING_UP
 
 
@@ -146,19 +146,19 @@ def _gap(sums: Any) -> np.ndarray:
 
 
 def _with_routes(program: Program) -> Program:
-    """In a batch, every run has its own routes."""
+    """Mark "routes" as batched if any input is, since each run of a batch has its own routes."""
     return program._replace(batched=program.batched | {"routes"}) if program.batched else program
 
 
 def _where(chosen: np.ndarray, routes: Any, others: Any) -> Any:
-    """By run of a batch, so that each ends as it would alone."""
+    """Pick `routes` or `others` for each run, so that a run in a batch ends as it would alone."""
     if chosen.all() or not chosen.any():
         return routes if chosen.all() else others
     return jnp.where(chosen[:, None, None, None], routes, others)
 
 
 def _check_conserved(outputs: dict[str, Tensor]) -> None:
-    """Shares that do not sum to 1 at a node lose vehicles there, or make new ones."""
+    """Refuse routes that lose or create vehicles, as shares that do not sum to 1 would."""
     entered, left, departed, arrived = (
         outputs[name][..., -1].sum(-1) for name in ("cum_in", "cum_out", "departed", "arrived")
     )

@@ -20,14 +20,14 @@ _started_in: int | None = None
 
 
 def to_jax(tensor: Tensor) -> Any:
-    """An argument for a compiled program, which shares the memory unless that is strided."""
-    if not tensor.data_ptr():  # forward mode's zeros have no memory
+    """Convert a tensor for a compiled program. A contiguous tensor shares its memory."""
+    if not tensor.data_ptr():  # The zero tangents of forward mode have no memory.
         tensor = torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device).copy_(tensor)
     tensor = tensor.detach().resolve_neg().contiguous()
     if not tensor.is_cpu:
         return _from_gpu(tensor)
-    # JAX lets go of a NumPy array from Python's own threads. A tensor it would free from one of
-    # its own, which aborts the process if Python is exiting by then.
+    # JAX releases a NumPy array on a Python thread, but a tensor on one of its own threads, which
+    # aborts the process if Python is exiting by then.
     return np.from_dlpack(tensor)
 
 
@@ -39,17 +39,17 @@ def _from_gpu(tensor: Tensor) -> Any:
 
 
 def zeros(shape: tuple[int, ...], like: Tensor) -> Any:
-    """As `to_jax(like.new_zeros(shape))`, which takes several times as long on a CPU."""
+    """Equal to `to_jax(like.new_zeros(shape))`, but several times faster on a CPU."""
     if like.is_cpu:
         return np.zeros(shape, np.float64 if like.dtype == torch.float64 else np.float32)
     return to_jax(like.new_zeros(shape))
 
 
 def to_torch(array: Any) -> Tensor:
-    """Shares the memory. JAX has finished by then, so torch is free to overwrite the inputs."""
+    """Share the array's memory. This waits for JAX, so torch may then overwrite the inputs."""
     if not isinstance(array, jax.Array):
         return torch.from_dlpack(array)
-    # With all work done, no stream has to be agreed on, which takes a third of the time.
+    # A finished array can be exported without stream synchronisation, which is faster.
     return torch.from_dlpack(array.block_until_ready().__dlpack__())
 
 
@@ -77,7 +77,7 @@ def start() -> None:
 
 
 def _note_fork() -> None:
-    """Other code may have started JAX, which has no public way to tell."""
+    """In a forked child, note whether other code had started JAX. No public API tells that."""
     global _started_in
     has_started = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)
     if has_started and _started_in is None:
@@ -95,7 +95,7 @@ def jax_device(device: torch.device) -> Any:
     try:
         platform = "gpu" if device.type == "cuda" else device.type
         found = jax.local_devices(backend=platform)
-        # A rank may see some GPUs only, so a place in this list is not torch's index.
+        # A process may see only some GPUs, so a position in this list is not torch's index.
         return next(
             x for x in found if platform == "cpu" or x.local_hardware_id == (device.index or 0)
         )

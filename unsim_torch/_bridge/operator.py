@@ -13,7 +13,7 @@ from unsim_torch._bridge.engine import Engine, blank_results
 
 @torch.compiler.disable
 def evaluate(call: Call, tape: Tensor | None, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    # The shapes are in the text because torch's cache on disk knows a graph by its text.
+    # The text includes the shapes, since torch's disk cache identifies a graph by its text.
     shapes = Engine.find(call.engine).output_shapes()
     return tuple(_operator(repr((tuple(call), shapes)), tape, list(tensors)))
 

@@ -1,4 +1,4 @@
-"""Every use of a name that torch keeps private. If one disappears, only its own feature goes."""
+"""Every use of torch's private names. If torch drops one, only the feature that needs it fails."""
 
 import pkgutil
 from collections.abc import Callable, Iterable, Sequence
@@ -45,7 +45,7 @@ def _required(name: str, feature: str, cure: str) -> Any:
 
 
 def legacy_level(tensors: Iterable[Tensor]) -> int | None:
-    """A level at which torch's older vmap has batched one of `tensors`, if it has."""
+    """The level at which torch's older vmap has batched one of `tensors`, or `None`."""
     is_batched = _FOUND[_IS_LEGACY_BATCH]
     for tensor in tensors if is_batched else ():
         if is_batched(tensor):
@@ -57,7 +57,7 @@ def legacy_level(tensors: Iterable[Tensor]) -> int | None:
 
 
 def remove_legacy_batch(tensor: Tensor, level: int) -> Tensor:
-    """With that level as its first axis, of size 1 if the tensor lacks it."""
+    """Make the batch at `level` the first axis, which has size 1 if the tensor lacks that level."""
     plain: Tensor = _required(_REMOVE_BATCH, _LEGACY_FEATURE, _LEGACY_CURE)(tensor, level, 1, 0)
     return plain
 
@@ -68,7 +68,7 @@ def add_legacy_batch(tensor: Tensor, level: int) -> Tensor:
 
 
 def refuse_unseen_batches(tensors: Iterable[Tensor]) -> None:
-    """If `legacy_level` cannot see such a batch, it shows here as a tensor without storage."""
+    """Refuse a batch that `legacy_level` cannot detect. It shows as a tensor without storage."""
     for tensor in () if _FOUND[_IS_LEGACY_BATCH] else tensors:
         try:
             tensor.untyped_storage()
@@ -77,24 +77,24 @@ def refuse_unseen_batches(tensors: Iterable[Tensor]) -> None:
 
 
 def is_transformed(tensors: Iterable[Tensor]) -> bool:
-    """False if surely neither `torch.func` nor the older vmap is at work. Doubt only costs time."""
+    """Whether `torch.func` or the older vmap may be active. A wrong True only costs time."""
     is_active, is_batched = _FOUND[_IN_TRANSFORM], _FOUND[_IS_LEGACY_BATCH]
     return not (is_active and is_batched) or is_active() or any(map(is_batched, tensors))
 
 
 def forward_mode() -> AbstractContextManager[None]:
-    """Turns forward mode back on inside a `jvp`, where an outer one would miss what is computed."""
+    """Turn forward mode back on inside a `jvp`, so that an outer `jvp` sees the computation."""
     feature, cure = "forward mode over a derivative", "Use reverse mode twice, as vhp and jacrev do"
     context: AbstractContextManager[None] = _required(_FORWARD_MODE, feature, cure)(True)
     return context
 
 
 def may_execute(node: Any) -> bool:
-    """False if this backward pass surely skips `node`. Not knowing costs time, and no accuracy."""
+    """Whether this backward pass may execute `node`. A wrong True costs time, but no accuracy."""
     will_execute = _FOUND[_WILL_EXECUTE]
     try:
         return will_execute is None or bool(will_execute(node))
-    except RuntimeError:  # torch's answer for a leaf that was asked for
+    except RuntimeError:  # Torch raises this for a leaf whose gradient was asked for.
         return True
 
 
@@ -104,9 +104,9 @@ def register_container(
     flatten: Callable[[Any], tuple[dict[str, Any], Any]],
     unflatten: Callable[[Sequence[Any], Any], Any],
 ) -> None:
-    """Let `vmap`, `torch.func` and `export` return a `kind`. Otherwise they refuse it by name.
+    """Register the class `kind` as a pytree, so `vmap`, `torch.func` and `export` can return it.
 
-    `flatten` gives its parts by attribute, and a context that `unflatten` gets back with them.
+    `flatten` returns an object's parts by attribute name, and a context for `unflatten`.
     """
 
     def parts(thing: Any) -> tuple[list[Any], Any]:

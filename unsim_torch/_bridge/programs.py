@@ -18,27 +18,27 @@ Arrays = dict[str, jax.Array]
 Function = Callable[[Arrays], Arrays]
 Task = Callable[..., Arrays]  # `simulate`, or a kernel that is called like it
 
-# Around the native kernels XLA has little to do, and its older code generator compiles that in two
-# thirds of the time. Its settings come and go, and one that it does not know can abort the process.
+# XLA has little to optimise around the native kernels, and its older code generator compiles that
+# in two thirds of the time. The version is checked, as an unknown option can abort the process.
 _AROUND_NATIVE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 _held: list[Any] = []  # for each compiled program, the jitted function that holds it
-_FEWEST_DROPPED = 8  # or a process that is short of mappings anyway would compile at every call
+_FEWEST_DROPPED = 8  # With no minimum, a process short of mappings would recompile at every call.
 
 
 class Program(NamedTuple):
-    """What shapes the compiled code, apart from the arrays' shapes."""
+    """The static argument of a program: what decides its code, apart from the array shapes."""
 
     task: Task
     settings: Settings
     batched: frozenset[str]  # inputs with a batch axis, which all weights and directions have too
-    seeded: tuple[bool, ...] = ()  # for the weights and each direction: has one more axis in front
+    seeded: tuple[bool, ...] = ()  # whether the weights and each direction have a leading seed axis
     wanted: frozenset[str] = frozenset()
-    native: bool = False  # for a simulation or its first gradient
+    native: bool = False  # whether the native kernels run it, as they can up to a first gradient
 
 
 class Pull(NamedTuple):
-    """What shapes the code of a recorded gradient."""
+    """The static argument of `pull`, which computes a gradient from a recorded pullback."""
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the outputs
     seeded: bool
@@ -47,11 +47,11 @@ class Pull(NamedTuple):
 
 @functools.cache
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` under `jax.jit`, with a `Program` or a `Pull` first. Shared by all layers."""
+    """Jit `function`, whose first argument is a static `Program` or `Pull`. All layers share it."""
 
     @functools.wraps(function)
     def traced(*arguments: Any) -> Any:
-        compiling.begin()  # these lines run only for a program that is not compiled yet
+        compiling.begin()  # This function body runs only when JAX traces a new program.
         _held.append(native if arguments[0].native else plain)
         return function(*arguments)
 
@@ -74,7 +74,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _checked(program: Callable[..., Any], *arguments: Any) -> Any:
-    """Under JAX's checkers, which would trip on the unused entries of the tape."""
+    """Check only the results for NaN, since JAX's checkers would trip on unused tape entries."""
     with jax.debug_nans(False), jax.debug_infs(False):
         found = program(*arguments)
     results = found[0] if isinstance(found, tuple) else found
@@ -85,7 +85,7 @@ def _checked(program: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _drop_programs() -> None:
-    """Each holds hundreds of memory mappings, and at the system's limit the compiler crashes."""
+    """Free all programs. Each holds hundreds of memory mappings, and XLA crashes at the limit."""
     jitted = set(_held)
     _held.clear()
     for function in jitted:
@@ -97,11 +97,11 @@ def _drop_programs() -> None:
 )
 @dataclass(frozen=True)
 class Pullback:
-    """A pullback without the network's tables. Each array that a program returns takes time."""
+    """A pullback without the network's tables, since each array that a program returns is slow."""
 
     own: list[Any]
     tree: Any
-    at: tuple[int | None, ...]  # for each leaf, its place among the fixed tables, if it is one
+    at: tuple[int | None, ...]  # each leaf's position among the fixed tables, or `None` if in `own`
 
 
 def record(program: Program, fixed: Any, inputs: Arrays) -> tuple[Arrays, Pullback | None]:
@@ -129,7 +129,7 @@ def pull(static: Pull, fixed: Any, saved: Pullback, weights: Arrays) -> Arrays:
 
 
 def derive(program: Program, fixed: Any, inputs: Arrays, *seeds: Arrays) -> Arrays:
-    """A `Call` from scratch. `seeds` are the weights, which may be empty, then the directions."""
+    """Evaluate a `Call` without a tape. `seeds` has the weights (maybe empty), then directions."""
 
     def one(weights: Arrays, *directions: Arrays) -> Arrays:
         def gradient(inputs: Arrays) -> Arrays:
