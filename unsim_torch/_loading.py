@@ -1,6 +1,6 @@
 """The classes that `torch.load` may build under its default, `weights_only=True`.
 
-They hold plain values and tensors, and building one runs none of its code.
+These classes hold only plain values and tensors, and loading an instance runs none of their code.
 """
 
 import torch

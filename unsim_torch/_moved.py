@@ -1,4 +1,4 @@
-"""Module paths that programs and pickles of earlier versions name, and where they lead now."""
+"""Aliases for the module paths that programs and pickles of earlier versions refer to."""
 
 import importlib
 import importlib.util
@@ -21,13 +21,13 @@ _MODULES = {
 
 
 class _Table(tuple[object, ...]):
-    """Stands in for a named tuple of the kernels in a stored `Plan`, which builds its own anew."""
+    """Stands in for the kernels' named tuples in a pickled `Plan`, which rebuilds them on load."""
 
     def __new__(cls, *fields: object) -> "_Table":
         return super().__new__(cls, fields)
 
 
-# Classes that have left their module, which may itself be gone.
+# These classes are no longer in the module that a pickle names, which may itself be gone.
 _CLASSES: dict[str, dict[str, type]] = {
     "unsim_kernels.clock": dict.fromkeys(["Clock", "Rules"], _Table),
     "unsim_kernels.network": dict.fromkeys(["Graph", "Network", "NodeClass"], _Table),

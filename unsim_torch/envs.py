@@ -52,7 +52,7 @@ class TrafficEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 class TrafficVectorEnv(gymnasium.vector.VectorEnv):
     """`num_envs` episodes of `task` along the layer's batch axis, in one call for each step.
 
-    They all end together, and the step after that resets them.
+    All episodes end together, and the next call of `step` resets them.
 
     Attributes:
         result: The last step's `Result` with that batch axis, or `None` after a reset.

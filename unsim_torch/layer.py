@@ -25,7 +25,7 @@ from unsim_torch.state import State
 
 
 class TrafficLayer(nn.Module):
-    """A differentiable simulation of `scenario`. Later changes to the scenario do not reach it.
+    """A differentiable simulation of `scenario`. Later changes to the scenario have no effect.
 
     Args:
         scenario: The network, its demand and the clock.
@@ -41,8 +41,8 @@ class TrafficLayer(nn.Module):
         spillback: From 1 down to 0, which gives point queues. Even a full link takes 1 - spillback
             of its capacity, so below 1 links can overfill and nothing can gridlock.
         backend: "native" runs the C++ kernels, which give values and first gradients on a CPU, and
-            refuses anything else. "jax" runs the model's definition. "auto" takes the faster
-            wherever it can.
+            refuses anything else. "jax" runs the JAX form, which defines the model. "auto" uses the
+            faster native kernels wherever it can.
 
     Attributes:
         learned: The parameter of each input in `learn`. 0 stands for the scenario's value.
@@ -70,7 +70,7 @@ class TrafficLayer(nn.Module):
         )
         if backend == "native":
             plan.backend.choose()
-        # The defaults stay in float64, so that .double() is exact; this carries dtype and device.
+        # The defaults stay in float64, so .double() is exact. This buffer has the dtype and device.
         self.register_buffer("_like", torch.zeros(()), persistent=False)
         check_values(plan, _inputs.missing(plan, ()))
         self._engine = _bridge.engine_for(plan)
@@ -79,7 +79,7 @@ class TrafficLayer(nn.Module):
         )
         if learned:
             self.learned = learned
-        else:  # not a submodule, so that it stays out of the repr
+        else:  # An empty dict is not registered as a submodule, so that it stays out of the repr.
             vars(self)["learned"] = learned
         self._description: Tensor | None = None
         shape = [plan.scenario.link(name)[:4] for name in plan.links], plan.turns, plan.od_pairs
@@ -97,7 +97,7 @@ class TrafficLayer(nn.Module):
 
     @property
     def routing(self) -> Routing:
-        """The route choice rule, with the settings that it left open filled in."""
+        """The route choice rule, with every default setting filled in."""
         return self._plan.routing
 
     @property
@@ -110,7 +110,7 @@ class TrafficLayer(nn.Module):
 
     @property
     def lane_groups(self) -> list[LaneGroup]:
-        """Those of every link in turn, each with its outlinks. A link without any is one."""
+        """The lane groups of all links, in link order. A link without groups counts as one."""
         return list(self._plan.lanes.groups)
 
     @property
@@ -148,10 +148,10 @@ class TrafficLayer(nn.Module):
         return memory.estimate(work)
 
     def usual_mix(self) -> Tensor:
-        """Where the vehicles on each link are bound by default: (links, destinations), shares.
+        """The default destination shares of the vehicles on each link: (links, destinations).
 
-        That is the mix of the scenario's trips on their free-flow routes. A link that none of them
-        takes gets destinations that it leads towards, and zeros if it leads to none.
+        The shares are those of the scenario's trips on their free-flow routes. A link that no trip
+        takes gets the destinations that it leads towards, and zeros if it leads to none.
         """
         if not self._plan.routing.has_destinations:
             raise ValueError(f"{self._plan.routing} carries no destinations.")
@@ -176,13 +176,14 @@ class TrafficLayer(nn.Module):
 
         Args:
             density: (links,), veh/m, the mean along each link. By default the links are empty.
-            flow: (links,), veh/s. One above the diagram's for the density counts as that.
+            flow: (links,), veh/s. It is capped at the diagram's flow for the density.
             speed: (links,), m/s, the space mean.
             origin_queue: (origins,), vehicles that wait to enter.
             destinations: (links, destinations), weights for where the vehicles are bound; by
-                default `usual_mix()`. A pair adds (origins, destinations) for those who wait.
-            jam_density: (links,), veh/m, the most that is accepted, if the run will be given
-                another than the layer's.
+                default `usual_mix()`. In a tuple, a second tensor (origins, destinations) weights
+                the origin queues.
+            jam_density: (links,), veh/m, the highest density accepted. Pass it if the run will be
+                given a jam density other than the layer's.
         """
         plan, like = self._plan, self._like
         given = {"density": density, "flow": flow, "speed": speed, "origin_queue": origin_queue}
@@ -203,7 +204,7 @@ class TrafficLayer(nn.Module):
         iterations: int | None = None,
         **inputs: Tensor | float | None,
     ) -> Result:
-        """Simulate. What is not passed is learned, or comes from the scenario.
+        """Simulate. An input that is not passed takes its learned value, or the scenario's.
 
         Every input is differentiable, and may have leading batch axes that broadcast. K equal
         periods split the duration, and K = 1 means constant.
@@ -215,8 +216,9 @@ class TrafficLayer(nn.Module):
                 duration, and the traffic before `state.time` stays as it was.
             until: Stop at this time (s), on a step, and keep `Result.state`.
             routes: Under `Equilibrium`, `Result.routes` of an earlier run, to go on from.
-            iterations: Under `Equilibrium`, the most loadings and terms of the gradient. With
-                `routes`, more are made while the gap is far from small. 0 loads them as they are.
+            iterations: Under `Equilibrium`, the most network loadings, and the most terms in the
+                gradient's series. With `routes`, a short call adds loadings while the gap is large,
+                and 0 loads the routes as they are.
         """
         plan = self._plan
         given = self._given(inputs, diagram) | self._for_solver(routes, iterations)
@@ -237,7 +239,7 @@ class TrafficLayer(nn.Module):
         diagram: Diagram | None = None,
         **inputs: Tensor | float | None,
     ) -> Result:
-        """Simulate the scenario's next `seconds`, at a cost that follows them alone.
+        """Simulate the scenario's next `seconds`, at a cost that depends only on that length.
 
         Chained steps equal one call, in values and gradients. The result covers this step: its
         times and counts start from 0, and `Result.state` is for the next one.
@@ -247,10 +249,10 @@ class TrafficLayer(nn.Module):
                 `None` for the empty network at time 0.
             seconds: A multiple of the scenario's `dt`.
             diagram: As for `forward`.
-            inputs: Those of `forward`, for this step. K periods split the step, and one value for
-                each link, of shape (links,), holds throughout. The demand keeps the scenario's
-                periods, unless there are several and it has a single column, which then holds
-                throughout. At a new free-flow speed, vehicles go on from where they are.
+            inputs: The inputs of `forward`, for this step. K periods split the step, and a tensor
+                of shape (links,) is constant over it. The demand keeps the scenario's periods, but
+                if the scenario has several and the demand has one column, that column holds for the
+                whole step. At a new free-flow speed, vehicles go on from where they are.
         """
         asked = request.step(self._plan, self._owner, state, seconds)
         given = self._given(inputs, diagram, is_step=True)
@@ -286,7 +288,7 @@ class TrafficLayer(nn.Module):
         return f"{self._model_text()}, backend={'native' if native else 'jax'!r}"
 
     def _model_text(self) -> str:
-        """What is simulated, whatever runs it. Fit checkpoints hash this."""
+        """A description of the model that omits the backend. Checkpoints of fits hash it."""
         plan = self._plan
         text = f"{plan.scenario}, routing={plan.routing}, composition={plan.settings.composition!r}"
         return text if plan.spillback == 1 else f"{text}, spillback={plan.spillback!r}"
@@ -309,7 +311,8 @@ class TrafficLayer(nn.Module):
         for name, value in given.items():
             if is_step and value.dim() == 1 and _inputs.axes(name)[-1:] == ("K",):
                 value = given[name] = value[:, None]
-            # A pair's routes share its demand by period, so only they can have a single column.
+            # Routes split a pair's demand by period, so with given routes only `route_demand` may
+            # be a single column that holds for the whole step.
             may_hold = is_step and name == ("route_demand" if self._plan.routes else "demand")
             _inputs.check_shape(self._plan, name, value, may_hold and value.shape[-1:] == (1,))
         return given

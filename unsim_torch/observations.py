@@ -166,7 +166,7 @@ class Observations:
 
 
 def _sites_of(counts: Observations) -> list[Site]:
-    """The site of each row, also where none was given."""
+    """The site of each row. By default it is the entrance of the row's link."""
     if counts.sites is not None:
         return counts.sites
     site = {link: Site(entering=[link]) for link in set(counts.links)}
@@ -174,7 +174,7 @@ def _sites_of(counts: Observations) -> list[Site]:
 
 
 def _terms_of(counts: Observations) -> dict[str, tuple[list[int], list[Any]]]:
-    """For each field of `Site` in use: the row of each term of a sum, and what the term counts."""
+    """For each field of `Site` in use, the row and the place of every term of the counts."""
     terms: dict[str, tuple[list[int], list[Any]]] = {}
     for row, site in enumerate(_sites_of(counts)):
         for kind, places in vars(site).items():
@@ -186,7 +186,7 @@ def _terms_of(counts: Observations) -> dict[str, tuple[list[int], list[Any]]]:
 
 
 def _weights_of(observations: Observations) -> np.ndarray:
-    """The weight of each row, also where none was given."""
+    """The weight of each row, which is 1 by default."""
     return np.ones(len(observations)) if observations.weights is None else observations.weights
 
 

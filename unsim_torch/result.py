@@ -21,8 +21,8 @@ from unsim_torch.measures.trips import TripMeasures
 from unsim_torch.state import State
 
 _CURVES = ("cum_in", "cum_out", "origin_queue", "departed", "arrived")
-_SOLVED = ("shares", "routes", "gap")  # the further outputs of an equilibrium
-_TABLES = ("_shares", "_routes")  # the parts with three axes of their own
+_SOLVED = ("shares", "routes", "gap")  # the extra outputs under `Equilibrium`
+_TABLES = ("_shares", "_routes")  # the attributes with three axes after the batch axes, not two
 
 
 class Result(
@@ -84,7 +84,7 @@ class Result(
 
     @property
     def routes(self) -> Tensor:
-        """Under `Equilibrium`, the shares for a later call to go on from. No gradient passes."""
+        """Under `Equilibrium`, the route shares to warm-start a later call. They are detached."""
         if self._routes is None:
             raise ValueError(
                 f"{self._plan.routing} leaves no routes to go on from. Use routing=Equilibrium(), "
@@ -118,7 +118,7 @@ class Result(
         return _unflatten((picked(*item) for item in parts.items()), context)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        """Version 0.2.0 kept the traffic before a start under other names."""
+        """Version 0.2.0 stored the curves before time 0 under other names."""
         vars(self).update(stored)
         lead_in, lead_out = (vars(self).pop(name, None) for name in ("_lead_in", "_lead_out"))
         if lead_in is not None:
@@ -137,7 +137,8 @@ class Result(
                 done, going = _span(self.completed_trips()), _span(self.unfinished())
                 hours = _span(self.total_travel_time() / 3600)
             locked = [found for found in self._gridlocks() if found]
-        except (RuntimeError, AttributeError, IndexError):  # traced, or the leaves are not curves
+        # The curves cannot be read while they are traced, or if a pytree map replaced them.
+        except (RuntimeError, AttributeError, IndexError):
             return f"{head})"
         text = f"{head}: {done} vehicles arrived, {going} still under way, {hours} veh h"
         if locked and batch:
@@ -160,7 +161,7 @@ def _detached(part: Any) -> Any:
 
 def _flatten(result: Result) -> tuple[dict[str, Any], Any]:
     def batched(name: str, value: Any) -> Any:
-        # With every batch axis on every leaf, an axis that vmap adds in front lines up.
+        # Every leaf gets all the batch axes, so that an axis that vmap adds in front lines up.
         if not isinstance(value, Tensor) or not isinstance(result.cum_in, Tensor):
             return value
         batch, own = result.cum_in.shape[:-2], value.dim() - len(axes(name))

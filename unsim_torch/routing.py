@@ -29,6 +29,6 @@ __all__ = [
 Routing = Rule
 TravelTime = Literal["average", "segments"]
 
-for _rule in RULES.values():  # so that pickles name a public module
+for _rule in RULES.values():  # Pickles then name this public module.
     if globals().get(_rule.__name__) is _rule:
         _rule.__module__ = __name__

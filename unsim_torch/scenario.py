@@ -43,7 +43,10 @@ class Scenario(JunctionData, TripData):
         self._fractions: dict[Turn, float] = {}
 
     def remove_link(self, name: Name) -> None:
-        """Remove a link, with its turns' bans, movements and lights. Later links move up by one."""
+        """Remove a link, with the bans, movements and signal entries that name it.
+
+        The index of each later link falls by one.
+        """
         name, cure = self.link(name).name, "close it with change_link(..., inflow_capacity=0)"
         if pairs := dict.fromkeys(x[:2] for x in self._routes.values() if name in x.links):
             raise ValueError(
@@ -126,7 +129,7 @@ class Scenario(JunctionData, TripData):
         return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle lacks the attributes that came later."""
+        """Fill in defaults for the attributes that a pickle of an earlier version lacks."""
         vars(self).update(vars(Scenario(state["_duration"])) | state)
 
     def __repr__(self) -> str:
@@ -137,6 +140,6 @@ class Scenario(JunctionData, TripData):
         )
 
     def _least_time(self, link: Link) -> float:
-        """To cover a link and the junction at its end, s."""
+        """The least time to travel a link and cross the junction at its end, s."""
         crossings = (group.crossing_time for group in self._lane_groups.get(link.name, ()))
         return link.length / link.free_flow_speed + min(crossings, default=0.0)

@@ -18,7 +18,7 @@ from unsim_torch._start.outline import Outline
 from unsim_torch._start.rebase import rebase
 from unsim_torch.measures._earlier import EARLIER
 
-_RAGGED = ("state.queue", "state.queue_count", EARLIER)  # their shapes depend on the traffic
+_RAGGED = ("state.queue", "state.queue_count", EARLIER)  # Their shapes depend on the traffic.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,12 +36,12 @@ class State:
     time: float
     _step: int
     _owner: str
-    _past: dict[str, Tensor]  # each has the batch axes, and two more
+    _past: dict[str, Tensor]  # Each tensor has the batch axes and two more.
     _outline: Outline | None = None
-    _lead: int = 0  # steps of history before the first one that its run's result shows
-    _reach: float = 0.0  # steps that the slowest wave of its run took along a link
-    _from_zero: bool = True  # it holds every curve since time 0, as one from `layer.step` does not
-    _rows: int = 0  # at least as many as its queues fill
+    _lead: int = 0  # the steps of history before the first step of its run's result
+    _reach: float = 0.0  # the longest time that a wave took along a link in its run, in steps
+    _from_zero: bool = True  # whether it has all curves since time 0; False after `layer.step`
+    _rows: int = 0  # an upper bound on the rows of "state.queue" that are in use
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -51,8 +51,8 @@ class State:
     def as_start(self) -> "State":
         """This traffic at time 0 of a new run, on any layer with the same network and step.
 
-        It keeps only the history that the waves and the waiting vehicles still need, so its size
-        does not follow `time`.
+        The start keeps only the history that the waves and the waiting vehicles still need, so its
+        size does not grow with `time`.
         """
         if self._step == 0:
             return self
@@ -71,7 +71,7 @@ class State:
     def stack(states: Iterable["State"]) -> "State":
         """The states along a new first batch axis. Also a `collate_fn` for a `DataLoader`.
 
-        They are starts with the same OD pairs, or states of one layer at one time.
+        The states must be starts with the same OD pairs, or come from one layer at one time.
         """
         states = list(states)
         if not states or not all(isinstance(state, State) for state in states):
@@ -99,7 +99,7 @@ class State:
 
     def __getitem__(self, index: Any) -> "State":
         pick = sample("State", self.batch_shape, index)
-        # A copy, or saving one sample would store the whole batch.
+        # The sample is cloned, since saving a view would store the whole batch.
         return self._map(lambda part: pick(part, 2).clone())
 
     def __repr__(self) -> str:
@@ -107,7 +107,7 @@ class State:
         return f"State(time={self.time!r}{f', batch {batch}' if batch else ''})"
 
     def _current(self, plan: Plan) -> "State":
-        """In today's form, for the layer of `plan`."""
+        """This state for the layer of `plan`, migrated if version 0.1.0 or 0.2.0 stored it."""
         if not released.is_released(self._past):
             return self
         past = released.migrated(self._past, plan.outline, self._lead, self._step, plan.network)
@@ -144,7 +144,7 @@ def _fixed_shapes(state: State) -> dict[str, Any]:
 
 
 def _of_one_shape(parts: list[dict[str, Tensor]]) -> list[dict[str, Tensor]]:
-    """Queues get rows to spare, and a diagram that never changed gets a column for each step."""
+    """Give the states one shape: pad the queues, and repeat a constant diagram for each step."""
     sizes = {name: max(x[name].shape[-2:] for x in parts) for name in _RAGGED if name in parts[0]}
 
     def widened(name: str, part: Tensor) -> Tensor:

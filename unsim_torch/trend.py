@@ -11,7 +11,7 @@ from unsim_torch._layer.inputs import as_tensor, check_shape
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.result import Result
 
-_BOUNDED = ("turning_fraction", "spillback")  # a step each way would leave their range
+_BOUNDED = ("turning_fraction", "spillback")  # A central difference could leave their range.
 
 
 class Trend(NamedTuple):
@@ -81,14 +81,14 @@ def gradient_trend(
             for part in here.flatten()
         ]
     shape = here.shape
-    del here  # frees the run's history
+    del here  # This frees the run's history.
     slopes = 2 * torch.stack(gradients).reshape(*shape, -1) @ moves.reshape(directions, -1).T
     with torch.no_grad():
         differences = torch.stack([losses(value + x) - losses(value - x) for x in moves], -1)
     if not (differences.any() or slopes.any()):
         raise ValueError(f"The loss does not change with {by}, so it has no trend to compare.")
     slopes = slopes.to(differences)
-    # Scaled first, since the square of a chaotic slope can overflow.
+    # The slopes are scaled first, since the square of a chaotic slope can overflow.
     tiny = torch.finfo(slopes.dtype).tiny
     largest = slopes.abs().amax(-1).clamp(min=tiny)
     scaled, size = slopes / largest[..., None], differences.norm(dim=-1)
@@ -97,7 +97,7 @@ def gradient_trend(
 
 
 def _signs(layer: TrafficLayer, by: str, value: Tensor, directions: int, seed: int) -> Tensor:
-    """1 or -1 for each direction and row, shaped to broadcast with `value` behind that axis."""
+    """A random sign for each direction and row: (directions, ...), to broadcast with `value`."""
     plan, generator = layer._plan, torch.Generator().manual_seed(seed)
     rows = list(range(len(value))) if value.dim() else [0]
     if by == "demand":
@@ -109,7 +109,7 @@ def _signs(layer: TrafficLayer, by: str, value: Tensor, directions: int, seed: i
 
 
 def _unit(layer: TrafficLayer, by: str, value: Tensor) -> Tensor:
-    """What `change` is a share of."""
+    """The scale of each entry of the input `by`, which `change` multiplies."""
     if by == "signal_offset":
         return value.new_tensor([signal.cycle for signal in layer._plan.scenario.signals])
     if by == "route_bias":

@@ -23,7 +23,7 @@ class Backend:
         return self.name != "jax" and self._obstacle(device) is None
 
     def choose(self, device: torch.device | None = None, directions: bool = False) -> bool:
-        """The same for a call that is about to run, which may differentiate along `directions`."""
+        """Whether a call runs natively. One with `directions` needs forward mode, and so JAX."""
         if self.name == "jax":
             return False
         obstacle = self._obstacle(device)
@@ -39,7 +39,7 @@ class Backend:
         return obstacle is None
 
     def start(self, device: torch.device) -> None:
-        """Let XLA accept or refuse the kernels, which starts JAX."""
+        """Register the native kernels with XLA, which may refuse them. This starts JAX."""
         if self.is_native(device):
             library.register()
 

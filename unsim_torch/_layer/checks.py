@@ -1,4 +1,4 @@
-"""Refusal of impossible values, by name, before the kernels see them."""
+"""Checks that refuse impossible input values, by name, before they reach the kernels."""
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ _MOST_GROWTH = 100
 def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
     """Raise for the first impossible value. Inputs may have any batch axes that broadcast.
 
-    What is left out is the scenario's, which was checked when the layer was built.
+    An input that is left out takes the scenario's value, which was checked with the layer.
     """
     values = {name: value.detach() for name, value in values.items() if value.numel()}
     for name in _RANGES:
@@ -42,7 +42,7 @@ def check_values(plan: Plan, values: dict[str, Tensor], apex: int = 0) -> None:
 def warn_of_rounding(plan: Plan, cum_in: Tensor) -> bool:
     """Warn if float32 is too coarse for these curves, and say whether it is."""
     totals = cum_in[..., -1]
-    most = _MOST_IN_FLOAT32 * min(plan.settings.dt / 5, 1)  # shorter steps round more often
+    most = _MOST_IN_FLOAT32 * min(plan.settings.dt / 5, 1)  # Shorter steps round more often.
     if cum_in.dtype != torch.float32 or not float(totals.max()) > most:
         return False
     link = plan.lanes.groups[int(totals.argmax()) % len(plan.lanes.groups)].link
@@ -55,7 +55,7 @@ def warn_of_rounding(plan: Plan, cum_in: Tensor) -> bool:
 
 def warn_of_noise(plan: Plan, growth: float) -> bool:
     """Warn if the reverse sweep's adjoint grew by orders of magnitude, and say whether it did."""
-    # In free flow it already sums over both ends of each link of a path. An overflow gives NaN.
+    # Even in free flow the adjoint sums over both ends of each link of a path. Overflow gives NaN.
     if growth < _MOST_GROWTH or growth < _MOST_GROWTH + 2 * plan.longest_path:
         return False
     jams = "spillback=0.5" if plan.spillback > 0.5 else "a lower spillback"
@@ -108,7 +108,7 @@ def _check_links(plan: Plan, values: dict[str, Tensor], apex: int) -> None:
 
 
 def check_range(plan: Plan, name: str, value: Tensor) -> None:
-    kind = _RANGES.get(name, "not negative")  # so are the arguments of `state_from`
+    kind = _RANGES.get(name, "not negative")  # This default serves the arguments of `state_from`.
     low, high = (float(bound) for bound in torch.aminmax(value))
     if not (low > -torch.inf and (high < torch.inf or kind == "limit")):
         bad = value.isnan() | (value.isneginf() if kind == "limit" else value.isinf())
@@ -145,7 +145,7 @@ def _check_concave(plan: Plan, diagram: Diagram) -> None:
 
 
 def _check_short_links(plan: Plan, time: Tensor) -> None:
-    """Warn of the scenario's short links, and once more if other speeds make more of them."""
+    """Warn of the scenario's short links, and once more if the speeds passed in add others."""
     dt = plan.settings.dt
     crossing = plan.lanes.least_crossing(plan.defaults)
     time = time.reshape(-1, time.shape[-1]).amin(0) + crossing.to(time)

@@ -17,7 +17,7 @@ from unsim_torch.scenario import Scenario
 
 
 class Sources(NamedTuple):
-    """What the defaults are taken from."""
+    """The data from which the inputs' defaults are computed."""
 
     scenario: Scenario
     routing: Routing
@@ -37,14 +37,14 @@ class Input(NamedTuple):
     """A row of the table.
 
     Attributes:
-        axes: Those after the batch axes. K may have any length.
+        axes: The axes after the batch axes. K may have any length.
         doc: What follows the axes in the docstring of `forward`.
         values: The range. A "limit" is not negative and may be `inf`, and a "share" is 0 to 1.
-        learned: How a parameter moves it from the default: see `_layer.parameters`.
+        learned: How a learned parameter maps to the value: see `_layer.parameters`.
         default: The scenario's value. A limit is NaN where the scenario sets none.
-        idle: The value that has no effect. A default that is all this stays out of the kernels.
-        unlimited: For a limit, the lowest that holds nobody back.
-        needs: What a scenario must have for it to exist.
+        idle: The value that has no effect. A default that equals it is not passed to the kernels.
+        unlimited: For a limit, the lowest value that never restricts the flow.
+        needs: What a scenario must have for the input to exist.
     """
 
     axes: tuple[str, ...]
@@ -78,7 +78,7 @@ def _wave_speed(sources: Sources) -> np.ndarray:
 
 
 def _node_width(sources: Sources) -> np.ndarray:
-    """The capacities of each node's inlinks and of its origin queue."""
+    """The total capacity of each node's inlinks and origin queue: (nodes, 1), veh/s."""
     scenario, origins = sources.scenario, set(sources.scenario.origins)
     width, links = np.zeros(len(scenario.nodes)), [*map(scenario.link, scenario.links)]
     for link in links:
@@ -89,7 +89,7 @@ def _node_width(sources: Sources) -> np.ndarray:
 
 
 def _of_rule(option: str, doc: str) -> Input:
-    """For a field of a routing rule that is the default of an input."""
+    """The row of an input whose default is the setting `option` of the routing rule."""
 
     def default(sources: Sources) -> float:
         fields = {about.option: name for name, about in sources.routing.options().items()}
@@ -108,7 +108,8 @@ INPUTS = {
         lambda x: x.scenario.demand_matrix(),
     ),
     "free_flow_speed": _of_links("free_flow_speed", "m/s."),
-    # Before the two that may be derived from it, so that a bad one is refused under its own name.
+    # This row precedes capacity and jam density, which may be derived from it, so that a bad wave
+    # speed is refused under its own name.
     "wave_speed": Input(
         ("links",),
         "m/s. Replaces jam density, or capacity if that is passed too.",
@@ -209,9 +210,9 @@ def lacking(name: str, scenario: Scenario) -> str | None:
 
 
 def defaults(sources: Sources) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The scenario's value of each input that has an effect, and those that every run needs.
+    """The default of each input that has an effect, and the names of those that every run needs.
 
-    A limit that the scenario sets is also there as "given_" and its name, with `inf` elsewhere.
+    A limit that the scenario sets also appears as "given_<name>", with `inf` where it is not set.
     """
     values, always = {}, []
     for name, row in INPUTS.items():

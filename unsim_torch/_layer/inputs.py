@@ -16,7 +16,7 @@ from unsim_torch.diagram import Diagram
 
 # The trailing axes of each input. K and vertices may have any length.
 AXES = {name: row.axes for name, row in INPUTS.items()}
-# And of the arguments of `state_from`.
+# The trailing axes of the arguments of `state_from`.
 TRAFFIC_AXES = {
     **dict.fromkeys(["density", "flow", "speed"], ("links",)),
     "origin_queue": ("origins",),
@@ -25,7 +25,7 @@ TRAFFIC_AXES = {
 }
 _ALL_AXES = AXES | dict.fromkeys(["diagram_density", "diagram_flow"], ("links", "vertices"))
 _ALL_AXES |= TRAFFIC_AXES
-# And of those that steer the solver of an equilibrium.
+# The trailing axes of the arguments that steer the equilibrium solver.
 SOLVER_AXES = {"routes": ("route intervals", "choices", "destinations"), "iterations": ()}
 _ALL_AXES |= SOLVER_AXES
 TRIANGLE = ("free_flow_speed", "capacity", "jam_density", "wave_speed")
@@ -83,7 +83,7 @@ def label(plan: Plan, axis: str, position: int) -> str:
 
 
 def has_path(plan: Plan, name: str) -> Tensor:
-    """For each row of "demand" or "route_demand", whether its trips can get there."""
+    """For each row of "demand" or "route_demand", whether a path leads to its destination."""
     return plan.routes.has_path if plan.routes and name == "route_demand" else plan.has_path
 
 
@@ -119,7 +119,7 @@ def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
             raise TypeError(
                 f"{name} is a list of tensors, whose gradients would be lost. Use torch.stack."
             )
-        try:  # a copy, since autograd cannot see an array being overwritten
+        try:  # An array is copied, since autograd cannot detect that it is overwritten later.
             own = value.copy() if isinstance(value, np.ndarray) else value
             return torch.tensor(own, dtype=working_dtype([like]), device=like.device)
         except (TypeError, ValueError, RuntimeError):
@@ -134,7 +134,7 @@ def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
 
 
 def working_dtype(tensors: list[Tensor]) -> torch.dtype:
-    """The physics never runs below float32."""
+    """The dtype of the simulation: float64 if any of `tensors` has it, and otherwise float32."""
     return torch.float64 if any(x.dtype == torch.float64 for x in tensors) else torch.float32
 
 
@@ -188,7 +188,7 @@ def check_shape(plan: Plan, name: str, value: Tensor, one_period: bool = False) 
 
 
 def missing(plan: Plan, given: Container[str]) -> dict[str, Tensor]:
-    """The scenario's own float64 tensors for what the kernels need besides `given`."""
+    """The scenario's float64 defaults for the inputs that the kernels need and `given` lacks."""
     return {
         name: plan.defaults.get(f"given_{name}", plan.defaults[name])
         for name in plan.always
@@ -197,7 +197,7 @@ def missing(plan: Plan, given: Container[str]) -> dict[str, Tensor]:
 
 
 def prepare(plan: Plan, given: dict[str, Tensor], like: Tensor) -> dict[str, Tensor]:
-    """`given` in one dtype, always with the demand, and with what it and a wave speed imply."""
+    """Cast `given` to one dtype, and add the demand and whatever a wave speed implies."""
     dtype = working_dtype([like, *given.values()])
     values = {name: value.to(dtype) for name, value in given.items()}
 
@@ -220,7 +220,7 @@ def prepare(plan: Plan, given: dict[str, Tensor], like: Tensor) -> dict[str, Ten
 
 
 def complete(plan: Plan, values: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Copies of the prepared `values` and of the scenario's others, safe from later writes."""
+    """The prepared `values` and the missing defaults, copied so that later writes do no harm."""
     like = values["demand"]
     return {
         name: value.to(like.device, like.dtype, copy=True)
@@ -230,7 +230,7 @@ def complete(plan: Plan, values: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def aligned(values: dict[str, Tensor]) -> tuple[dict[str, Tensor], int]:
-    """`values`, all with the same number of batch axes, and that number."""
+    """Give all `values` the same number of batch axes, and return that number too."""
     rank = len(batch_shape(values))
     return {
         name: value[(None,) * (rank - len(batch_of(name, value)))] if rank else value
@@ -239,7 +239,7 @@ def aligned(values: dict[str, Tensor]) -> tuple[dict[str, Tensor], int]:
 
 
 def sample(kind: str, batch: torch.Size, index: Any) -> Callable[[Tensor, int], Tensor]:
-    """What applies `index` to the batch axes of a tensor that has so many axes of its own."""
+    """A function `pick(value, own)` that indexes the batch axes before the last `own` axes."""
     if not batch:
         raise TypeError(f"This {kind} is a single one, with no batch axis to index.")
     index = index if isinstance(index, tuple) else (index,)

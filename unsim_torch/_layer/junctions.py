@@ -13,16 +13,17 @@ from unsim_torch.scenario import Scenario
 
 Pair = tuple[str | None, str | None]
 
-_GAP_TIME = 6.0  # s. A driver who yields sees the flow of about one critical gap.
+_GAP_TIME = 6.0  # s. A yielding driver responds to the conflicting flow over about a critical gap.
 _SNEAKER_HEADWAY = 2.0  # s
-# Signals fill links in every cycle, and in a fluid the trace of a rare turn would stop its whole
-# inlink each time. Two links with a U-turn at each end would lock for good.
+# A turn with a smaller fraction than this can wait inside its junction. Signals fill links in every
+# cycle, and under FIFO the trace of flow on a rare turn would block its whole inlink each time. Two
+# links with a U-turn at each end would lock for good.
 RARE_TURN = 0.1
 _ROUNDING = 1e-9
 
 
 class _Rates(NamedTuple):
-    """As in `Movements`."""
+    """One movement's values for the fields of `Movements` with the same names."""
 
     lanes: float
     saturation: float
@@ -36,7 +37,7 @@ def gap_steps(junctions: Junctions, dt: float) -> int:
 
 
 def number_junctions(scenario: Scenario, turns: list[Turn], lanes: LaneNetwork) -> Junctions:
-    """`turns` are those that the layer permits. Data on others has no effect."""
+    """Build the junction tables for the permitted `turns`. Data on other turns is ignored."""
     if not scenario.has_junctions:
         return Junctions()
     signals, head_of = _signals(scenario)
@@ -64,7 +65,7 @@ def _movements(
     }
     listed = held | {lanes.owner[foe] for entries in foes.values() for foe, _ in entries}
 
-    # A vehicle whose destination is the node leaves from any group, so each has that movement.
+    # A trip can end at the node from any lane group, so every group has the exit movement.
     if lanes.split is None:
         source = [lanes.owner.get(turn[1:], len(lanes.groups)) for turn in turns]
         keys = list(zip(source, range(len(turns)), strict=True))
@@ -96,7 +97,7 @@ def _movements(
 
 
 def _rates(scenario: Scenario, lanes: LaneNetwork, movement: Movement) -> _Rates:
-    """They are relative to the link's capacity, so they follow the input of that name."""
+    """A movement's rates. Flows are relative to capacity, so they scale with that input."""
     number = lanes.owner[movement[:2]]
     width = lanes.groups[number].lanes
     if (movement.lanes or 0) > width * (1 + _ROUNDING):
@@ -117,14 +118,14 @@ def _rates(scenario: Scenario, lanes: LaneNetwork, movement: Movement) -> _Rates
 
 
 def _signals(scenario: Scenario) -> tuple[Signals | None, dict[Pair, int]]:
-    """The tables, and the head of each turn."""
+    """The signal tables, and the signal head that controls each turn."""
     if not (signals := scenario.signals):
         return None, {}
     head_of: dict[Pair, int] = {}
     windows: list[tuple[Any, ...]] = []
     sneaking: list[float] = []
     for number, signal in enumerate(signals):
-        # Each node has heads of its own, so that no two threads add to one adjoint.
+        # No signal head spans two nodes, so that no two threads add to the same adjoint.
         alike = defaultdict(list)
         for turn, lights in _lights(signal).items():
             alike[scenario.link(turn[0]).to_node, lights].append(turn)
@@ -145,7 +146,7 @@ def _signals(scenario: Scenario) -> tuple[Signals | None, dict[Pair, int]]:
 
 
 def _lights(signal: Signal) -> dict[tuple[str, str], str]:
-    """For each turn a letter for each phase: G for green, g for permitted, y for yellow, or r."""
+    """Each turn's lights, one letter a phase: G is green, g permitted, y yellow and r red."""
     shown = [
         {turn: light for light, turns in zip("Ggy", phase[1:4], strict=True) for turn in turns}
         for phase in signal.phases
@@ -154,7 +155,7 @@ def _lights(signal: Signal) -> dict[tuple[str, str], str]:
 
 
 def _windows(signal: Signal, lights: str) -> list[tuple[int, bool, bool, float, float]]:
-    """Each window's phase, and its fields from `is_permitted` to `longest`."""
+    """A head's green windows, each as its phase and `Signals.is_permitted` to `longest`."""
     found = []
     for phase, light in enumerate(lights):
         before = lights[phase - 1]

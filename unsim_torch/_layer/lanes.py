@@ -1,4 +1,4 @@
-"""A scenario as the kernels run it, where each lane group is a link beside its neighbours."""
+"""A scenario as the kernels run it, in which the lane groups of a link are parallel links."""
 
 import itertools
 from collections import defaultdict
@@ -24,13 +24,13 @@ class LaneNetwork:
     """The lane groups of `scenario`, which permits `turns`.
 
     Attributes:
-        groups: Those of every link, in the order of the links, each with all of its outlinks.
-        link: (groups,) positions in the scenario's links.
-        share: (groups,) of the link's lanes.
+        groups: The groups of all links, in link order, each with all of its outlinks.
+        link: (groups,) the position of each group's link in the scenario.
+        share: (groups,) each group's share of its link's lanes.
         owner: The group that each turn is made from, by (inlink, outlink).
         members: The groups of each link, by its name.
-        scenario: With a link for each group. It is the scenario itself if no link has several.
-        turns: Those of that scenario.
+        scenario: A scenario with a link for each group, or the original if no link has several.
+        turns: The turns of that scenario.
         split: The kernels' tables, if some link has several groups.
     """
 
@@ -72,7 +72,7 @@ class LaneNetwork:
         return by_group(inputs, link.to(like.device), share.to(like))
 
     def by_link(self, values: Tensor) -> Tensor:
-        """The sums of (..., groups, columns) by link."""
+        """Sum (..., groups, columns) over the groups of each link."""
         if self.split is None:
             return values
         # Most links have one group, and adding rows is far slower than picking them.
@@ -91,7 +91,7 @@ class LaneNetwork:
         return padded[..., self._tensors[2].to(time.device)].amin(-1)
 
     def whole_links(self, outputs: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The kernels' outputs by link. The groups' own curves stay, as "group_" and their name."""
+        """Sum the kernels' outputs by link. The curves by group are kept as "group_<name>"."""
         if self.split is None:
             return outputs
         found = dict(outputs)
@@ -106,7 +106,7 @@ class LaneNetwork:
         return max(self.members[link], key=lambda number: self.groups[number].lanes)
 
     def _side_by_side(self, scenario: Scenario) -> Scenario:
-        """Only the ends, lengths and speeds of its links mean anything."""
+        """A scenario with a link for each group. Of a link, only ends, length and speed count."""
         parallel, names = scenario.copy(), []
         JunctionData.__init__(parallel)
         parallel._dt, parallel._links, parallel._banned = scenario.dt, {}, {}
@@ -150,7 +150,7 @@ class LaneNetwork:
 
 
 def _groups_of(scenario: Scenario, link: str, onward: list[str | None]) -> list[LaneGroup]:
-    """A link's groups with the permitted turns of each. Trips end in the widest by default."""
+    """A link's groups with the permitted turns of each. By default trips end in the widest."""
     given = scenario._lane_groups.get(link)
     if given is None:
         return [LaneGroup(link, tuple(onward), scenario.link(link).lanes, 0.0)]

@@ -1,4 +1,4 @@
-"""What a run will allocate, worked out before it does."""
+"""Estimates of a run's memory, so that a run that cannot fit is refused before it starts."""
 
 import math
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from unsim_kernels.native import operations
 from unsim_torch._core.memory_limits import once_freed, total
 
 _GB = 1e9
-_UNCHECKED = 0.05 * _GB  # asking the system costs more than a run this small
-_USUAL_SPEED = 10.0  # m/s, for how long a vehicle stays on a link
+_UNCHECKED = 0.05 * _GB  # For a smaller run, querying the free memory costs more than the run.
+_USUAL_SPEED = 10.0  # m/s, to estimate how long a vehicle stays on a link
 _LONGEST_USUAL = 7 * 86_400  # s
 _MOST_ADDRESSES = 2**31 - 1
 
@@ -21,7 +21,7 @@ class Work(NamedTuple):
 
     settings: Settings
     network: Network
-    edges: int  # of the demand's periods
+    edges: int  # the number of edges of the demand periods
     native: bool
     itemsize: int = 4
     batch: int = 1
@@ -41,7 +41,7 @@ def estimate(work: Work) -> int:
     scalars += (5 * senders + turns * (not work.native)) * work.gradient
     if signals := network.junctions.signals:
         scalars += (len(signals.head) + 4 * len(signals.sneaking)) * (1 + 2 * work.gradient)
-    if split := network.junctions.split:  # the links' curves, beside those of their lane groups
+    if split := network.junctions.split:  # The links' curves are kept beside the lane groups'.
         scalars += 2 * len(split.members) * (1 + work.gradient)
     if work.native:
         columns, rows = operations.columns(settings, network, work.itemsize), _native_rows(work)
@@ -51,10 +51,10 @@ def estimate(work: Work) -> int:
         rows += _equilibrium_rows(work)
         scalars += 12 * len(network.length) * (1 + 2 * work.gradient)
     passages = 0
-    if network.routes:  # its table, and the arrays that `given.tabulate` makes it from
+    if network.routes:  # This counts the route table and the arrays of `given.tabulate`.
         passages = count_knots(settings) * 3 * (len(network.routes.route) + turns + senders)
         passages += 2 * work.edges * len(network.od_origin)
-    if part := settings.part:  # the curves of two states and of the table, and their queues
+    if part := settings.part:  # A part also holds the curves and queues of two states.
         scalars += 6 * curves * part.from_zero * (1 + work.gradient)
         passages += 8 * len(network.length) * part.lead
         rows += 5 * part.rows * (1 + work.gradient)
@@ -63,7 +63,7 @@ def estimate(work: Work) -> int:
 
 
 def _jax_rows(work: Work) -> int:
-    """Rows of destinations."""
+    """The rows, each with a column per destination, that the JAX form holds."""
     settings, network = work.settings, work.network
     senders, receivers = len(network.sender), len(network.receiver)
     demand = _demand_rows(work)
@@ -84,9 +84,9 @@ def _native_rows(work: Work) -> int:
     if not tables:
         return 0
     rows = sum(map(math.prod, tables.values())) + 2 * senders + 2 * _demand_rows(work)
-    if operations.keeps_links(settings):  # its copies, on the way from one state to the next
+    if operations.keeps_links(settings):  # The inflows are copied on the way from state to state.
         rows += math.prod(tables["inflows"]) * (6 if work.gradient else 3)
-    if work.gradient:  # the replay of a block, and the rings of `adjoint.h`
+    if work.gradient:  # The reverse sweep replays a block, and keeps the rings of `adjoint.h`.
         fifo = settings.composition == "fifo"
         rows += longest * (senders + tables["inflows"][1] * (not fifo)) + tables["shares"][1]
         stays = (network.length / (_USUAL_SPEED * settings.dt) * fifo + 3).clip(max=settings.steps)
@@ -95,7 +95,7 @@ def _native_rows(work: Work) -> int:
 
 
 def _equilibrium_rows(work: Work) -> int:
-    """The tables of shares that the solver holds, and in JAX two of costs ahead."""
+    """The rows of the solver's tables of shares and, in JAX, of its two tables of costs-to-go."""
     shares = _blocks(work.settings)[0] * len(work.network.by_node.share_links)
     ahead = 2 * work.settings.steps * len(work.network.graph.options) * (not work.native)
     return (3 + 4 * work.gradient) * shares + ahead * (1 + work.gradient)
@@ -107,7 +107,7 @@ def _demand_rows(work: Work) -> int:
 
 
 def _blocks(settings: Settings) -> tuple[int, int]:
-    """About the number of `clock.blocks` and the longest one's steps, without listing them."""
+    """Estimate the number of `clock.blocks` and the steps of the longest, without listing them."""
     steps = settings.steps
     updates = min(steps, math.ceil(steps * settings.dt / settings.interval)) or 1
     longest = math.ceil(steps / updates)
@@ -120,7 +120,7 @@ def is_small(work: Work) -> bool:
 
 
 def require(work: Work, building: bool = False) -> None:
-    """Refuse a run that cannot fit, with the settings that would."""
+    """Refuse a run that cannot fit in memory, and name settings with which it would."""
     settings, network, batch = work.settings, work.network, work.batch
     needed = estimate(work)
     if needed < _UNCHECKED:
@@ -144,7 +144,7 @@ def require(work: Work, building: bool = False) -> None:
         options[f"a duration of {shorter:.3g} s"] = work.under(duration=shorter, steps=steps)
     sizes = {name: estimate(option) for name, option in options.items()}
     cures = [f"{name} ({size / _GB:.1f} GB)" for name, size in sizes.items() if size <= free]
-    if building and settings.duration > _LONGEST_USUAL:  # a slip of the unit, most likely
+    if building and settings.duration > _LONGEST_USUAL:  # The duration is probably in a wrong unit.
         days = settings.duration / 86_400
         cures = [f"a shorter duration, as {settings.duration:g} s is {days:,.0f} days"]
     raise MemoryError(
@@ -163,7 +163,7 @@ def require_addresses(work: Work) -> None:
     width = sum(tally_sizes(settings, network)) + origins
     counts = (settings.steps + 1) * width + _demand_rows(work) + 2 * origins
     counts *= 2 if settings.part and settings.part.resumes else 1
-    counts *= 1 if work.native else work.batch  # the JAX form lays a batch's rows end to end
+    counts *= 1 if work.native else work.batch  # The JAX form lays a batch's rows end to end.
     if counts > _MOST_ADDRESSES:
         raise ValueError(
             f"{settings.steps:,} steps of {width:,} curves make {counts:,} counts, and a run can "
@@ -179,7 +179,7 @@ def require_addresses(work: Work) -> None:
 
 
 def require_bytes(needed: int, what: str, cure: str) -> None:
-    """Refuse other work that cannot fit. `what` is a plural."""
+    """Refuse other work that cannot fit. `what` is the plural subject of the error message."""
     if needed >= _UNCHECKED and needed > (free := once_freed(needed)):
         raise MemoryError(
             f"{what} need about {needed / _GB:,.1f} GB of memory and {free / _GB:.1f} GB is "

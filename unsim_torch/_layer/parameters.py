@@ -7,9 +7,9 @@ from unsim_torch._layer import inputs
 from unsim_torch._layer.input_table import INPUTS
 from unsim_torch._layer.plan import Plan
 
-_LOG_RANGE = 10.0  # a positive value stays within e to this power of where it started
-_LEAST_SLACK = 1e-4  # of speed times jam density over capacity; float32 can still tell it from 0
-_FARTHEST = 1e9  # keeps every count far from float32's overflow
+_LOG_RANGE = 10.0  # A positive value stays within a factor exp(_LOG_RANGE) of its start.
+_LEAST_SLACK = 1e-4  # the least speed * jam_density / capacity - 1, which float32 still resolves
+_FARTHEST = 1e9  # This bound on a parameter keeps every count far from float32's overflow.
 _DEMANDS = ("demand", "route_demand")
 
 
@@ -31,7 +31,7 @@ def physical(plan: Plan, raw: dict[str, Tensor]) -> dict[str, Tensor]:
     values = {name: _value(plan, name, raw[name], start[name].to(raw[name])) for name in raw}
     if "free_flow_speed" in raw:
         values["free_flow_speed"] = _within_subsidy(plan, values["free_flow_speed"])
-    if "wave_speed" in raw:  # the slack is speed over wave speed
+    if "wave_speed" in raw:  # Here the slack equals the free-flow speed over the wave speed.
         first = start["free_flow_speed"].to(raw["wave_speed"])
         slack = (first / start["wave_speed"].to(first)).clamp(max=_LEAST_SLACK)
         fastest = values.get("free_flow_speed", first) / slack
@@ -62,7 +62,7 @@ def _value(plan: Plan, name: str, raw: Tensor, start: Tensor) -> Tensor:
     raw, kind = raw.clamp(-_FARTHEST, _FARTHEST), INPUTS[name].learned
     if kind == "added":
         return start + raw
-    if kind == "folded":  # mirrored at both ends, so that it never loses its gradient
+    if kind == "folded":  # The value is reflected at 0 and 1, so its gradient never vanishes.
         folded = (start + raw) % 2
         return torch.where(folded <= 1, folded, 2 - folded)
     if kind == "shares":
@@ -71,8 +71,8 @@ def _value(plan: Plan, name: str, raw: Tensor, start: Tensor) -> Tensor:
         return weight / torch.zeros_like(weight).index_add(0, row, weight)[row]
     if kind == "factor":
         return start * factor(raw)
-    # These may start at zero, where a factor would be stuck. Mirrored at their floor, they never
-    # lose their gradient. A toll's parameter is in seconds, the others' is relative.
+    # A "mirrored" input may start at zero, where a factor could not move it. It is reflected at its
+    # floor, so its gradient never vanishes. A toll's parameter is in s, others are relative.
     typical = start.sum() / (start > 0).sum().clamp(min=1)
     unit = torch.where(start > 0, start, torch.where(typical > 0, typical, 0.1))
     if name in _DEMANDS:
@@ -85,7 +85,7 @@ def _value(plan: Plan, name: str, raw: Tensor, start: Tensor) -> Tensor:
 def _within_triangle(
     name: str, raw: Tensor, values: dict[str, Tensor], start: dict[str, Tensor]
 ) -> Tensor:
-    """`name`, with `raw` scaling the slack that keeps capacity below speed times jam density."""
+    """The value of `name` when `raw` scales the slack `speed * jam_density / capacity - 1`."""
     first = {key: start[key] for key in inputs.TRIANGLE[:3]}
     slack = (first["free_flow_speed"] * first["jam_density"] / first["capacity"] - 1).to(raw)
     change = factor(-raw if name == "capacity" else raw)

@@ -66,7 +66,7 @@ class Plan:
             origins = [numbered.od_origin[pair] for pair in routes.pair.tolist()]
             numbered = numbered._replace(od_origin=origins, passages=routes.passages(lanes))
         self.network = build_network(numbered)
-        # On demand, since a network that is too large is to be refused before any search.
+        # The paths are found lazily, so that too large a network is refused before any search.
         paths = functools.cache(lambda: topology.FreeFlowPaths(scenario, self.destinations))
         self.routing = routing = routing.for_trips(lambda: _trip_time(scenario), scenario.dt)
         self.settings = _settings(scenario, routing, composition, record_turns)._replace(
@@ -110,11 +110,11 @@ class Plan:
         _announce(scenario, self.settings)
 
     def clock(self, window: tuple[int, int] | None = None) -> Clock:
-        """For the scenario's steps `window[0]` to `window[1]`, or else for all."""
+        """The clock of the scenario's steps `window[0]` to `window[1]`, by default of all."""
         return build_clock(self.settings, self.demand_times, *(window or (0, self.settings.steps)))
 
     def for_part(self, steps: int, duration: float, part: Part) -> "Plan":
-        """For the kernels: with these `Settings`."""
+        """A copy of the plan with the `Settings` of one part of a run."""
         plan = object.__new__(Plan)
         settings = self.settings._replace(steps=steps, duration=duration, part=part)
         vars(plan).update(vars(self), settings=settings)
@@ -122,14 +122,14 @@ class Plan:
 
     @functools.cached_property
     def with_choices(self) -> "Plan":
-        """For the gap: the plan whose network has its `choices`."""
+        """A copy of the plan whose network has the `choices` tables, which the gap needs."""
         plan = object.__new__(Plan)
         vars(plan).update(vars(self), network=self.network.with_choices())
         return plan
 
     @functools.cached_property
     def by_group(self) -> "Plan":
-        """For the measures: the plan of a run whose links are the lane groups."""
+        """A copy of the plan whose links are the lane groups, for the measures."""
         plan, lanes = object.__new__(Plan), self.lanes
         vars(plan).update(vars(self), scenario=lanes.scenario, turns=lanes.turns)
         plan.links, plan.length = lanes.scenario.links, self.group_length
@@ -141,12 +141,12 @@ class Plan:
         return topology.FreeFlowPaths(self.scenario, self.destinations).most_links()
 
     def __getstate__(self) -> dict[str, Any]:
-        """What it was built from, so that no pickle depends on the kernels' tables."""
+        """Store only the plan's arguments, so that no pickle depends on the kernels' tables."""
         kept = ("scenario", "_options", "short_link_warnings")
         return {name: vars(self)[name] for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        options = state.get("_options") or {  # version 0.1.0 stored every attribute
+        options = state.get("_options") or {  # Version 0.1.0 stored every attribute.
             "routing": state["routing"],
             "composition": state["rules"][8],
             "short_links": state["short_links"],
@@ -157,7 +157,7 @@ class Plan:
         self.short_link_warnings = state["short_link_warnings"]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Plan":
-        return self  # it is frozen, and slow to build
+        return self  # A plan is frozen, and slow to build.
 
 
 def _check_options(
@@ -191,7 +191,7 @@ def _spillback(value: float) -> float:
 
 
 def _trip_time(scenario: Scenario) -> float:
-    """The mean free-flow time of the OD pairs. Unweighted, so that new volumes keep the rule."""
+    """The OD pairs' mean free-flow time. It is unweighted, so volumes do not change the rule."""
     paths = topology.FreeFlowPaths(scenario, scenario.destinations, stretched=True)
     times = [paths.time(origin, str(destination)) for origin, destination in scenario.od_pairs]
     found = [time for time in times if math.isfinite(time)]
@@ -249,7 +249,7 @@ def _outline(plan: Plan) -> Outline:
     slowest = np.minimum(*(plan.defaults[x].numpy() for x in ("free_flow_speed", "wave_speed")))
     slowest = slowest[plan.lanes.link]
     crossing = plan.defaults["crossing_time"].numpy() if scenario.has_junctions else 0
-    if plan.lanes.split:  # a trip that ends changes no queue that a state holds
+    if plan.lanes.split:  # Trip ends are left out, since they change no queue that a state holds.
         moves += [(x.link, str(sorted(filter(None, x.outlinks)))) for x in plan.lanes.groups]
     origins, routed = tuple(scenario.origins), plan.routing.has_destinations
     return Outline(

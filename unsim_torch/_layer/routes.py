@@ -15,20 +15,20 @@ from unsim_torch._layer.topology import FreeFlowPaths, choice_times
 from unsim_torch.routing import Routing
 from unsim_torch.scenario import Scenario
 
-_KNOT_ENTRIES = 4_000_000  # turns and passages times knots, which take about 0.1 s to tabulate
+_KNOT_ENTRIES = 4_000_000  # This many (turns + passages) * knots take about 0.1 s to tabulate.
 _LONGEST_KNOT = 60.0  # s
-_DETOUR = 1.1  # times the fastest path's time
+_DETOUR = 1.1  # A route is a detour if it takes this many times as long as the fastest path.
 
 
 class RouteTable:
     """Every route of `scenario.routes`, with the free-flow path for those that list no links.
 
     Attributes:
-        routes: Their records. One without a path has no links.
+        routes: The record of each route. A route without a path has no links.
         pair: (routes,) the position of each in `scenario.od_pairs`.
         has_path: (routes,).
         flow: (routes, periods), veh/s.
-        share: (routes, periods), of the demand of its pair.
+        share: (routes, periods), each route's share of its pair's demand.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -42,16 +42,16 @@ class RouteTable:
         self.share = self._shares(torch.ones_like(self.has_path))
 
     def by_pair(self, flow: Tensor) -> Tensor:
-        """From (..., routes, periods) to (..., OD pairs, periods)."""
+        """Sum (..., routes, periods) to (..., OD pairs, periods)."""
         total = flow.new_zeros(*flow.shape[:-2], len(self._scenario.od_pairs), flow.shape[-1])
         return total.index_add(-2, self.pair.to(flow.device), flow)
 
     def by_route(self, demand: Tensor) -> Tensor:
-        """The reverse, with the scenario's shares."""
+        """Split (..., OD pairs, periods) among the routes, by the scenario's shares."""
         return demand[..., self.pair.to(demand.device), :] * self.share.to(demand)
 
     def share_out(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """By route: the trips `free`, which are by pair and keep no timetable, and the others."""
+        """Split the unscheduled demand `free` by route. Also return the scheduled demand."""
         scheduled = torch.tensor([route.scheduled for route in self.routes])
         return free[self.pair] * self._shares(~scheduled), self.flow * scheduled[:, None]
 
@@ -74,7 +74,7 @@ class RouteTable:
         return Passages(np.array(number, np.int32), np.array(turn, np.int32), np.array(lag))
 
     def _shares(self, among: Tensor) -> Tensor:
-        """A period without trips takes the shares of the whole run, or else even ones."""
+        """Shares of the routes `among`. An empty period takes the whole run's, or even ones."""
         spans = torch.tensor(self._scenario.demand_times, dtype=torch.float64).diff()
         share = torch.zeros_like(self.flow)
         for weight in (self.has_path[:, None].double(), self.flow @ spans[:, None], self.flow):
@@ -84,13 +84,13 @@ class RouteTable:
 
 
 def knot_steps(scenario: Scenario, entries: int) -> int:
-    """The steps between knots: one, unless a table of `entries` for each would be large."""
+    """Steps between the route table's knots: 1, unless `entries` per knot make it too large."""
     wanted = math.ceil(entries * scenario.steps / _KNOT_ENTRIES)
     return max(min(wanted, int(_LONGEST_KNOT / scenario.dt)), 1)
 
 
 def warn_of_ignored(scenario: Scenario, routing: Routing, paths: FreeFlowPaths) -> None:
-    """Warn if a rule that knows no routes will send trips clearly another way."""
+    """Warn if a rule that ignores given routes will clearly send their trips another way."""
     time = dict(zip(scenario.links, choice_times(scenario).tolist(), strict=True))
     banned = {turn[1:] for turn in scenario.banned_turns}
 

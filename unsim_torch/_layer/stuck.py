@@ -1,4 +1,4 @@
-"""Saying who waits at a closure when a run ends."""
+"""The warning about vehicles that still wait at a closure when a run ends."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from unsim_torch._core.errors import some, warn
 from unsim_torch._layer.plan import Plan
 
 _LIMITS = ("inflow_capacity", "outflow_capacity", "node_capacity")
-_LONG = 120.0  # s. What is shut for less may be a signal.
+_LONG = 120.0  # s. A shorter closure may be a red light.
 _FEW = 0.5  # vehicles
 
 
@@ -36,7 +36,7 @@ def warn_of_stuck(plan: Plan, inputs: dict[str, Tensor], curves: dict[str, Tenso
     )
     on_link = plan.lanes.by_link(standing[: len(groups), None])[:, 0]
 
-    # Where an open link stands still too, the vehicles before it may be waiting for that one.
+    # If an outlink of a node is at a standstill, that jam may be what holds the node's vehicles.
     jammed = {
         link.from_node for link, x in zip(groups, standing.tolist(), strict=False) if x > _FEW
     }
@@ -61,7 +61,7 @@ def warn_of_stuck(plan: Plan, inputs: dict[str, Tensor], curves: dict[str, Tenso
 
 
 def _long_shut(plan: Plan, limit: Tensor) -> Tensor:
-    """Whether each row is shut at the end, and has been for long, in some run of the batch."""
+    """Whether each row of `limit` is 0 for the last `_LONG` seconds, in any run of the batch."""
     periods = -int(-_LONG * limit.shape[-1] // plan.settings.duration)
     return (limit[..., -periods:] <= 0).all(-1).reshape(-1, limit.shape[-2]).any(0)
 

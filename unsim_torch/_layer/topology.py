@@ -86,11 +86,11 @@ class FreeFlowPaths:
         return bool(self._next[self._column[destination], self._start[origin]] >= 0)
 
     def time(self, origin: str, destination: str) -> float:
-        """In seconds, or inf."""
+        """The free-flow time of the fastest path in seconds, or inf if there is no path."""
         return float(self._time[self._column[destination], self._start[origin]])
 
     def most_links(self) -> int:
-        """On any path from an origin to a destination."""
+        """The largest number of links on a fastest path from an origin to a destination."""
         here, count = self._next[:, len(self._links) :], 0
         while (here >= 0).any():
             here, count = (
@@ -114,7 +114,7 @@ class FreeFlowPaths:
         return used[:-1]
 
     def load(self, trips: np.ndarray) -> np.ndarray:
-        """Of `trips`, (origins, destinations), those that use each link: (links, destinations)."""
+        """Assign `trips`, (origins, destinations), all or nothing: (links, destinations)."""
         load, (origin, column) = np.zeros((len(self._links), trips.shape[1])), trips.nonzero()
         here, weight = origin + len(self._links), trips[origin, column]
         while len(here):
@@ -124,7 +124,7 @@ class FreeFlowPaths:
         return load
 
     def links(self, origin: str, destination: str | None) -> tuple[str, ...]:
-        """Empty if there is no path."""
+        """The links of the fastest path, or none if there is no path."""
         return tuple(x.outlink for x in self.turns(origin, str(destination)) if x.outlink)
 
     def turns(self, origin: str, destination: str) -> Iterator[Turn]:
@@ -138,7 +138,7 @@ class FreeFlowPaths:
 
 
 def default_fractions(scenario: Scenario, turns: list[Turn], paths: FreeFlowPaths) -> np.ndarray:
-    """The fractions that were set. The rest follows the demand's free-flow paths, or is even."""
+    """Turning fractions as set. Others follow the demand's free-flow paths, or else are equal."""
     load: dict[Turn, float] = defaultdict(float)
     volumes = scenario.demand_matrix() @ np.diff(scenario.demand_times)
     for (origin, destination), volume in zip(scenario.od_pairs, volumes, strict=True):

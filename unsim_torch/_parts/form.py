@@ -1,4 +1,4 @@
-"""The shapes of a part. They change seldom, since each is compiled apart."""
+"""The array shapes of a part. They are rounded up, since each shape is compiled separately."""
 
 from typing import Any, NamedTuple
 
@@ -10,15 +10,15 @@ from unsim_torch._start.columns import for_waves, rounded
 from unsim_torch._start.waves import Reach, reach_of
 
 _FEWEST_SHIFTS = 8
-_SLOWER_WAVES = 1.5  # than the scenario's, for which diagrams that are inputs get room at once
+_SLOWER_WAVES = 1.5  # Diagrams passed as inputs get history for waves this many times slower.
 _SLOWER_SPEEDS = 4
-_QUEUE_ROOM = 2  # times the rows of free flow
-_SMALL_QUEUE = 2**15  # numbers, which take no time to copy
+_QUEUE_ROOM = 2  # The queue table starts with this many times the rows that free flow needs.
+_SMALL_QUEUE = 2**15  # A table with this many entries takes no noticeable time to copy.
 _ORIGIN_ROWS = 16
 
 
 class Form(NamedTuple):
-    """The arguments of `Plan.for_part`, and whether the bridge has to check the part's lead."""
+    """The arguments of `Plan.for_part`, and whether `check_history` must still check the lead."""
 
     steps: int
     duration: float
@@ -26,7 +26,7 @@ class Form(NamedTuple):
     is_unchecked: bool = False
 
     def flat(self) -> tuple[Any, ...]:
-        """As plain values, which `torch.compile` takes for constants."""
+        """The fields as plain values, which `torch.compile` treats as constants."""
         return self.steps, self.duration, self.is_unchecked, *self.part
 
     @staticmethod
@@ -42,12 +42,12 @@ def lead_for(plan: Plan, reach: Reach) -> int:
 
 
 def shifts_for(plan: Plan, reach: Reach) -> int:
-    """The steps over which a change of speed works its way through."""
+    """The steps for which a change of free-flow speed affects the vehicles already on a link."""
     return rounded(for_waves(max(reach.free, _SLOWER_SPEEDS * plan.free_steps[0])), _FEWEST_SHIFTS)
 
 
 def room_for(plan: Plan, rows: int) -> int:
-    """For at least `rows` of `State.queue`. It doubles from a size that suits most episodes."""
+    """The size of `State.queue` for `rows` rows. It doubles from a size that suits most runs."""
     if not plan.routing.has_destinations:
         return 0
     links, origins = len(plan.lanes.groups), len(plan.outline.origins)
@@ -58,7 +58,7 @@ def room_for(plan: Plan, rows: int) -> int:
 
 
 def check_history(plan: Plan, inputs: dict[str, Tensor], apex: int, form: Form, first: int) -> None:
-    """For a part from step `first`, on the values that reach the kernels."""
+    """Refuse a state that is not finite, or too short for the waves of a part from step `first`."""
     for name in ("start.entered", "start.waiting"):
         if name in inputs and not inputs[name].isfinite().all():
             raise ValueError("state holds a NaN or an infinity. Check what it was made from.")

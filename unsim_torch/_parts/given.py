@@ -20,10 +20,10 @@ _usual: "weakref.WeakKeyDictionary[Plan, dict[object, Tensor]]" = weakref.WeakKe
 def route_table(
     plan: Plan, like: Tensor, demand: Tensor | None, earlier: Tensor | None, first: int, own: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The kernels' input "routed", and the demand by route and span behind it.
+    """The kernels' input "routed", and the demand by route and time span that it is made from.
 
-    From step `first` on, that is `demand`, which is the part's `own` if it has one column. Before,
-    it is `earlier`. `None` stands for the scenario's, whose table is made only once.
+    The demand is `earlier` before step `first`, and `demand` from then on. With `own`, `demand` has
+    one column for the whole part. `None` stands for the scenario's demand, whose table is cached.
     """
     if torch.compiler.is_dynamo_compiling():
         return torch.compiler.disable(route_table)(plan, like, demand, earlier, first, own)

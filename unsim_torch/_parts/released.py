@@ -1,6 +1,6 @@
-"""The states that versions 0.1.0 and 0.2.0 stored past time 0, in today's form.
+"""Migration of the states past time 0 that versions 0.1.0 and 0.2.0 stored.
 
-They hold the kernels' whole tables of that time, with a row for each step after a `lead`.
+Such a state holds the kernels' whole tables, with a row for each step after `lead` earlier rows.
 """
 
 import numpy as np
@@ -25,7 +25,7 @@ def is_released(past: Tensors) -> bool:
 def migrated(
     past: Tensors, outline: Outline, lead: int, step: int, network: Network | None
 ) -> Tensors:
-    """Without the `network` it serves only `State.as_start`."""
+    """Convert a stored state. Without `network`, the result serves only `State.as_start`."""
     links, now, first = len(outline.receiver_of), lead + step, min(lead, 1)
     counts = past["past_counts"][..., : now + 1, :].mT
 
@@ -53,7 +53,7 @@ def migrated(
     if len(origin) == by_pair.shape[-2]:
         wanted = summed(by_pair, origin, origins)
         at_steps = wanted[..., torch.from_numpy(np.flatnonzero(cuts == cuts.round())[first:])]
-    else:  # without destinations an outline has no pairs, and only the last queue is needed
+    else:  # Without destinations the outline has no OD pairs, and only the last queue is needed.
         wanted = at_steps = departed[..., -1:] + past["end_queue"]
     state = State(
         entered[..., first:],
@@ -98,7 +98,7 @@ def _with_queues(
         on_links = torch.cat([by_step, past["past_last_entered"][..., receiver, None, :]], -2)
     queues, totals = (on_links, at_origins), (entered[..., -on_links.shape[-2] :], wanted)
     depth = torch.cat([torch.full_like(x[..., 0, :1], x.shape[-2] - 1) for x in queues], -2)
-    cost = torch.zeros_like(entered[..., :1].mT)  # a part from time 0 works it out again
+    cost = torch.zeros_like(entered[..., :1].mT)  # A part from time 0 recomputes the costs.
     return state._replace(
         depth=depth,
         queue=torch.cat([x.flatten(-3, -2) for x in queues], -2),
@@ -116,7 +116,7 @@ def _of_the_start(past: Tensors, outline: Outline, state: State, step: int) -> T
 
 
 def start_inputs(stored: Tensors, rule: str) -> Tensors:
-    """The entries "lead_*" of a stored state or result, under their present names."""
+    """The entries "lead_*" of a stored state or result, renamed to "start.*"."""
     names = {f"lead_{name}": name for name in LIMITS} | {f"lead_{rule}": "memory"}
     found = {f"start.{names[name]}": x for name, x in stored.items() if name in names}
     if found:

@@ -1,4 +1,4 @@
-"""The steps that a call asks for, and whether its state can go on to them."""
+"""The steps that a call asks for, and the checks that its state can be continued over them."""
 
 import math
 from typing import NamedTuple
@@ -15,7 +15,7 @@ class Request(NamedTuple):
     first: int
     stop: int
     is_step: bool
-    owner: str  # a digest of what a layer must share with this one to go on from its state
+    owner: str  # a digest of what another layer must have in common to continue from the state
 
 
 def until(plan: Plan, owner: str, state: State | None, end: float | None) -> Request:

@@ -29,7 +29,7 @@ from unsim_torch.state import State
 Tensors = dict[str, Tensor]
 
 _QUEUES = ("state.queue", "state.queue_count")
-# What the measures read of the traffic before a result's first step.
+# The measures read these entries for the traffic before a result's first step.
 _BEFORE = ["state.entered", "state.left", "state.memory", "start.known", "start.memory"]
 _BEFORE += [f"{kind}.{name}" for kind in ("state", "start") for name in LIMITS]
 
@@ -37,7 +37,7 @@ _BEFORE += [f"{kind}.{name}" for kind in ("state", "start") for name in LIMITS]
 def advance(
     engine: _bridge.Engine, given: Tensors, like: Tensor, apex: int, asked: Request
 ) -> Result:
-    """The result of the part, which holds the state after it."""
+    """Simulate the steps that are `asked` for. The result holds the state after the last."""
     plan, first, stop = engine.plan, asked.first, asked.stop
     state = None if asked.state is None else asked.state._current(plan)
     past = {} if state is None else state._past
@@ -50,7 +50,7 @@ def advance(
     reach = reach_of(plan, values, apex)
     form = _form(plan, values, asked._replace(state=state), past, reach)
     traffic = _traffic(plan, form, values, state, past, like)
-    if not form.part.from_zero and "start.known" not in traffic:  # one program for the episode
+    if not form.part.from_zero and "start.known" not in traffic:  # All steps then share a program.
         traffic = {name: x.expand(*batch, -1, -1) for name, x in traffic.items()}
     kept: Tensors = {}
     if plan.routes:
@@ -65,7 +65,7 @@ def advance(
     for name, output in (("entered", "lead_in"), ("left", "lead_out"), ("shift", "shift")):
         before |= {f"state.{name}": outputs.pop(output)} if output in outputs else {}
     values = _inputs.complete(plan, values)
-    if form.part.from_zero:  # a later part's result begins where this one's does
+    if form.part.from_zero:  # The result of a later part also begins at time 0.
         if form.part.resumes:
             before = {name[6:]: x for name, x in past.items() if name.startswith("first ")}
         kept |= {f"first {name}": x for name, x in before.items()}
@@ -90,7 +90,7 @@ def _form(plan: Plan, values: Tensors, asked: Request, past: Tensors, reach: Rea
     if is_start:
         recent = recent_steps(dt) if plan.routing.memory_rows else 0
         lead = rounded(max(lead_for(plan, reach), recent, past["entered"].shape[-1]))
-    elif not from_zero:  # nothing happened before time 0, or before the lead of a start
+    elif not from_zero:  # No history exists before time 0, or before the lead of a start.
         lead = max(lead, min(lead_for(plan, reach), whole + 1))
     if from_zero:
         steps = min(rounded(stop), whole) if lead else whole
@@ -98,7 +98,7 @@ def _form(plan: Plan, values: Tensors, asked: Request, past: Tensors, reach: Rea
         return Form(steps, duration, part, bool(lead) and (first > 0 or reach.source == "guess"))
 
     steps, shifts = min(rounded(stop - first, 1), whole), 0
-    moved = EARLIER in past or "state.shift" in past  # the last part's speeds may have been others
+    moved = EARLIER in past or "state.shift" in past  # The last part may have had other speeds.
     if moved or any(name in values for name in SPEEDS):
         shifts = max(
             shifts_for(plan, reach), past["state.shift"].shape[-1] if "state.shift" in past else 0
@@ -181,7 +181,7 @@ def _simulate(
 ) -> tuple[Tensors, int]:
     """The kernels' outputs, and a bound on the rows that the queues of the next state fill.
 
-    The kernels see queues of a fixed size. A `State` drops the spare rows if those are most.
+    The kernels take a queue table of fixed size. A `State` drops its spare rows if most are spare.
     """
     plan, window = engine.plan, (asked.first, asked.stop)
     if not plan.routing.has_destinations:
@@ -189,7 +189,7 @@ def _simulate(
     queues = len(plan.network.sender_of)
     rows = queues if state is None or not state._step else state._rows
     is_traced = torch.compiler.is_compiling() or not all(map(_is_readable, inputs.values()))
-    if is_traced:  # nobody can tell how many rows are in use, so there is room for all
+    if is_traced:  # The rows in use cannot be read while tracing, so allow for the worst case.
         if "start.known" in inputs:
             rows = queues * (max(form.part.lead, inputs["start.waiting"].shape[-1]) + 2)
         rows += queues * (asked.stop - asked.first) + len(plan.outline.origins) * len(
@@ -213,7 +213,7 @@ def _simulate(
 
 
 def _is_readable(value: Tensor) -> bool:
-    """False under vmap, and for a tensor without data."""
+    """Whether the values can be read, which they cannot under vmap or without data."""
     try:
         return not value.numel() or value[(0,) * value.dim()].item() is not None
     except RuntimeError:

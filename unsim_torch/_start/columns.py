@@ -1,4 +1,4 @@
-"""The columns of a start's history: how many it needs, and starts of different lengths together."""
+"""Helpers for the time axis of a start's history: its length, and padding to a common length."""
 
 import math
 
@@ -13,12 +13,12 @@ _FEWEST = 32
 
 
 def rounded(steps: float, fewest: int = _FEWEST) -> int:
-    """Up to a power of two, since each length is compiled apart."""
+    """Round up to a power of two, since each length is compiled separately."""
     return max(1 << (math.ceil(steps) - 1).bit_length(), fewest)
 
 
 def for_waves(reach: float) -> int:
-    """Columns that cover a wave of `reach` steps, which is read between two of them."""
+    """The columns needed to interpolate a curve `reach` steps back."""
     return math.floor(reach) + 2
 
 
@@ -33,21 +33,21 @@ def largest(values: Tensor) -> float | None:
 
 
 def flat_before(curves: Tensor, columns: int, axis: int = -1) -> Tensor:
-    """With the oldest column repeated, up to `columns`."""
+    """Pad `curves` to `columns` by repeating the oldest column, or keep only the last `columns`."""
     have = curves.shape[axis]
     index = torch.arange(have - columns, have, device=curves.device).clamp(min=0)
     return curves if have == columns else curves.index_select(axis, index)
 
 
 def summed(values: Tensor, row: Tensor, rows: int) -> Tensor:
-    """(..., rows, columns), with each row of `values` added to its `row`."""
-    # Along the last axis. Along the first, torch wakes its threads however small the tensor is.
+    """Add row `i` of `values` to row `row[i]` of a table of zeros: (..., rows, columns)."""
+    # The sum runs along the last axis. Along the first, torch wakes its threads for any size.
     blank = values.new_zeros(*values.shape[:-2], values.shape[-1], rows)
     return blank.index_add(-1, row, values.mT).mT
 
 
 def by_destination(start: Start, entered: Tensor) -> Tensor:
-    """`entered`, which extends the start's own, as (..., links, columns, destinations)."""
+    """Split `entered`, the start's padded inflow counts, to (..., links, columns, destinations)."""
     links, columns = entered.shape[-2:]
     order = start["order"].unflatten(-2, (links, -1))
     stored = flat_before(start["entered"][..., -order.shape[-2] :], columns)
@@ -56,7 +56,7 @@ def by_destination(start: Start, entered: Tensor) -> Tensor:
 
 
 def alike(starts: list[Start]) -> list[Start]:
-    """The same traffic, with the same names and trailing shapes in each."""
+    """Pad the starts to the same keys and trailing shapes, without changing their traffic."""
     like = {name: value for start in starts for name, value in start.items()}
     columns, edges = (max(x[name].shape[-1] for x in starts) for name in ("entered", "waiting"))
     ordered = "order" in like and any(x["order"].shape != x["mix"].shape for x in starts)

@@ -1,4 +1,4 @@
-"""A start from what detectors tell: densities, flows or speeds, and queues at the origins."""
+"""A start from measurements: densities, flows or speeds, and queues at the origins."""
 
 import math
 import weakref
@@ -19,13 +19,13 @@ _ROUNDING = 1e-6
 
 
 class Usual(NamedTuple):
-    """Where vehicles are bound unless the user says, as shares by destination."""
+    """The default destination shares of the vehicles in a start, and the possible destinations."""
 
     on_links: Tensor  # (links, destinations)
     at_origins: Tensor  # (origins, destinations)
-    from_links: Tensor  # (links, destinations) those that can be reached
-    from_origins: Tensor  # (origins, destinations) those of its OD pairs that can
-    in_groups: Tensor  # (lane groups, destinations) 1 for the link's group on the fastest way
+    from_links: Tensor  # (links, destinations) whether the destination can be reached
+    from_origins: Tensor  # (origins, destinations) whether that OD pair exists and has a path
+    in_groups: Tensor  # (lane groups, destinations) 1 for each link's group on the fastest path
 
 
 _usual: "weakref.WeakKeyDictionary[Plan, Usual]" = weakref.WeakKeyDictionary()
@@ -63,7 +63,7 @@ def _in_groups(plan: Plan) -> np.ndarray:
 
 
 def _first_with_any(*weights: np.ndarray) -> np.ndarray:
-    """For each row, the shares of the first of `weights` that has any."""
+    """Normalise each row of the first of `weights` in which that row is not all zero."""
     shares = np.zeros(weights[0].shape)
     for weight in reversed(weights):
         total = weight.sum(1, keepdims=True)
@@ -74,7 +74,7 @@ def _first_with_any(*weights: np.ndarray) -> np.ndarray:
 def measured(
     plan: Plan, given: dict[str, Any], usual: Usual | None, jam_density: Tensor, like: Tensor
 ) -> Start:
-    """From the arguments of `TrafficLayer.state_from` that are not `None`."""
+    """Build a start from the arguments of `TrafficLayer.state_from` that are not `None`."""
     if isinstance(mix := given.pop("destinations", None), tuple) and len(mix) == 2:
         given["destinations"], given["destinations[1]"] = mix
     elif mix is not None:
@@ -124,7 +124,7 @@ def measured(
 
 
 def _by_group(plan: Plan, start: Start, usual: Usual | None) -> Start:
-    """Vehicles are in the lane group for their destination, or else spread over the lanes."""
+    """Put vehicles in their destination's lane group, or without destinations split by lanes."""
     like = start["entered"]
     link = torch.from_numpy(plan.lanes.link).to(like.device)
     share, found = torch.from_numpy(plan.lanes.share).to(like)[:, None], {}
@@ -167,7 +167,7 @@ def _shares(
     usual: Tensor,
     reachable: Tensor,
 ) -> Tensor:
-    """The weights `given[name]` as shares, for rows that hold `amount`."""
+    """Normalise the weights `given[name]` to destination shares. `amount` is each row's traffic."""
     usual, reachable = usual.to(amount), reachable.to(amount.device)
     if checked:
         cure = "but no path leads from there to a destination. Set it to 0"

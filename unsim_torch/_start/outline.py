@@ -1,4 +1,4 @@
-"""What a `State` has to know of the layer that made it. Plain values, so that it can be saved."""
+"""What a `State` must know of the layer that made it, as plain values that can be saved."""
 
 from dataclasses import dataclass
 
@@ -7,18 +7,18 @@ Pair = tuple[str, str | None]
 
 @dataclass(frozen=True)
 class Outline:
-    """Traffic that carries no destinations has one of `pairs` for each origin."""
+    """A layer's network and OD pairs. Without destinations, `pairs` has one entry per origin."""
 
     network: str  # a digest of the links, the turns between them and the step
     dt: float
     rule: str
-    reach: float  # steps that the slowest wave of the scenario's diagrams takes along its link
+    reach: float  # the longest time of a wave along a link under the scenario's diagrams, in steps
     demand_times: tuple[float, ...]
     origins: tuple[str, ...]
     destinations: tuple[str, ...]
     pairs: tuple[Pair, ...]
     pair_origin: tuple[int, ...]  # positions in `origins`
     pair_destination: tuple[int, ...]
-    receiver_of: tuple[int, ...]  # the kernels' slots
+    receiver_of: tuple[int, ...]  # the kernels' receiver slot of each link
     sender_of: tuple[int, ...]
     receivers: int

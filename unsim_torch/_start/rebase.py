@@ -1,4 +1,4 @@
-"""The end of a run as a start: its last steps, counted from what has left by then."""
+"""The end of a run as a start: its last steps, with counts relative to the final outflow count."""
 
 import math
 
@@ -12,12 +12,13 @@ from unsim_torch._start.columns import Start, flat_before, for_waves, largest, r
 from unsim_torch._start.outline import Outline
 from unsim_torch.measures._curves import divide, known, residue
 
-# Who has waited longer keeps a destination but no place in line, so a gridlock's state is bounded.
+# Vehicles that have waited longer keep their destinations but lose their FIFO order, which bounds
+# the size of a gridlock's state.
 _LONGEST_WAIT = 3 * 3600.0  # s
 
 
 def rebase(outline: Outline, state: State, steps: int, reach: float) -> Start:
-    """`state` has true curves for its last `steps`, and waves that take at most `reach`."""
+    """Make a start of `state`, whose curves cover `steps`. A wave takes at most `reach` steps."""
     links, gone = len(outline.receiver_of), state.left[..., -1:]
     noise = residue(gone, gone.dtype)
     queues = _Queues(state) if outline.destinations else None
@@ -39,7 +40,7 @@ def rebase(outline: Outline, state: State, steps: int, reach: float) -> Start:
         oldest = order[..., 0, :].clamp(min=0)
         total = oldest.sum(-1, keepdim=True)
         start["mix"] = divide(oldest, total, total > noise, 1 / len(outline.destinations))
-        if depth:  # a queue may reach back further than the curves, or not as far
+        if depth:  # The FIFO history may be longer or shorter than the state's curves.
             beyond = torch.arange(columns, 0, -1, device=gone.device) > state.entered.shape[-1]
             start["entered"] = torch.where(beyond, entered.minimum(count - gone), entered)
             order = (
@@ -57,7 +58,7 @@ def rebase(outline: Outline, state: State, steps: int, reach: float) -> Start:
 
 
 class _Queues:
-    """The rows of a state's queues, which lie one queue after another."""
+    """Access to a state's FIFO history, in which the rows of the queues lie end to end."""
 
     def __init__(self, state: State) -> None:
         self._state, self._depth = state, state.depth.long()
@@ -74,7 +75,7 @@ class _Queues:
         return min(self._state.queue.shape[-2] if depth is None else int(depth), most)
 
     def last(self, which: slice, columns: int) -> tuple[Tensor, Tensor]:
-        """The last counts, (..., queues, columns), and by destination less all who have left."""
+        """The last `columns` inflow counts: in total, and by destination less the outflow."""
         age = torch.arange(columns - 1, -1, -1, device=self._last.device)
         count = self._rows(self._state.queue_count, which, age)[..., 0]
         return count, self._rows(self._state.queue, which, age) - self._gone[..., which, None, :]
@@ -90,13 +91,13 @@ def _waiting(outline: Outline, queues: _Queues, queue: Tensor) -> Tensor:
         torch.tensor(x, dtype=torch.long, device=queue.device)
         for x in (outline.pair_origin, outline.pair_destination)
     )
-    if len(outline.pairs) == len(outline.origins):  # no queue has an order to keep
+    if len(outline.pairs) == len(outline.origins):  # With one pair per origin, order is irrelevant.
         return queue[..., origin, :]
     origins = slice(len(outline.receiver_of), None)
     by_destination = queues.last(origins, queues.deepest(origins, outline) + 1)[1]
     curves = by_destination.transpose(-1, -2)[..., origin, destination, :]
     waiting = known(curves[..., -1:].relu(), curves[..., -1:])
     total = summed(waiting, origin, len(outline.origins))
-    # Scaled to the origin's own count, or each window would add its rounding to the traffic.
+    # Scaling to the origin's total queue keeps rounding from building up over rolling runs.
     scaled = waiting * divide(queue, total, total > 0)[..., origin, :]
     return curves + (scaled - curves[..., -1:]).detach()

@@ -1,4 +1,4 @@
-"""A start in the terms of the layer that runs from it."""
+"""Adapting a start to the layer that runs from it, whose OD pairs and routing rule may differ."""
 
 import math
 from typing import Any
@@ -17,9 +17,9 @@ _NOBODY = 1e-3  # vehicles
 
 
 def for_kernels(plan: Plan, theirs: Outline, start: Start, limits: dict[str, int]) -> records.Start:
-    """`start`, whose layer had the outline `theirs`. `limits` has the rows of those in use."""
+    """Convert `start` from the outline `theirs`. `limits` gives the rows of each limit in use."""
     start = _translated(plan, theirs, start)
-    for name in ("entered", "left", "waiting"):  # each length is compiled apart
+    for name in ("entered", "left", "waiting"):  # Each length is compiled separately.
         if (columns := start[name].shape[-1]) > 1:
             start[name] = flat_before(start[name], rounded(columns))
     if plan.outline.destinations and start["order"].shape != start["mix"].shape:
@@ -34,7 +34,7 @@ def for_kernels(plan: Plan, theirs: Outline, start: Start, limits: dict[str, int
 
 
 def _translated(plan: Plan, theirs: Outline, start: Start) -> Start:
-    """With a row of `waiting` for each of the plan's OD pairs, and with its destinations."""
+    """Reindex `start` to the plan's OD pairs, for "waiting", and to its destinations."""
     ours = plan.outline
     if theirs.network != ours.network:
         raise ValueError(
@@ -66,7 +66,7 @@ def _translated(plan: Plan, theirs: Outline, start: Start) -> Start:
 
 
 def _moved(values: Tensor, axis: int, present: Tensor, old: Any, new: Any, who: str) -> Tensor:
-    """`values` with `new` names along `axis`. Nobody may be `present` under one that is gone."""
+    """Reindex `axis` from `old` to `new` names. Refuse to drop a name with vehicles `present`."""
     place = {name: number for number, name in reversed(list(enumerate(new)))}
     target = torch.tensor([place.get(name, len(new)) for name in old], device=values.device)
     lost = (present > _NOBODY) & (target == len(new))

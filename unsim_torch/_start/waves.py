@@ -1,4 +1,4 @@
-"""How far back the waves of a run reach."""
+"""How many steps of history the kinematic waves of a run need."""
 
 import math
 from typing import NamedTuple
@@ -12,17 +12,17 @@ from unsim_torch._layer.plan import Plan
 from unsim_torch._start.columns import largest
 from unsim_torch.measures._waves import OPS
 
-SPEEDS = ("free_flow_speed", "diagram_flow", "crossing_time")  # the inputs behind free-flow times
+SPEEDS = ("free_flow_speed", "diagram_flow", "crossing_time")  # Free-flow times depend on these.
 
-_UNSEEN = 3  # diagrams whose values are traced get room for waves this many times slower
+_UNSEEN = 3  # If the diagrams are traced, allow for waves this many times slower.
 
 
 class Reach(NamedTuple):
     """The most steps that a wave takes along its link."""
 
     any: float
-    free: float  # in free flow
-    source: str  # the "scenario", the "inputs", or a "guess" where those cannot be read
+    free: float  # the same for the free-flow wave alone
+    source: str  # the "scenario", the "inputs", or a "guess" if the inputs cannot be read
 
 
 def reach_of(plan: Plan, values: dict[str, Tensor], apex: int) -> Reach:
@@ -37,6 +37,6 @@ def reach_of(plan: Plan, values: dict[str, Tensor], apex: int) -> Reach:
         OPS, length, plan.lanes.by_group(given), apex, plan.settings.dt
     )
     reach, free = largest(torch.maximum(forward[-1].lag, backward[-1].lag)), largest(forward[0].lag)
-    if reach is None or free is None or not 0 < reach < math.inf:  # the bridge refuses the last
+    if reach is None or free is None or not 0 < reach < math.inf:  # The bridge refuses bad values.
         return Reach(_UNSEEN * plan.outline.reach, _UNSEEN * plan.free_steps[0], "guess")
     return Reach(reach, free, "inputs")
