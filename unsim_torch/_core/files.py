@@ -1,4 +1,4 @@
-"""Files: which were read, and writing them whole and safe to open in a spreadsheet."""
+"""File helpers: a record of the files read, atomic writing, and spreadsheet-safe CSV."""
 
 import csv
 import math
@@ -45,7 +45,7 @@ def note_read(path: FilePath) -> None:
 
 
 def locate(path: FilePath, network: FilePath) -> Path:
-    """A file as it was named or, if there is none, the file of that name beside the network."""
+    """`path` if it exists, or else the file of that name beside `network` if there is one."""
     path, network = Path(path), Path(network)
     beside = (network if network.is_dir() else network.parent) / path
     return beside if not os.path.exists(path) and os.path.isfile(beside) else path
@@ -73,7 +73,7 @@ def atomic(path: FilePath) -> Iterator[Path]:
 
 @contextmanager
 def _removed_afterwards(temporary: Path) -> Iterator[None]:
-    """Also on a signal that would end the process without unwinding it."""
+    """Delete `temporary` after the block, also on a signal that would end the process at once."""
     may_handle = threading.current_thread() is threading.main_thread()
     taken = [n for n in _ENDINGS if may_handle and signal.getsignal(n) == signal.SIG_DFL]
     try:
@@ -94,7 +94,7 @@ def _remove_and_end(number: int, frame: object) -> None:
             temporary.unlink()
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
-    os._exit(128 + number)  # the first process of a container ignores the signal
+    os._exit(128 + number)  # The first process of a container ignores the signal.
 
 
 def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
@@ -109,7 +109,7 @@ def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[obj
 
 
 def tidy(value: float) -> float:
-    """Without the last digits, which a change of units has disturbed."""
+    """Round to 14 digits, which removes the rounding error of a unit conversion."""
     return float(f"{value:.14g}")
 
 

@@ -13,7 +13,7 @@ _LEAST_GREEN = 5.0  # s
 
 
 class JunctionData(NetworkData):
-    """Lane groups, movements and signals. Without them a junction only shares out space."""
+    """Lane groups, movements and signals. Without them only the node model limits a junction."""
 
     def __init__(self) -> None:
         self._lane_groups: dict[str, tuple[LaneGroup, ...]] = {}
@@ -35,8 +35,8 @@ class JunctionData(NetworkData):
         is one group.
 
         Args:
-            outlinks: Where the turns lead, with `None` for the trips that end. By default, all
-                that the link's other groups leave over.
+            outlinks: Where the turns lead, with `None` for the trips that end. By default, every
+                turn that the link's other groups do not have.
             lanes: The groups share the link's capacity and storage in proportion to this. By
                 default it is the link's `lanes`.
             crossing_time: Seconds to get through the junction, which add to the link's time.
@@ -82,14 +82,14 @@ class JunctionData(NetworkData):
 
         Args:
             lanes: How many lanes of its group it may use. By default all.
-            saturation_flow: Out of a queue, veh/s a lane. By default, and at most, a lane's
-                capacity.
-            yields_to: Turns at the same node, each an inlink for all of its turns, or (inlink,
-                outlink). A third entry weights the turn's flow, as when half its lanes are in
-                the way.
-            critical_gap: The shortest gap in their flow that a driver takes, s.
-            follow_up: The headway of drivers who take one gap, or who stop at a sign (s). By
-                default that of the saturation flow.
+            saturation_flow: The queue discharge rate, veh/s per lane. By default, and at most, it
+                is a lane's capacity.
+            yields_to: Conflicting turns at the same node, each as (inlink, outlink), or as an
+                inlink for all of its turns. A third entry weights the turn's flow, such as 0.5 if
+                half of its lanes conflict.
+            critical_gap: The shortest gap in the conflicting flow that a driver accepts, s.
+            follow_up: The headway of drivers who use the same gap, or who stop at a sign (s). By
+                default it is the saturation headway.
         """
         node, turn = self._pair("A movement", (inlink, outlink))
         what, foes = f"Movement from {turn[0]!r} to {turn[1]!r}:", {}
@@ -133,9 +133,9 @@ class JunctionData(NetworkData):
         Args:
             phases: A `Phase` for each stretch of the cycle, yellow and all-red ones included.
             offset: A time at which the first phase starts, s.
-            start_loss: The seconds at the start of a green in which nobody goes.
+            start_loss: The start-up lost time: the seconds without flow at the start of a green.
             end_gain: The seconds at the start of a yellow in which traffic still flows.
-            sneakers: Vehicles a lane and cycle that make a permitted turn without a gap.
+            sneakers: Vehicles per lane and cycle that make a permitted turn without a gap.
             actuated: The real signal responds to traffic, so `optimize_signals` leaves it alone.
         """
         if name is None or not str(name) or str(name) in self._signals:
@@ -167,7 +167,7 @@ class JunctionData(NetworkData):
 
     @property
     def signals(self) -> list[Signal]:
-        """The rows of `signal_offset`. Their phases, end to end, are those of `phase_duration`."""
+        """The signals, in the order of `signal_offset`. `phase_duration` lists their phases."""
         return list(self._signals.values())
 
     @property
@@ -186,7 +186,7 @@ class JunctionData(NetworkData):
         return bool(self._lane_groups or self._movements or self._signals)
 
     def _forget_turns(self, link: str) -> None:
-        """Drop all that names a link. Lanes that led only there go to their link's other groups."""
+        """Drop all junction data that names `link`, and any lane group that led only there."""
 
         def without(turns: Iterable[Any]) -> tuple[Any, ...]:
             return tuple(turn for turn in turns if link not in turn[:2])

@@ -18,7 +18,7 @@ _SETTLE = 0.1  # s
 _GROWTH = 50e6  # bytes
 _COMPILER, _STACKS_PER_CORE = 350e6, 35e6  # bytes that XLA maps before it holds any array
 _M_ARENA_MAX = -8  # from glibc's malloc.h
-# For each kind of control group: its limit, its use, and the prefix of its totals in memory.stat.
+# Each kind of control group has a limit file, a usage file and a prefix in memory.stat.
 _GROUP_FILES = {
     "cgroup2": ("memory.max", "memory.current", ""),
     "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -43,7 +43,7 @@ def total() -> int:
 
 
 def once_freed(needed: int) -> int:
-    """`available`, waiting while it is too little and grows: XLA frees a run after it returns."""
+    """Poll `available` while it grows and is below `needed`, since XLA frees memory late."""
     before, free = -math.inf, available()
     while before + _GROWTH < free < needed:
         time.sleep(_SETTLE)
@@ -52,7 +52,7 @@ def once_freed(needed: int) -> int:
 
 
 def make_room_for_threads() -> None:
-    """Call before XLA starts: it aborts the process if `ulimit` denies it a thread."""
+    """Check `ulimit` before XLA starts, since XLA aborts the process if it is denied a thread."""
     limits = list(_process_limits())
     if sys.platform != "linux" or not limits:
         return
@@ -81,7 +81,7 @@ def short_of_mappings() -> bool:
 def as_memory_error(on_gpu: bool = False) -> Iterator[None]:
     """Turn a library's report of a failed allocation into an error that names cures.
 
-    That is a `MemoryError`, or for a GPU torch's own class, which finders of batch sizes catch.
+    The error is a `MemoryError`, or on a GPU torch's own class, which batch size finders catch.
     """
     try:
         yield
@@ -100,7 +100,7 @@ def as_memory_error(on_gpu: bool = False) -> Iterator[None]:
 
 def _process_limits() -> Iterator[tuple[int, int]]:
     """The limit and the use of address space (`ulimit -v`) and of data (`ulimit -d`)."""
-    if sys.platform != "linux":  # other systems do not hold mapped memory to these limits
+    if sys.platform != "linux":  # Other systems do not apply these limits to mapped memory.
         return
     process = psutil.Process()
     for kind, field in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
@@ -115,7 +115,7 @@ def _group_limits() -> Iterator[tuple[int, int]]:
         limit, used = (_read(folder / name).strip() for name in (limit_file, use_file))
         if not limit.isdecimal():  # "max", or no such file
             continue
-        # The kernel drops cached files before it kills.
+        # The kernel drops cached files before it kills a process, so they count as free.
         totals = _read(folder / "memory.stat")
         cached = re.findall(rf"(?m)^{prefix}(?:in)?active_file (\d+)", totals)
         if used.isdecimal():
@@ -125,7 +125,7 @@ def _group_limits() -> Iterator[tuple[int, int]]:
 
 
 def _groups() -> Iterator[tuple[str, Path]]:
-    """The kind and folder of this process's memory groups, and of those above that it can see."""
+    """The kind and folder of this process's memory control groups and their visible parents."""
     paths = {}
     for names, path in re.findall(r"(?m)^\d+:([^:]*):(.*)", _read(_ROOT / "proc/self/cgroup")):
         if not names or "memory" in names.split(","):

@@ -63,7 +63,7 @@ class NetworkData:
             capacity: veh/s, all lanes together.
             jam_density: veh/m, all lanes together.
             merge_priority: Weight of the link's claim on scarce space downstream.
-            lanes: What the lanes of a movement are counted against. It scales nothing.
+            lanes: The number of lanes, to which a movement's lanes refer. It scales no other value.
             toll: Seconds of travel time that route choice adds.
             outflow_capacity: A further limit at the link's exit (veh/s).
             inflow_capacity: A further limit at its entrance (veh/s).

@@ -14,7 +14,7 @@ class Node(NamedTuple):
     Attributes:
         name: Its id.
         x: A coordinate, for maps.
-        y: The other one.
+        y: The other coordinate.
         through: Whether routes may pass it.
         capacity: The limit on all flow through it (veh/s), or `None`.
     """
@@ -38,7 +38,7 @@ class Link(NamedTuple):
         capacity: veh/s.
         jam_density: veh/m.
         merge_priority: Its weight where links compete for space.
-        lanes: Their number, which matters only to the lanes of its movements.
+        lanes: The number of lanes, which matters only relative to the lanes of its movements.
         toll: Seconds of travel time.
         outflow_capacity: The limit at its exit (veh/s), or `None`.
         inflow_capacity: The limit at its entrance (veh/s), or `None`.
@@ -58,7 +58,7 @@ class Link(NamedTuple):
     inflow_capacity: float | None
 
     def checked(self) -> "Link":
-        """With every value as a float, or an error that names the link."""
+        """This link with every value as a float. An impossible value raises an error."""
         what = f"Link {self.name!r}:"
         positive = "free_flow_speed", "capacity", "jam_density", "merge_priority", "lanes"
         values: dict[str, Any] = {"length": number(f"{what} length", self.length, least=0)}
@@ -103,7 +103,7 @@ class Route(NamedTuple):
         origin: The node where they start.
         destination: The node where they end, or `None` if they follow turning fractions.
         links: The links that they take, in order. Empty if no route was given.
-        scheduled: They run to a timetable, as buses do, so no estimate changes their number.
+        scheduled: Whether the trips run to a timetable, as buses do. No estimate changes them.
     """
 
     origin: str
@@ -132,7 +132,7 @@ class LaneGroup(NamedTuple):
     Attributes:
         link: The link.
         outlinks: Where its turns lead. `None` among them stands for the trips that end.
-        lanes: Their number. The groups share the link's capacity and storage in this proportion.
+        lanes: The number of lanes. Groups share the link's capacity and storage in this proportion.
         crossing_time: The seconds that its vehicles take to get through the junction.
     """
 
@@ -148,11 +148,11 @@ class Movement(NamedTuple):
     Attributes:
         inlink: Where it starts.
         outlink: Where it leads.
-        lanes: Those that it may use, or `None` for all of its lane group.
-        saturation_flow: Out of a queue, veh/s a lane, or `None` for a lane's capacity.
+        lanes: The number of lanes that it may use, or `None` for all of its lane group.
+        saturation_flow: The queue discharge rate, veh/s per lane, or `None` for a lane's capacity.
         yields_to: (inlink, outlink, weight of its flow) of each turn that it gives way to.
-        critical_gap: The shortest gap in those that a driver takes, s.
-        follow_up: The headway of drivers who take one gap (s), or `None` for that of saturation.
+        critical_gap: The shortest gap in the conflicting flow that a driver accepts, s.
+        follow_up: The headway of drivers in one gap (s), or `None` for the saturation headway.
     """
 
     inlink: str
@@ -172,10 +172,10 @@ class Phase(NamedTuple):
     Attributes:
         duration: s.
         green: The turns that go with right of way.
-        permitted: Those that go through gaps in the turns that they yield to.
-        yellow: Those whose green is ending.
-        min_duration: The least that retiming may leave (s). `add_signal` fills it in: 5 s for a
-            green phase that is longer, and else the duration.
+        permitted: The turns that may go, but must yield to conflicting turns.
+        yellow: The turns whose green is ending.
+        min_duration: The shortest duration that retiming may give (s). `add_signal` fills it in: 5
+            s for a green phase that is longer, and otherwise the duration.
         label: Any text. For a signal from SUMO it is the phase's state.
     """
 
@@ -188,7 +188,7 @@ class Phase(NamedTuple):
 
     @property
     def kind(self) -> Literal["green", "yellow", "red"]:
-        """It is "yellow" if any turn has that, and "red" if all have."""
+        """The kind is "yellow" if any turn has yellow, and "red" if all turns have red."""
         return "yellow" if self.yellow else "green" if self.green or self.permitted else "red"
 
 
@@ -199,9 +199,9 @@ class Signal(NamedTuple):
         name: Its id.
         phases: In their order. Together they last one cycle.
         offset: A time at which the first phase starts, s.
-        start_loss: The seconds at the start of a green in which nobody goes.
+        start_loss: The start-up lost time: the seconds without flow at the start of a green.
         end_gain: The seconds at the start of a yellow in which traffic still flows.
-        sneakers: Vehicles a lane and cycle that make a permitted turn without a gap.
+        sneakers: Vehicles per lane and cycle that make a permitted turn without a gap.
         actuated: Whether the real signal responds to traffic. It runs as a fixed plan all the same.
     """
 
@@ -226,7 +226,7 @@ class Signal(NamedTuple):
 
 
 class DemandLayout(NamedTuple):
-    """How a reader mapped its files onto a scenario, so that others can read and write alike.
+    """How a reader mapped its files onto a scenario, for later readers and writers to follow.
 
     Attributes:
         zones: The nodes of each zone id.

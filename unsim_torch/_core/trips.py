@@ -40,7 +40,8 @@ class TripData(NetworkData):
         estimated. `destination=None` suits `FixedTurns`, whose traffic has no destination.
 
         Args:
-            route: The links from `origin` to `destination`, which `GivenRoutes` keeps them on.
+            route: The links from `origin` to `destination`, which the trips take under
+                `GivenRoutes`.
             scheduled: The trips run to a timetable, so no estimate of demand changes them.
         """
         origin = self._known_node(origin, "a demand")
@@ -123,7 +124,7 @@ class TripData(NetworkData):
         return self._matrix(self._index["OD pair"], [demand[:2] for demand in self._demands])
 
     def route_matrix(self) -> np.ndarray:
-        """The same by route: (routes, periods), veh/s."""
+        """Mean demand of each route in each period: (routes, periods), veh/s."""
         return self._matrix({x: row for row, x in enumerate(self.routes)}, self.demand_routes)
 
     def origin_index(self, name: Name) -> int:

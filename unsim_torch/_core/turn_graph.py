@@ -12,12 +12,12 @@ from unsim_torch.scenario import Scenario
 
 
 class TurnGraph(NamedTuple):
-    """Its rows are the links, then the places where a trip may start. A move enters a link."""
+    """A graph whose vertices ("rows") are the links, then the trip starts. Its edges are moves."""
 
     links: int
     head: np.ndarray  # (rows,) the node where each row ends
-    before: np.ndarray  # (moves,) the row that each move leaves, in order
-    after: np.ndarray  # (moves,) the link that it enters, in order within a row
+    before: np.ndarray  # (moves,) the row that each move leaves, ascending
+    after: np.ndarray  # (moves,) the link that each move enters, ascending within a row
     first: np.ndarray  # (rows + 1,) each row's first move
 
     def reached(self, row: int) -> np.ndarray:
@@ -36,8 +36,9 @@ class TurnGraph(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """From each row's end to each node: the least cost, and the next link or -1.
 
-        `cost` is (links,), and both results are (nodes, rows). The search runs backwards from a
-        sink that lies `exit_cost` beyond each node, which decides only how ties round.
+        `cost` is (links,), and both results are (nodes, rows). Dijkstra's search runs backwards
+        from a sink that lies `exit_cost` beyond each node. That cost affects only the rounding of
+        ties.
         """
         rows, links = len(self.head), np.arange(self.links)
         sinks = rows + np.array(nodes, dtype=int)
@@ -52,7 +53,7 @@ class TurnGraph(NamedTuple):
 
 
 def turn_graph(scenario: Scenario, starts: Sequence[str], routes: bool = False) -> TurnGraph:
-    """With a row for each node in `starts`. No move is banned or passes `through=False`.
+    """Build the graph of permitted moves, with an extra row for each node in `starts`.
 
     With `routes`, the banned turns that are open to given routes count as permitted.
     """

@@ -1,4 +1,4 @@
-"""The vehicles that appear or vanish in each gap between two main-line detectors."""
+"""Conservation of vehicles in each gap, the road between two neighbouring main-line detectors."""
 
 import itertools
 from typing import NamedTuple
@@ -8,19 +8,19 @@ import numpy as np
 from unsim_torch._corridor.grid import mean, usual
 from unsim_torch._corridor.layout import Layout, Ramp
 
-SUSPECT = 0.15  # Sound counts balance to within this share of the flow.
-_SMOOTHING = 900.0  # s either way, over which an inferred flow is averaged
+SUSPECT = 0.15  # The counts of sound detectors balance to within this share of the flow.
+_SMOOTHING = 900.0  # s, the half-width of the moving average of an inferred flow
 
 
 class Gap(NamedTuple):
     """The road between two detectors.
 
     Attributes:
-        upstream: The position of the first in `Layout.detectors`.
-        downstream: That of the second.
+        upstream: The position of the upstream detector in `Layout.detectors`.
+        downstream: The position of the downstream detector.
         uncounted: The ramps in between that have no detector.
-        surplus: (days, intervals), the second's flow less what the first and the ramps imply.
-        share: The surplus over the mean flow of the two, averaged over the times of day.
+        surplus: (days, intervals), the downstream flow less the upstream and net ramp flows.
+        share: The surplus over the two detectors' mean flow, averaged over the times of day.
     """
 
     upstream: int
@@ -36,13 +36,13 @@ class Gap(NamedTuple):
 
 
 def gaps(layout: Layout, flow: np.ndarray, ramp_flow: np.ndarray) -> list[Gap]:
-    """From (days, detectors, intervals) at `layout.detectors` and at `layout.counted`.
+    """The gaps, from flows (days, detectors, intervals) at `layout.detectors` and `.counted`.
 
-    Detectors without counts, and all but the first on a link, bound no gap.
+    A detector bounds a gap only if it has counts and is the first such detector on its link.
     """
     with_counts = np.flatnonzero(np.isfinite(flow).any((0, 2))).tolist()
     bounds = sorted({layout.sites[k]: k for k in reversed(with_counts)}.values())
-    # A ramp's missing readings would otherwise hide those of the main line.
+    # A ramp's missing readings take their mean over the days, or the surplus would be NaN there.
     ramp_flow = np.where(np.isnan(ramp_flow), mean(ramp_flow, 0), ramp_flow)
     found = []
     for first, second in itertools.pairwise(bounds):
@@ -63,9 +63,10 @@ def inferred_ramps(
 ) -> tuple[list[Ramp], np.ndarray]:
     """An entrance and an exit for each open gap, and the usual flows (ramps, intervals) on them.
 
-    Flows are in veh/s, and `density` is (days, detectors, intervals) in veh/m. A gap is open if
-    one of its ramps has no detector, or if no ramps are known at all. Its flows restore the usual
-    count at its downstream detector. They join at such a ramp, or else in the middle of the gap.
+    Flows are in veh/s, and `density` is (days, detectors, intervals) in veh/m. A gap is open if one
+    of its ramps has no detector, or if no ramps are known at all. The inferred flows restore the
+    usual count at the gap's downstream detector. They use an uncounted ramp of the right direction,
+    or else a new ramp in the middle of the gap.
     """
     ramps, flows, reach = [], [], round(_SMOOTHING / interval)
     net = np.zeros(density.shape[-1])

@@ -23,7 +23,7 @@ def interval_of(counts: Observations, names: list[str], duration: float) -> floa
 
 
 def on_grid(data: Observations, names: list[str], interval: float, count: int) -> np.ndarray:
-    """(days, detectors, intervals), with NaN in the gaps."""
+    """The readings as (days, detectors, intervals), with NaN where one is missing."""
     grid = np.full((len(data.days), len(names), count), np.nan)
     owner, column = np.array(data.detectors or [], dtype=str), np.rint(data.start / interval)
     for position, name in enumerate(names):

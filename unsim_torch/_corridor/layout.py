@@ -14,7 +14,7 @@ MAIN_KINDS = ("freeway", "mainline", "motorway", "ml")
 
 
 class Ramp(NamedTuple):
-    """`join` is the position on the main line of the link just after the ramp."""
+    """An on-ramp or off-ramp. `join` is the position of the main-line link just after it."""
 
     link: str
     detector: str | None
@@ -69,7 +69,7 @@ def find_layout(
 def layout_between(
     scenario: Scenario, sites: Mapping[str, str], firsts: list[str], lasts: list[str]
 ) -> Layout:
-    """The longest corridor from one of `firsts` to one of `lasts`. `sites` gives their links."""
+    """The longest corridor from one of `firsts` to one of `lasts`. `sites` maps ids to links."""
     roads = _Roads(scenario)
     routes = {
         (first, last): paths[sites[last]]

@@ -17,13 +17,13 @@ _MOST_PER_LANE = 1.0  # veh/s
 _FASTEST = 60.0  # m/s
 # A value is stuck once it has lasted this many intervals, and this many seconds.
 _STUCK_AFTER = {"count": (12, 3600), "speed": (24, 7200)}
-_FEW = 3  # A quiet ramp repeats counts up to this one by chance.
+_FEW = 3  # A quiet ramp can repeat a count this low by chance.
 _AGREE, _DISAGREE = 0.6, 0.25  # correlations between two detectors' speeds
 _QUEUES = 3.0  # Speeds that vary by less than this (m/s) show no queues, and need not agree.
 
 
 def screen(scenario: Scenario, data: Detectors, trust: Collection[str]) -> Detectors:
-    """`data` without its faulty detectors and readings, which `faults` and a warning name."""
+    """Remove faulty detectors and readings from `data`. `faults` and a warning list them."""
     for name in set(trust) - data.links.keys():
         raise unknown("detector", name, data.links)
     alive = with_readings(data.counts) | with_readings(data.speeds)
@@ -31,7 +31,7 @@ def screen(scenario: Scenario, data: Detectors, trust: Collection[str]) -> Detec
         data = without(data, name, "is dead: it has no readings")
     data = _without_bad_readings(scenario, data, trust)
     for test in (_odd_speeds, _odd_counts):
-        # One faulty detector casts doubt on its neighbours, so only the worst goes in each round.
+        # A faulty detector casts doubt on its neighbours, so each round removes only the worst.
         while suspects := [
             x for x in test(scenario, data, find_layout(scenario, data)) if x[1] not in trust
         ]:
@@ -65,7 +65,7 @@ def _grids(scenario: Scenario, data: Detectors, names: list[str]) -> tuple[np.nd
 
 
 def _without_bad_readings(scenario: Scenario, data: Detectors, trust: Collection[str]) -> Detectors:
-    """Stuck and impossible readings become gaps. A detector with mostly such readings goes."""
+    """Turn stuck and impossible readings into gaps, and drop detectors that have mostly those."""
     names, main = list(data.links), find_layout(scenario, data).detectors
     interval = interval_of(data.counts, names, scenario.duration)
     counts, speeds = _grids(scenario, data, names)
@@ -104,7 +104,7 @@ def _without_bad_readings(scenario: Scenario, data: Detectors, trust: Collection
 
 
 def _stuck(grid: np.ndarray, kind: str, interval: float, on_main: np.ndarray) -> np.ndarray:
-    """Where a value repeats for long, while most of the main line's do not."""
+    """Mark readings that repeat for long, unless most main-line detectors repeat then too."""
     intervals, seconds = _STUCK_AFTER[kind]
     run = (np.diff(grid, prepend=np.nan) != 0).cumsum()
     length = np.bincount(run)[run].reshape(grid.shape)
@@ -116,7 +116,7 @@ def _stuck(grid: np.ndarray, kind: str, interval: float, on_main: np.ndarray) ->
 def _odd_speeds(
     scenario: Scenario, data: Detectors, layout: Layout
 ) -> Iterator[tuple[float, str, str]]:
-    """(severity, detector, fault) for those that miss the queues which both neighbours share."""
+    """Yield (severity, detector, fault) where speeds miss queues that both neighbours show."""
     names = [name for name in layout.detectors if name in with_readings(data.speeds)]
     speeds = _grids(scenario, data, names)[1]
     for k in range(1, len(names) - 1):
@@ -135,13 +135,13 @@ def _odd_speeds(
 def _odd_counts(
     scenario: Scenario, data: Detectors, layout: Layout
 ) -> Iterator[tuple[float, str, str]]:
-    """The same for those where vehicles appear in one gap, and vanish again in the next."""
+    """Yield (severity, detector, fault) where one gap's surplus is the next gap's deficit."""
     if not layout.ramps:  # Where the ramps are unknown, they could explain any count.
         return
     counts = (_grids(scenario, data, names)[0] for names in (layout.detectors, layout.counted))
     for before, after in itertools.pairwise(gaps(layout, *counts)):
         least, left = min(abs(before.share), abs(after.share)), abs(before.share + after.share)
-        # Each gap that an uncounted ramp could explain raises the bar.
+        # The threshold rises for each gap whose imbalance an uncounted ramp could explain.
         bar = SUSPECT * (1, 2, np.inf)[before.is_explained + after.is_explained]
         if least > bar and left < least:
             more = "more" if before.share > 0 else "fewer"
