@@ -1,4 +1,4 @@
-"""The diagrams of a run that was cut with `until=`, and went on under others."""
+"""The fundamental diagrams by step, for a run cut with `until=` and continued under others."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from unsim_torch._core.errors import warn
 from unsim_torch._start.columns import largest
 
-EARLIER = "diagrams by step"  # (values of all the links' diagrams, steps), or 1 for all steps
+EARLIER = "diagrams by step"  # (diagram values of all links, steps), or one column if constant
 
 
 def diagrams_by_step(
@@ -17,7 +17,7 @@ def diagrams_by_step(
     parts = [
         inputs[name].flatten(-2) if "diagram" in name else inputs[name] for name in _names(inputs)
     ]
-    # The number of rows tells diagrams of other kinds apart, so the apex adds as many.
+    # Padding by `apex` rows lets the row count tell diagrams with different apexes apart.
     now = pad(torch.cat(torch.broadcast_tensors(*parts), -1), (0, apex))[..., None]
     if earlier is None:
         return now

@@ -10,16 +10,16 @@ from unsim_torch.measures import _native
 from unsim_torch.measures._curves import divide, integral_to, known, split, value_at
 from unsim_torch.measures._waves import Road
 
-_EMPTY = 1e-6  # a stretch that holds fewer vehicles, on average, has no speed of its own
+_EMPTY = 1e-6  # A stretch with fewer vehicles than this, on average, counts as empty.
 
 
 class Use(NamedTuple):
-    """Vehicle-steps in each interval. Distance is the time it would take in free flow."""
+    """Edie's totals in each interval, in vehicle-steps. Distance is given as free-flow time."""
 
     time: Tensor
     distance: Tensor
     occupied: Tensor
-    free_time: Tensor  # in steps, and the link's mean over the interval if its speed changed
+    free_time: Tensor  # in steps; the link's mean over the interval if its speed changed
     free_speed: Tensor  # m/s, likewise
 
     @property
@@ -30,7 +30,7 @@ class Use(NamedTuple):
 
 
 def on_links(road: Road, link: Tensor, edges: Tensor) -> Use:
-    """`link` (*S, 1) and `edges` (*S, intervals + 1) broadcast."""
+    """Edie's totals on whole links. `link` (*S, 1) and `edges` (*S, intervals + 1) broadcast."""
     if _native.serves(road, edges):
         time, distance = _native.areas(_on_links, road, link, edges)
         free = road.free_time[..., link], road.free_speed[..., link]
@@ -39,7 +39,7 @@ def on_links(road: Road, link: Tensor, edges: Tensor) -> Use:
 
 
 def on_stretches(road: Road, link: Tensor, edges: Tensor, first: Tensor, last: Tensor) -> Use:
-    """The same between the shares `first` and `last`, which like `link` are (stretches, 1)."""
+    """Edie's totals between the shares `first` and `last` of `link`, all three (stretches, 1)."""
     step = road.grid()[1]
     vehicles = road.passed(link, step, first) - road.passed(link, step, last)
     unhindered = road.unhindered(link, step, first) - road.unhindered(link, step, last)
@@ -65,9 +65,9 @@ def _areas(
     first: Tensor,
     last: Tensor,
 ) -> tuple[Tensor, ...]:
-    """The time and the distance, then the free-flow time and speed."""
-    # Distance is what free flow would have covered, less the ground lost in queues. In free flow
-    # the two tables are the same, so the speed is exact however the link fills or empties.
+    """Return Edie's total time and distance, and then the free-flow time and speed."""
+    # The distance is what free flow would have covered, less the distance lost in queues. In free
+    # flow `vehicles` equals `unhindered`, so the speed is exact however the link fills or empties.
     edges = edges.expand(*link.shape[:-1], -1)
     step, part = split(edges, vehicles.shape[-1] - 1)
     if edges.requires_grad or not _is_whole(part):
@@ -86,7 +86,7 @@ def _is_whole(part: Tensor) -> bool:
 
 
 def _cleaned(road: Road, link: Tensor, edges: Tensor, *found: Tensor) -> Use:
-    """What `_areas` found, without the traces that rounding leaves on an empty road."""
+    """The results of `_areas` as a `Use`, cleared of the rounding errors on an empty road."""
     counts = value_at(road.cum_in.detach(), link, edges[..., 1:])
     noise = torch.finfo(road.cum_in.dtype).eps * counts
     time, distance = (known(x.clamp(min=0), x) for x in found[:2])

@@ -1,4 +1,4 @@
-"""What the capacities that vary in time let through, step by step."""
+"""The limits that time-varying capacities put on the flows in each step."""
 
 import torch
 from torch import Tensor

@@ -28,7 +28,7 @@ class _Call(ctypes.Structure):
 
 
 def serves(road: Road, edges: Tensor) -> bool:
-    """Whether the diagrams are triangles that never changed, and nothing traces the tensors."""
+    """Whether the native kernel applies: diagrams are constant triangles, and nothing is traced."""
     if not road.is_native or road.shift is not None or road.earlier is not None:
         return False
     is_triangle = road.forward.lag.shape[-1] == road.backward.lag.shape[-1] == 1
@@ -36,7 +36,7 @@ def serves(road: Road, edges: Tensor) -> bool:
 
 
 def areas(definition: Definition, road: Road, link: Tensor, edges: Tensor) -> Areas:
-    """The first two of `definition(road, link, edges)`, which serves for higher derivatives."""
+    """Edie's time and distance, natively. Higher derivatives fall back on `definition`."""
     found: Areas = _Areas.apply(definition, link, edges, *_arrays(road))
     return found
 
@@ -81,14 +81,14 @@ def _road(*arrays: Tensor) -> Road:
 
 
 def are_plain(*tensors: Tensor) -> bool:
-    """Whether their values are all there is to them, apart from reverse mode."""
+    """Whether the tensors are ordinary: not traced, not under vmap, and without tangents."""
     if torch.compiler.is_compiling() or private.is_transformed(tensors):
         return False
     return all(type(x) is Tensor and forward_ad.unpack_dual(x).tangent is None for x in tensors)
 
 
 def _run(link: Tensor, edges: Tensor, values: list[Tensor], gains: list[Tensor]) -> None:
-    """Fills the last two of nine `values`, or else the first seven of `gains`."""
+    """Call the kernel. It fills the last two of nine `values`, or the first seven of `gains`."""
     rows = [link, edges.expand(*link.shape[:-1], -1)]
     groups = [[x.resolve_neg().contiguous() for x in group] for group in (values, gains, rows)]
     (*batch, links, columns), lead = values[0].shape, values[2].shape[-1]

@@ -1,7 +1,7 @@
-"""A virtual vehicle, which takes up no room: when it leaves a link, and a path.
+"""When a virtual vehicle, which takes up no room, leaves a link or reaches the end of a path.
 
-Batch members lie one after another, so row `r` of member `b` is the slot `b * rows + r`. Once the
-run has ended the vehicle is held up only by those ahead of it, who leave at capacity.
+The runs of a batch lie end to end, so row `r` of batch member `b` is the slot `b * rows + r`. After
+the run's end, only the vehicles ahead delay the virtual vehicle, and they leave at capacity.
 """
 
 from typing import NamedTuple
@@ -16,13 +16,13 @@ from unsim_torch.measures._run import Run
 from unsim_torch.measures.junctions import green_by_head, turn_heads
 
 _ON_STEP = 1e-9
-_SLIVER = 1e-4  # of a step. Less green than this is rounding.
+_SLIVER = 1e-4  # A smaller green share of a step is only rounding error.
 
 
 class Moment(NamedTuple):
     time: Tensor
     step: Tensor  # the step whose signals and routes apply
-    slope: Tensor  # of `time` by the time of entry
+    slope: Tensor  # the derivative of `time` by the time of entry
 
     def only(self, index: Tensor) -> "Moment":
         return Moment(self.time[index], self.step[index], self.slope[index])
@@ -32,9 +32,9 @@ class Queues(NamedTuple):
     """First-in, first-out queues, a free-flow time beyond the entrance. Tables are by slot."""
 
     entered: Tensor
-    reached: Tensor  # `entered`, a free-flow time later
+    reached: Tensor  # `entered`, shifted later by the free-flow time
     left: Tensor
-    free_time: Tensor  # (slots, steps) for those who reach the exit in each, or 1 for all
+    free_time: Tensor  # (slots, steps) by the step of reaching the exit, or (slots, 1) if constant
     capacity: Tensor
 
     def front(self, slot: Tensor, time: Tensor) -> Moment:
@@ -42,7 +42,7 @@ class Queues(NamedTuple):
         end = self.left.shape[-1] - 1
         free = self._unhindered(slot, time)
         late, seen = free > end, known(free.clamp(max=end), free)
-        # Counted at the exit, where a fractional free-flow time blurs both curves alike.
+        # The vehicle's number is read at the exit, where interpolation smooths both curves alike.
         number, rate = _line(self.reached, slot, seen)
         if late.any():
             entered, entering = _line(self.entered, slot, torch.where(time < end, time, end))
@@ -76,7 +76,7 @@ class Queues(NamedTuple):
         steps = self.free_time.shape[-1]
         if steps == 1:
             return time + self.free_time[slot, 0]
-        # Those who have reached the exit by the end of each step had entered by this time.
+        # `entry` is the entry time of the vehicle that reaches the exit at the end of each step.
         entry = (torch.arange(1, steps + 1).to(time) - self.free_time.detach()).cummax(-1).values
         entry = torch.nn.functional.pad(entry, (1, 0), value=-torch.inf)
         step = _crossing(entry, slot, time.detach(), torch.zeros_like(slot)).clamp(max=steps - 1)
@@ -125,7 +125,7 @@ class Probes:
     def cross(self, slot: Tensor, link: Tensor, front: Moment) -> Moment:
         """When a vehicle at the `front` of `slot` gets into `link`, or out of the network (-1)."""
         rows = self.graph.rows
-        target = slot - slot % rows + link % rows  # the last row is a node, and always open
+        target = slot - slot % rows + link % rows  # Link -1 maps to a node's row, always open.
         step = front.step.clamp(max=self.steps + 1)
         shut = torch.arange(len(slot), device=slot.device)
         while len(shut):
@@ -162,7 +162,7 @@ class Probes:
         return torch.stack(times, -1), torch.stack(slopes, -1)
 
     def arrival(self, base: Tensor, paths: Tensor, depart: Tensor) -> Tensor:
-        """The last time of `walk`, with a gradient that reads the tables once, not once a link."""
+        """The arrival time of `walk`. Its gradient reads the tables once, not once per link."""
         with torch.no_grad():
             times, slopes = self.walk(base, paths, depart)
         carried = (
@@ -199,7 +199,7 @@ class Lights:
         return self._next[self._row(slot, link), step].long()
 
     def start_of_green(self, slot: Tensor, link: Tensor, step: Tensor) -> Tensor:
-        """When the green of such a step begins, if the step before had none. Else minus 1."""
+        """When green starts within `step`, if the step before had none, and otherwise -1."""
         row = self._row(slot, link)
         before, now = (pick(self._green, row, step - back) for back in (1, 0))
         begins = (before <= _SLIVER) & (step < self._steps)
@@ -234,7 +234,7 @@ def _crossing(table: Tensor, row: Tensor, count: Tensor, low: Tensor) -> Tensor:
 
 
 def _next_open(is_open: Tensor) -> Tensor:
-    """The first open step from each on. What is shut at the end opens one step after it."""
+    """For each step, the first open step from then on. A closure ends one step after the run."""
     is_open = torch.cat([is_open, is_open[..., -1:], torch.ones_like(is_open[..., :1])], -1)
     step = torch.arange(is_open.shape[-1], dtype=torch.int32, device=is_open.device)
     return torch.where(is_open, step, step[-1]).flatten(0, -2).flip(-1).cummin(-1).values.flip(-1)

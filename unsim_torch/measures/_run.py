@@ -1,4 +1,4 @@
-"""What every measure starts from: a run's curves, and names and times turned into numbers."""
+"""The base of all measures: a run's curves, and the conversion of names and times to indices."""
 
 import copy
 import math
@@ -40,10 +40,10 @@ class Run:
     dt: float
     _cum_turn: Tensor | None
     _plan: Plan
-    _inputs: dict[str, Tensor]  # and after a state, what the measures need of it
+    _inputs: dict[str, Tensor]  # After a state, this includes the history that the measures need.
     _apex: int
     _first: int = 0  # the scenario's step at which the curves begin
-    _is_step: bool = False  # the periods of the inputs split this run, and not the scenario
+    _is_step: bool = False  # whether the inputs' periods split this run, not the whole scenario
     # The links' curves by lane group, if some link has several.
     _group_cum_in: Tensor | None = None
     _group_cum_out: Tensor | None = None
@@ -118,7 +118,7 @@ class Run:
         return with_earlier(road, self._length, inputs, earlier, self._apex, self.dt)
 
     def _replay_plan(self, plan: Plan, steps: int) -> Plan:
-        """For a kernel that reads `steps` of this run."""
+        """The plan for a kernel that replays `steps` steps of this run."""
         _, whole, duration = plan.settings[:3]
         from_zero = not (self._first or self._is_step)
         if from_zero and steps == whole and "state.entered" not in self._inputs:
@@ -188,13 +188,13 @@ class Run:
     def _numbers(self, what: str, values: Any) -> Tensor:
         try:
             if isinstance(values, np.ndarray) and not torch.compiler.is_compiling():
-                values = values.copy()  # torch refuses reversed arrays, and warns of read-only ones
+                values = values.copy()  # Torch refuses reversed arrays and warns of read-only ones.
             return torch.as_tensor(values, dtype=wide(self.cum_in), device=self.cum_in.device)
         except (TypeError, ValueError, RuntimeError):
             raise ValueError(f"{what} must be a number or numbers, got {values!r}.") from None
 
     def _when(self, what: str, seconds: Any) -> Tensor:
-        """Times within the run, in steps."""
+        """Convert `seconds` to steps, and refuse a time outside the run."""
         time, end = self._numbers(what, seconds), self._steps * self.dt
         inside = (time >= 0) & (time <= end * (1 + _ROUNDING))
         if (outside := first_where(~inside, time)) is not None:
@@ -239,7 +239,7 @@ class Run:
         return link[..., None], torch.stack([first, last], -1)
 
     def _share(self, link: Tensor, x: Tensor) -> Tensor:
-        """Metres from the entrance as a share of the link. Both have the same shape."""
+        """Convert `x`, in metres from the entrance, to a share of the length of `link`."""
         length = self._length[link]
         outside = ~((x >= 0) & (x <= length * (1 + _ROUNDING)))
         if (index := first_where(outside, link)) is not None:

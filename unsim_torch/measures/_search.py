@@ -1,7 +1,7 @@
 """Time-dependent shortest paths for many trips at once, without gradients.
 
-Nobody overtakes, so the earliest entry to a link is the best one. The search corrects such labels
-from the origin outwards, and drops any that could not beat the best path even in free flow.
+Under FIFO nobody overtakes, so the earliest entry to a link is the best. A label-correcting search
+runs from the origin, and drops labels that could not beat the best path even in free flow.
 """
 
 from typing import NamedTuple
@@ -11,13 +11,13 @@ from torch import Tensor
 
 from unsim_torch.measures._probe import Probes
 
-_LABELS = 4_000_000  # held at one time
-_BETTER = 1e-7  # steps
-_TREE = 16  # trips for each start and departure, above which one search serves them all
+_LABELS = 4_000_000  # the most labels that are held at one time
+_BETTER = 1e-7  # steps by which a label must fall to count as improved
+_TREE = 16  # Above this many trips per origin and departure time, they share a shortest-path tree.
 
 
 class Trips(NamedTuple):
-    """(trips,) each."""
+    """The trips to search for. Every field has the shape (trips,)."""
 
     base: Tensor  # the first slot of the trip's batch member
     start: Tensor  # its origin's row
@@ -57,7 +57,7 @@ def fastest_paths(probes: Probes, goals: Goals, trips: Trips) -> Tensor:
 
 
 def _grow(probes: Probes, goals: Goals, trips: Trips, tree: Tensor) -> Tensor:
-    """One search to all nodes for the trips of each `tree`, which start together."""
+    """Grow one shortest-path tree for all the trips that share an origin and a departure time."""
     graph, rows, trees = probes.graph, probes.graph.rows, int(tree.max()) + 1
     first = tree.new_zeros(trees).scatter_(0, tree, torch.arange(len(tree), device=tree.device))
     entry, best = (trips.depart.new_full((trees * rows,), torch.inf) for _ in range(2))
@@ -107,7 +107,7 @@ def _search(probes: Probes, goals: Goals, trips: Trips) -> Tensor:
 
 
 def _forwards(parents: Tensor, table: Tensor, last: Tensor) -> Tensor:
-    """The paths that end on the rows `last`, from their starts."""
+    """Trace the paths that end on the rows `last` back through `parents`, in driving order."""
     backwards = _follow(parents, table, last)
     count = (backwards >= 0).sum(1, keepdim=True)
     place = count - 1 - torch.arange(backwards.shape[1], device=last.device)
@@ -120,7 +120,7 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 
 def _improve(times: Tensor, parents: Tensor, label: Tensor, time: Tensor, parent: Tensor) -> Tensor:
-    """Lower `times` in place, and return the labels that fell. A tie goes to the first link."""
+    """Lower `times` in place, and return the improved labels. A tie goes to the first link."""
     gains = time < times[label] - _BETTER
     label, time, parent = label[gains], time[gains], parent[gains]
     times.scatter_reduce_(0, label, time, "amin")

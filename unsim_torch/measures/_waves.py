@@ -15,8 +15,8 @@ from unsim_kernels.model import diagrams
 from unsim_torch.measures._curves import divide, known, look_back, pick_each, split, wide
 
 OPS = diagrams.Ops(torch.where, known)
-_CELLS = 16  # of the integral over space
-# That integral tries a few lags of a fan and then closes in, so its cost and shapes are fixed.
+_CELLS = 16  # cells per link or stretch in the integral over space
+# That integral samples a few lags of a fan and then bisects, so its cost and shapes are fixed.
 _FAN_TRIALS, _FAN_HALVINGS = 6, 3
 
 
@@ -41,14 +41,14 @@ class Road(NamedTuple):
 
     cum_in: Tensor
     cum_out: Tensor
-    lead_in: Tensor  # the same two in any steps before time 0, which waves still come from
+    lead_in: Tensor  # `cum_in` in the steps before time 0, from which waves still arrive
     lead_out: Tensor
-    forward: Waves  # of the last step
+    forward: Waves  # under the diagrams of the last step
     backward: Waves
     free_speed: Tensor  # (..., links), m/s
     shift: Tensor | None = None  # (..., links, steps) as in `unsim_kernels.state.speeds`
     earlier: Earlier | None = None
-    is_native: bool = False  # the layer's backend allows the native kernel
+    is_native: bool = False  # whether the layer's backend allows the native kernel
 
     @property
     def lead(self) -> int:
@@ -68,7 +68,7 @@ class Road(NamedTuple):
 
     @property
     def free_times(self) -> Tensor:
-        """(..., links, steps), or 1 for all steps."""
+        """The free-flow time in steps: (..., links, steps), or one column if it is constant."""
         if self.earlier is None:
             return self.forward.lag[..., :1]
         return self.earlier.forward.lag[..., 0].unflatten(-1, (-1, self.cum_in.shape[-2])).mT
@@ -82,7 +82,7 @@ class Road(NamedTuple):
         return self.backward.offset[..., 0]
 
     def only(self, links: Tensor) -> "Road":
-        """These links of a single run."""
+        """The road of just these `links`, for a run without batch axes."""
         sides = (Waves(*(x[links] for x in side)) for side in (self.forward, self.backward))
         shift, earlier = None if self.shift is None else self.shift[links], self.earlier
         if earlier is not None:
@@ -101,14 +101,14 @@ class Road(NamedTuple):
         return link[:, None], step[None]
 
     def unhindered(self, link: Tensor, step: Tensor, share: Tensor | float = 1.0) -> Tensor:
-        """The count if nobody had been slowed on the link."""
+        """The cumulative count at `share` if every vehicle crossed the link in free flow."""
         lag = self._waves(0, link, step).lag[..., 0]
         return look_back(
             self.entered, link, step + self.lead, lag * share + self._shift(link, step, share, lag)
         )
 
     def passed(self, link: Tensor, step: Tensor, share: Tensor) -> Tensor:
-        """N(t, x). A tie goes to the entrance's wave, which is right for the first vehicle."""
+        """Newell's N(t, x). A tie goes to the forward wave, as the first vehicle needs."""
         ahead, behind = self._ahead(link, step, share), self._behind(link, step, share)
         return torch.where((share >= 1) | ((behind < ahead) & (share > 0)), behind, ahead)
 
@@ -158,7 +158,7 @@ class Road(NamedTuple):
     def _shift(
         self, link: Tensor, step: Tensor, share: Tensor | float, lag: Tensor
     ) -> Tensor | float:
-        """That of the vehicle which in free flow is at `share` at `step`."""
+        """The `shift` in the lag of the vehicle that in free flow passes `share` at `step`."""
         if self.shift is None:
             return 0.0
         table = pad(self.shift, (0, 1)).expand(*self.cum_in.shape[:-1], -1)
@@ -170,7 +170,7 @@ class Road(NamedTuple):
 def build_road(
     curves: Sequence[Tensor], length: Tensor, inputs: dict[str, Tensor], apex: int, dt: float
 ) -> Road:
-    """`curves` are the first four fields."""
+    """Build a `Road`. `curves` holds `cum_in`, `cum_out`, `lead_in` and `lead_out`."""
     cum_in, cum_out, lead_in, lead_out = curves
     sides = _sides(cum_in, cum_in.shape[:-1], length, inputs, apex, dt)
     return Road(cum_in, cum_out, lead_in, lead_out, *sides)
@@ -184,7 +184,7 @@ def with_earlier(
     apex: int,
     dt: float,
 ) -> Road:
-    """`earlier` has the diagrams by name, with the steps as their last batch axis."""
+    """Add the diagrams `earlier`, given by input name with the steps as the last batch axis."""
     if "crossing_time" in inputs:
         earlier = earlier | {"crossing_time": inputs["crossing_time"][..., None, :]}
     *batch, links, times = road.cum_in.shape
@@ -201,7 +201,7 @@ def _sides(
     apex: int,
     dt: float,
 ) -> tuple[Waves, Waves, Tensor]:
-    """The kernels' waves in the run's dtype, so that both stand on one side of a kink."""
+    """Compute the waves in the run's dtype, so measures and kernels take one side of each kink."""
 
     def stack(values: tuple[Tensor, ...]) -> Tensor:
         return torch.stack([x.expand(shape) for x in values], -1).to(wide(like))
@@ -218,7 +218,10 @@ def _sides(
 
 
 def _bound(curves: Tensor, waves: Waves, link: Tensor, step: Tensor, trials: int = 0) -> Tensor:
-    """The highest count that one end allows by `waves`, (..., *S, pieces). No `trials`: try all."""
+    """The bound that one end of a link puts on the count, by `waves` (..., *S, pieces).
+
+    A fan is sampled at `trials` lags and then refined, or at every whole lag if `trials` is 0.
+    """
     lag, offset, flow = waves
     values = look_back(curves, link[..., None], step[..., None], lag) + offset
     if lag.shape[-1] == 1:
@@ -232,7 +235,7 @@ def _bound(curves: Tensor, waves: Waves, link: Tensor, step: Tensor, trials: int
         value = fan(whole)
         return torch.where(value < least, whole, best), torch.minimum(value, least)
 
-    # Between the pieces' lags the bound is a rarefaction fan's, lowest where the curve bends.
+    # Between the pieces' lags a rarefaction fan sets the bound, which is least at a whole lag.
     with torch.no_grad():
         longest = lag.clamp(max=curves.shape[-1])
         last = torch.minimum(longest[..., -1].floor().long(), step)

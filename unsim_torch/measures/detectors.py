@@ -29,7 +29,7 @@ class DetectorReadings(NamedTuple):
 
 
 class DetectorMeasures(Run):
-    """`x` is in metres from the link's entrance."""
+    """Measures at a place `x` on a link, in metres from the link's entrance."""
 
     def cumulative_count(self, link: Names, t: Numbers, x: Numbers) -> Tensor:
         """N(t, x), the vehicles that have passed `x` (m) by `t` (s).

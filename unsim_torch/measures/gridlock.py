@@ -19,7 +19,7 @@ class Gridlock(NamedTuple):
     """Rings of jammed links.
 
     Attributes:
-        links: The links of the rings. Those that only queue behind one are left out.
+        links: The links of the rings. Links that only queue behind a ring are left out.
         time: When the first ring was jammed all round (s).
     """
 
@@ -71,7 +71,7 @@ class GridlockMeasure(Run):
         self, moves: np.ndarray, stuck: np.ndarray, blocks: np.ndarray, since: np.ndarray
     ) -> Gridlock | None:
         before, after = moves
-        # A link that may be waiting for one that is not locked is in an ordinary queue.
+        # A link that is blocked by an outlink which is not stuck is in an ordinary queue.
         while (excused := before[blocks.astype(bool) & stuck[before] & ~stuck[after]]).size:
             stuck[excused] = False
         before, after = moves[:, stuck[before] & stuck[after]]

@@ -16,7 +16,7 @@ from unsim_torch.measures.links import LinkMeasures, Turns
 
 
 class JunctionMeasures(LinkMeasures):
-    """The rows by lane group are `layer.lane_groups`. `interval` is as in `interval_edges`."""
+    """Rows by lane group follow `layer.lane_groups`. `interval` is as in `interval_edges`."""
 
     def lane_group_counts(self, interval: Numbers | None = None) -> Tensor:
         """Vehicles that leave each lane group: (..., lane groups, intervals)."""
@@ -29,17 +29,18 @@ class JunctionMeasures(LinkMeasures):
         return self._narrow(group_delay(self, interval))
 
     def lane_group_capacity(self, interval: Numbers | None = None) -> Tensor:
-        """The mean flow out of a queue that never ends: (..., lane groups, intervals), veh/s.
+        """The mean discharge rate of a standing queue: (..., lane groups, intervals), veh/s.
 
-        That is under the run's signals, opposing flows and outflow limits, at its mix of turns,
-        and with room on every outlink. It needs a layer with `record_turns=True`.
+        The rate holds under the run's signals, opposing flows, outflow limits and mix of turns,
+        with room on every outlink. It needs a layer with `record_turns=True`.
         """
         return self._capacities(interval)["group"]
 
     def turn_capacity(self, interval: Numbers | None = None) -> Tensor:
-        """The same for each of `layer.turns` alone in its lane group: (..., turns, intervals).
+        """The capacity of each turn if alone in its lane group: (..., turns, intervals), veh/s.
 
-        It is `inf` for the trips that start.
+        The rows are `layer.turns`, and the conditions are as for `lane_group_capacity`. A turn out
+        of an origin has the capacity `inf`.
         """
         plan, found = self._plan, self._capacities(interval)
         groups = len(plan.lanes.groups)
@@ -83,7 +84,7 @@ def group_delay(run: Run, interval: Numbers | None) -> Tensor:
 
 
 def green_by_head(run: Run) -> Tensor:
-    """(..., heads + 1, steps). The last row is for the turns that have no signal."""
+    """Each signal head's green share: (..., heads + 1, steps). The last row is always green."""
     always = torch.ones_like(run.cum_in[..., :1, 1:])
     return always if run._green is None else torch.cat([run._green[..., :-1], always], -2)
 

@@ -18,12 +18,12 @@ from unsim_torch._layer.plan import Plan
 from unsim_torch.measures._curves import divide
 from unsim_torch.measures._run import Names, Run
 
-_COPIES = 3  # of a table of shares, on its way from the kernels
-_UNCHOSEN = 1e-12  # the share of each lane group of a link that nobody chooses
+_COPIES = 3  # the copies of a table of shares that exist while the kernels return it
+_UNCHOSEN = 1e-12  # This weight splits a link that nobody chooses evenly among its lane groups.
 
 
 class RouteMeasures(Run):
-    """Worked out on request. The first call for a network compiles, as the layer's does."""
+    """Measures of route choice, computed on request. The first call for a network compiles."""
 
     @property
     def route_times(self) -> Tensor:
@@ -31,17 +31,17 @@ class RouteMeasures(Run):
         return self.times[route_steps(self)]
 
     def gap(self) -> Tensor:
-        """How far the run is from equilibrium: (...), a share. It has no gradient.
+        """The relative gap, which says how far the run is from equilibrium: (...). No gradient.
 
-        That is what the trips cost by the routes taken, less their cost by the best routes in
-        hindsight, over the latter. Costs include tolls and the wait at the origin.
+        The gap is `(taken - best) / best`, for the trips' total cost by the routes taken and by the
+        best routes in hindsight. Costs include tolls and the wait at the origin.
         """
         sums = self._gap
         if self._first:
             raise ValueError("A gap needs the trips from time 0. Simulate them in one call.")
         if sums is None:
             run = self._by_group()
-            # What came after the end of a run that stopped early is not known.
+            # A run that stopped early is replayed only to its end, as later traffic is unknown.
             plan = run._replay_plan(run._plan.with_choices, run._steps)
             with torch.no_grad():
                 sums = _replay(run, {}, measure_gap, plan)["gap"]
@@ -52,7 +52,7 @@ class RouteMeasures(Run):
         """The rule's cost of each link at `route_times`: (..., links, updates), s.
 
         It includes tolls and the wait at red. Over a link's lane groups it is the mean by lanes.
-        Under `Equilibrium` it is what each interval's last driver met on the link.
+        Under `Equilibrium` it is the cost that each interval's last driver experienced.
         """
         task = replay_routes if self._shares is None else replay_costs
         lanes, cost = self._plan.lanes, _replay(self._by_group(), {}, task)["cost"]
@@ -79,7 +79,7 @@ class RouteMeasures(Run):
         rows = share_rows(plan.network, inlink, outlink)
         if split is None:
             shares = _shares(self, rows, goals)
-        else:  # a vehicle takes a lane group, and then one of its turns
+        else:  # A vehicle chooses a lane group, and then one of that group's turns.
             chosen = group_rows(plan.network)[inlink]
             both = _shares(self._by_group(), np.r_[rows, chosen], goals)
             shares, taken = both.chunk(2, -3)
@@ -100,12 +100,12 @@ def route_steps(run: Run) -> Tensor:
 
 
 def turn_shares(run: Run, inlink: np.ndarray, outlink: np.ndarray, goals: Tensor) -> Tensor:
-    """Towards the distinct nodes `goals`: (..., turns, updates, goals). Inlink -1 is a start."""
+    """Shares towards distinct nodes `goals`: (..., turns, updates, goals). Inlink -1 is a start."""
     return _shares(run, share_rows(run._plan.network, inlink, outlink), goals)
 
 
 def _shares(run: Run, rows: np.ndarray, goals: Tensor) -> Tensor:
-    """The same for any `rows` of the kernels' table."""
+    """As `turn_shares`, for any `rows` of the kernels' table of shares."""
     plan, count = run._plan, len(goals)
     if run._shares is not None:
         return _solved_shares(run, run._shares, rows, goals)
@@ -116,7 +116,7 @@ def _shares(run: Run, rows: np.ndarray, goals: Tensor) -> Tensor:
         f"Route shares towards {count:,} destinations",
         "Ask for fewer destinations at a time.",
     )
-    # Filled up with no node, so that most numbers of goals share a compiled program.
+    # The goals are padded with -1, so that most numbers of goals share a compiled program.
     filled = min(max(1 << (count - 1).bit_length(), 4), -(-max(count, 1) // 16) * 16)
     goals = pad(goals, (0, filled - count), value=-1)
     extra = {"goals": goals.to(run.cum_in)[None]}
@@ -155,7 +155,7 @@ def _solved_shares(run: Run, table: Tensor, rows: np.ndarray, goals: Tensor) -> 
     column = index([columns[node] for node in goals.tolist()])
     table = pad(table[..., column], (0, 0, 0, 1))
     parts = [table[..., index(table_rows(network)), :]]
-    if split := network.junctions.split:  # each group's part of all that choose its link
+    if split := network.junctions.split:  # Add each lane group's share of its link's vehicles.
         place = network.graph.head[:-1]
         goes_on = table[..., index(choices.place_rows[place]), :].detach().sum(-2) > 0
         leads_there = goes_on | (index(choices.place_destination[place])[:, None] == column)
@@ -169,12 +169,12 @@ def _solved_shares(run: Run, table: Tensor, rows: np.ndarray, goals: Tensor) -> 
 def _replay(
     run: Run, extra: dict[str, Tensor], task: Any = replay_routes, plan: Plan | None = None
 ) -> dict[str, Tensor]:
-    """`plan` has the steps and the tables that `task` needs, if the usual ones will not do."""
+    """Run the kernel `task` on the run's curves. `plan` replaces the default steps and tables."""
     if not run._plan.routing.has_destinations:
         raise ValueError(
             f"{run._plan.routing} has no route choice, and so no costs, shares or gap."
         )
-    if plan is None:  # a run that stopped early is filled up, so that every cut shares a program
+    if plan is None:  # A run that stopped early is padded, so that all lengths share a program.
         is_own = run._first or run._is_step
         plan = run._replay_plan(run._plan, run._steps if is_own else run._plan.settings.steps)
     curves = {"cum_in": run.cum_in, "cum_out": run.cum_out, "departed": run.departed}

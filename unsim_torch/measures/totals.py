@@ -29,7 +29,7 @@ class MacroscopicDiagram(NamedTuple):
 
 
 class Totals(Run):
-    """Vehicles under way at the start or at the end count with what they do during the run."""
+    """Network totals. A trip that is under way at the start or end counts only within the run."""
 
     def link_total_time(self) -> Tensor:
         """Time spent on each link: (..., links), veh s."""

@@ -18,7 +18,7 @@ from unsim_torch.measures.routes import require_zones
 Unfinished = Literal["inf", "estimate"]
 
 _IN_TIME = 1e-6  # steps
-_STRAGGLERS = 1e-3  # the chance of being late that an expected time may hide
+_STRAGGLERS = 1e-3  # An expected time is finite if the chance of outlasting the run is below this.
 
 
 class Trajectory(NamedTuple):
@@ -74,8 +74,8 @@ class TripMeasures(Run):
 
         `origin`, `destination` and `depart` (s) broadcast to a shape S. Any two nodes may be
         joined, and an int is a position in `scenario.nodes`. Tolls and given routes play no part:
-        for the time along a route, use `path_travel_time`. Among others, a trip within one node
-        takes 0 s.
+        for the time along a route, use `path_travel_time`. A trip from a node to itself takes 0 s,
+        but a call with only such trips is refused.
         """
         source, sink, start = self._ends(origin, destination, depart)
         moving = source != sink
@@ -133,7 +133,7 @@ class TripMeasures(Run):
     def trajectory(
         self, links: Names, depart: Numbers, *, points: int = 20, origin_wait: bool = False
     ) -> Trajectory:
-        """When a vehicle passes the start of a path, and `points` evenly spaced places a link.
+        """When a vehicle passes the start of a path, and `points` evenly spaced places per link.
 
         `links` is one path. For `depart` (s) of shape S, the times are (..., *S, places).
         """
@@ -146,7 +146,7 @@ class TripMeasures(Run):
         base, (time,) = _repeat(probes, start)
         ends = probes.walk(base, paths.expand(len(time), -1), time)[0][:, int(origin_wait) :]
 
-        # Each place is the exit of a queue of its own, between the link's entrance and N(t, x).
+        # Each place acts as the exit of a FIFO queue, whose curves are the inflow and N(t, x).
         road, path = probes.road, paths[0, int(origin_wait) :]
         hop = torch.arange(len(path), device=path.device).repeat_interleave(points)
         link = path[hop]
@@ -231,7 +231,7 @@ class TripMeasures(Run):
         )
 
     def _ends(self, origin: Names, destination: Names, depart: Numbers) -> tuple[Tensor, ...]:
-        """Positions among the nodes, and times in steps, in one shape."""
+        """The trips' end nodes as positions and their departures in steps, in one shape."""
         scenario = self._plan.scenario
         count = len(scenario.nodes)
         return broadcast(
@@ -267,7 +267,7 @@ def _is_sequence(value: Any) -> bool:
 
 
 def _repeat(probes: Probes, *columns: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """Every trip for every batch member, and that member's first slot."""
+    """Repeat the trips for each batch member. Return each trip's first slot, and the columns."""
     base = torch.arange(probes.members, device=columns[0].device) * probes.graph.rows
     repeated = [column.flatten().repeat(probes.members) for column in columns]
     return base.repeat_interleave(columns[0].numel()), repeated

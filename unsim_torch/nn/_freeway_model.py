@@ -1,4 +1,4 @@
-"""The traffic model inside `CorridorForecaster`: a freeway simulated on from its last readings.
+"""The traffic model inside `CorridorForecaster`: a freeway simulated from its last readings.
 
 Flows are shares of each detector's highest flow, and speeds of its free-flow speed. In those units
 the road is uniform, whatever its lanes, and a detector that miscounts by a factor does no harm.
@@ -15,10 +15,10 @@ from unsim_torch.routing import FixedTurns
 from unsim_torch.scenario import Scenario
 
 _SPEED, _WAVE_SPEED = 30.0, 5.0  # m/s
-_LONGEST_STEP = 30.0  # s. A link is one step long.
-_CAPACITY = 1.2  # of a link. The learned limit at its exit, near 1, is what makes a bottleneck.
+_LONGEST_STEP = 30.0  # s. A link takes one step in free flow.
+_CAPACITY = 1.2  # of a link. Bottlenecks come from the learned outflow limits, which are near 1.
 _TRICKLE = 0.02  # the least flow or pace to divide by
-_RECENT = 3  # intervals over which today's difference from the usual is measured
+_RECENT = 3  # intervals over which today's deviation from the usual day is averaged
 _LARGEST_EXIT_SHARE = 0.9
 _FEATURES = 8
 
@@ -26,7 +26,7 @@ _FEATURES = 8
 class FreewayModel(nn.Module):
     """Maps `past` and `usual`, (batch, 2, detectors, intervals), to the readings now and next.
 
-    Axis 1 holds flow and speed. A link's pace is its speed over the free-flow speed.
+    Axis 1 holds flow and speed. "Pace" here means a link's speed over its free-flow speed.
 
     Args:
         position: (detectors,), m, rising.
@@ -49,7 +49,7 @@ class FreewayModel(nn.Module):
         nodes = position[[0, -1]].mean() + self._length * (np.arange(links + 1) - links / 2)
         middles = (nodes[1:] + nodes[:-1]) / 2
         self.layer = TrafficLayer(self._road(links, future), FixedTurns())
-        # The fractions come as the links' exit shares, their through shares, and then 1 and 0.
+        # `_boundaries` stacks the links' exit shares, their through shares, and then a 1 and a 0.
         rows = [
             2 * links + (outlink is None) if inlink is None else int(inlink) + links * bool(outlink)
             for _, inlink, outlink in self.layer.turns
@@ -61,18 +61,19 @@ class FreewayModel(nn.Module):
             "_turn_rows": torch.tensor(rows),
         }.items():
             self.register_buffer(name, value, persistent=False)
-        # Each detector has a factor on its flow, and three numbers for its curve of speed.
+        # Each detector has a factor on its flow, and three parameters of its speed-flow curve.
         self.detectors = nn.Parameter(torch.zeros(4, len(position), 1))
         # Each link has a factor on its exit's capacity, an extra ramp flow, and a wave speed.
         self.links = nn.Parameter(torch.zeros(3, links, 1))
-        # How far the usual discharge, today's discharge, today's flows and its storage carry on.
+        # These weights say how far the usual queue discharge, today's discharge, today's flows and
+        # today's growth in density persist into each future interval.
         self.persistence = nn.Parameter(torch.zeros(4, future))
         self.correction = nn.Parameter(torch.zeros(_FEATURES, 2))
 
     def forward(self, past: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
         """The model's readings at the start, for one interval, and over the future ones."""
         gain, count = (0.3 * self.detectors[0]).exp(), past.shape[-1]
-        # The usual day lies after today's past, so that one pass converts both.
+        # The usual day is appended to today's past, so that one pass converts both.
         both = torch.cat([past, usual], -1)
         measured = both[:, 0] * gain
         pace = (both[:, 1] / self._free_speed(measured)).clamp(_TRICKLE, 1)
@@ -92,12 +93,12 @@ class FreewayModel(nn.Module):
         return read(*start), read(*coming)
 
     def _free_speed(self, flow: Tensor) -> Tensor:
-        """What each detector reads outside a queue, which falls with the flow."""
+        """The speed that each detector reads in uncongested traffic, which falls with the flow."""
         drop = 0.8 * (self.detectors[2] - 2).sigmoid() * flow.clamp(max=1.1) ** 2
         return (0.3 * self.detectors[1]).exp() * (1 - drop)
 
     def _run(self, flow: Tensor, pace: Tensor, passing: Tensor, count: int) -> tuple[Tensor, ...]:
-        """Each link's coming flow and pace. `passing` is the flow at the nodes."""
+        """Simulate each link's future flow and pace. `passing` is the flow at the nodes."""
         jam = _CAPACITY / _SPEED + 0.9 / (_WAVE_SPEED * (0.5 * self.links[2].tanh()).exp())
         density = (flow / (_SPEED * pace.clamp(min=_TRICKLE))).minimum(0.99 * jam)
         inputs = self._boundaries(*(_Course(x, count) for x in (flow, pace, density, passing)))
@@ -118,7 +119,7 @@ class FreewayModel(nn.Module):
         tighter, more = (_local_features(flow, pace) @ self.correction).unbind(-1)
         usual = passing.coming.clamp(min=_TRICKLE)
 
-        # A link in a queue lets out what it usually does there, or what it does today.
+        # A queued link discharges at its usual flow for that time, or at today's flow.
         today = passing.past[..., -2:].mean(-1, keepdim=True)
         today = usual * today / passing.before[..., -2:].mean(-1, keepdim=True).clamp(min=_TRICKLE)
         queued = (10 * (0.85 - pace.coming)).sigmoid() * usual_queue
@@ -156,7 +157,7 @@ class FreewayModel(nn.Module):
 
 
 class _Course:
-    """One quantity, split into today's past, the usual day `before` now, and its `coming` part."""
+    """One quantity, split into today's `past` and the usual day's `before` and `coming` parts."""
 
     def __init__(self, values: Tensor, count: int) -> None:
         self.past, self.before, self.coming = values.tensor_split([count, 2 * count], -1)
@@ -166,7 +167,7 @@ class _Course:
 
 
 def _local_features(flow: _Course, pace: _Course) -> Tensor:
-    """(batch, links, future, features), each of order 1."""
+    """Inputs of the linear correction: (batch, links, future, features), each of order 1."""
 
     def next_link(values: Tensor) -> Tensor:
         return torch.cat([values[:, 1:], values[:, -1:]], 1)
@@ -186,6 +187,6 @@ def _local_features(flow: _Course, pace: _Course) -> Tensor:
 
 
 def _interpolation(at: np.ndarray, known: np.ndarray) -> Tensor:
-    """The matrix that takes values at the positions `known` to those `at`, linearly."""
+    """The matrix that interpolates linearly from the positions `known` to the positions `at`."""
     columns = [np.interp(at, known, one) for one in np.eye(len(known))]
     return torch.tensor(np.stack(columns, 1), dtype=torch.get_default_dtype())

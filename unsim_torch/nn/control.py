@@ -34,15 +34,15 @@ class ControlTask:
 
     Args:
         layer: The simulator.
-        control: One of those three.
+        control: "signals", "ramp_meters" or "speed_limits".
         seconds: The time between decisions, a multiple of the scenario's `dt`.
         names: The links to control. For signals, their names, and by default all.
         draw: Gives one episode's other inputs of `TrafficLayer.step`, such as a random `demand`.
 
     Attributes:
-        actions: The entries of an action.
-        observations: The entries of an observation.
-        steps: The decisions in an episode, which lasts the scenario's duration.
+        actions: The number of entries in an action.
+        observations: The number of entries in an observation.
+        steps: The number of decisions in an episode, which lasts the scenario's duration.
     """
 
     def __init__(
@@ -98,14 +98,14 @@ class ControlTask:
         left = self._end - (0 if state is None else state.time)
         inputs = self._checked(inputs)
         own = self._inputs(action.to(self._capacity).clamp(-1, 1), inputs)
-        seconds = min(self._seconds, left) or self._seconds  # The layer refuses one past the end.
+        seconds = min(self._seconds, left) or self._seconds  # The layer refuses steps past the end.
         return self._layer.step(state, seconds, diagram=None, **inputs | own)
 
     def observe(self, result: Result | None) -> Tensor:
-        """What a step left, or `None` at time 0: (..., observations), each from 0 to 1.
+        """The observation after `result`, or at time 0 for `None`: (..., observations), 0 to 1.
 
-        These are the share of each link's storage that is in use, then each link's inflow during
-        the step over its capacity, and last the share of the episode that has passed.
+        The entries are the share of each link's storage that is in use, then each link's inflow
+        during the step over its capacity, and last the share of the episode that has passed.
         """
         if result is None:
             return self._capacity.new_zeros(self.observations)
@@ -119,7 +119,7 @@ class ControlTask:
         return -result.total_travel_time() / 3600
 
     def _checked(self, inputs: Mapping[str, Tensor]) -> Inputs:
-        """As tensors with all their axes, so that they can be stacked."""
+        """Check `inputs`, and give them all their axes so that they can be stacked."""
         found = self._layer._given(dict(inputs), None, is_step=True)
         return {name: found[name] for name in inputs if inputs[name] is not None}
 

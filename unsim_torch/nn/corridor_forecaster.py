@@ -15,11 +15,11 @@ from unsim_torch.scenario import Scenario
 from unsim_torch.windows import Windows
 
 _PHYSICS = ("simulated", "frozen", "none")
-_KINDS = {"count": 0.98, "speed": 0.9}  # with the quantile that is each channel's unit
-_NEIGHBOURS = 2  # detectors either way that a network sees singly
-_NEAR, _FAR = 500.0, 2000.0  # m, the reach of the means that fill gaps, and that networks see
-_FIRST_WEIGHTS = 0.25, 0.5, 0.2, 0.2, 0.0  # of the terms of the blend
-_BLEND_SHARE = 0.3  # of the forecast. The networks alone overfit on days unlike any before.
+_KINDS = {"count": 0.98, "speed": 0.9}  # the quantile of a channel's readings that is its unit
+_NEIGHBOURS = 2  # the detectors on each side whose readings a network sees one by one
+_NEAR, _FAR = 500.0, 2000.0  # m, decay lengths of the means that fill gaps and that networks see
+_FIRST_WEIGHTS = 0.25, 0.5, 0.2, 0.2, 0.0  # the initial weights of the blend's terms
+_BLEND_SHARE = 0.3  # the linear blend's weight, since the networks alone overfit on unusual days
 _EMBEDDING, _DROPOUT = 4, 0.1
 
 
@@ -35,10 +35,10 @@ class _Inputs(NamedTuple):
 class CorridorForecaster(nn.Module):
     """Forecasts every main-line detector of a freeway. `fit.fit_forecaster` trains it.
 
-    The simulator rolls the traffic on from the last readings, with ramp flows that are inferred
-    from the main line. A linear blend weighs that against persistence and the usual day. Small
-    networks, which all detectors share, correct blends of their own, and every third one sees the
-    simulation. The forecast is a weighted mean of all these.
+    The simulator advances the traffic from the last readings, with ramp flows that are inferred
+    from the main line. A linear blend weighs the simulation against persistence and the usual day.
+    Small networks, which all detectors share, each correct a blend of their own, and every third
+    network sees the simulation. The forecast is a weighted mean of the blend and the networks.
 
     Args:
         scenario: The road, which gives the detectors' order and distances.
@@ -99,21 +99,21 @@ class CorridorForecaster(nn.Module):
         self.networks = _Networks(members, terms, len(position), sum(features), hidden)
 
     def forward(self, past: Tensor, usual: Tensor) -> Tensor:
-        """(..., channels, future intervals), from those two parts of a `Window`, in its units."""
+        """Forecast (..., channels, future intervals) from a `Window`'s parts, in its units."""
         inputs = self._inputs(past, usual)
         networks = self._members(_Inputs(*(x[None] for x in inputs))).mean(0)
         forecast = torch.lerp(networks, self._blended(inputs), _BLEND_SHARE)
         return forecast.clamp(min=0).reshape(*past.shape[:-1], -1)
 
     def _inputs(self, past: Tensor, usual: Tensor) -> _Inputs:
-        """For the windows, with one batch axis."""
+        """The inputs of the blend and the networks, with the windows along one batch axis."""
         past, usual = self._filled(past, usual)
         count, last = past.shape[-1], past[..., -1:]
         before, coming = usual.tensor_split([count], -1)
         usual_change = coming - before[..., -1:]
         change = reached = torch.zeros_like(coming)
         if self.traffic is not None:
-            # The model errs alike on the usual day, so only its difference from that day counts.
+            # The model has similar errors on the usual day, so only the runs' difference is used.
             start, future = self.traffic(torch.cat([past, before]), usual.repeat(2, 1, 1, 1))
             (own, usual_run), today = (future - start).chunk(2), start[: len(past)]
             change = own - usual_run + usual_change
@@ -132,7 +132,7 @@ class CorridorForecaster(nn.Module):
         return _Inputs(last, terms, measured, features([2 * change[..., marks]], [2 * change]))
 
     def _filled(self, past: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
-        """(batch, 2, detectors, intervals) each. In a gap, a reading moves as those nearby do."""
+        """Fill gaps by following nearby detectors: (batch, 2, detectors, intervals) each."""
         usual = self._recent(past, usual)[1] * self._recent.mean
         past, usual = (
             x.reshape(-1, *x.shape[-2:])[:, self._channels].to(self._unit) / self._unit
@@ -216,7 +216,7 @@ def _main_line(
 
 
 def _surroundings(position: np.ndarray) -> np.ndarray:
-    """(views, detectors, detectors): each neighbour, and means upstream, downstream and overall."""
+    """Weights (views, detectors, detectors): neighbours, then upstream, downstream and all."""
     own, ahead = np.arange(len(position)), position - position[:, None]
     steps = range(-_NEIGHBOURS, _NEIGHBOURS + 1)
     views = [np.eye(len(own))[(own + step).clip(0, own[-1])] for step in steps]

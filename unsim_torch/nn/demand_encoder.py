@@ -11,7 +11,7 @@ from unsim_torch.nn._bounds import Bounds
 from unsim_torch.nn.demand_factors import Factors
 from unsim_torch.observations import Observations
 
-# How much a day differs from the usual one. Single entries are left to the usual demand.
+# The day-to-day spread of each factor's logarithm. Single entries have no factor of their own.
 DAILY_SPREADS = {
     "total": 0.2,
     "period": 0.2,
@@ -61,7 +61,7 @@ class CountEncoder(nn.Module):
         self._rows = _rows(history)
         values = torch.from_numpy(history.values).to(self._factors.base)
         self.register_buffer("_usual", values.nanmean(0))
-        # One scale for all rows, so that a quiet link's noise is not blown up.
+        # All rows share one scale, so that the noise of a quiet link is not amplified.
         spread = self._change(values).square().nanmean().sqrt()
         self.register_buffer("_scale", torch.where(spread > 0, spread, 1))
         rows, size = len(history), self._factors.size
@@ -94,7 +94,7 @@ class CountEncoder(nn.Module):
             raise ValueError("counts must be finite and not negative. Use NaN for a gap.")
         seen = ~(counts.isnan() | self._usual.isnan())
         change = self._change(torch.where(seen, counts, 0)).where(seen, 0)
-        # The rows that are there stand in for the gaps, as in dropout.
+        # The observed rows are scaled up to make up for the gaps, as in dropout.
         present = seen.sum(-1, keepdim=True) / (~self._usual.isnan()).sum().clamp(min=1)
         # Inputs of norm 1 let one learning rate serve any number of rows.
         change = change / (self._scale * len(self._usual) ** 0.5 * present.clamp(min=0.25))

@@ -29,12 +29,12 @@ SPREADS = {
     "blank": 0.5,
     "route": 0.3,
 }
-_BLANK_SHARE = 0.05  # of the mean prior: where a zero starts
+_BLANK_SHARE = 0.05  # A zero in the prior starts at this share of the prior's mean.
 _LARGEST_EXPONENT = 30.0
 
 
 def open_entries(layer: TrafficLayer, by_route: bool = False) -> Tensor:
-    """Where the scenario declares trips, even zero, that have a path and keep no timetable.
+    """The entries to estimate: those with declared, unscheduled trips (even zero) and a path.
 
     The shape is (OD pairs, periods), or (routes, periods) `by_route`.
     """
@@ -67,8 +67,8 @@ class Factors(nn.Module):
     base: Tensor
     _index: Tensor
     _spread: Tensor
-    scheduled: Tensor  # only if some trips keep a timetable
-    routes: RouteTable | None = None  # if they are the rows
+    scheduled: Tensor  # This buffer exists only if some trips run to a timetable.
+    routes: RouteTable | None = None  # set if the rows of the demand are routes
 
     def __init__(
         self, layer: TrafficLayer, prior: Any, spreads: Mapping[str, float], by_route: bool = False
@@ -107,7 +107,7 @@ class Factors(nn.Module):
             "blank": row,
             "route": row,
         }
-        # A prior that is all zero says nothing, so no entry of it is singled out.
+        # If the whole prior is zero, it says nothing, and no entry gets a "blank" factor.
         only = {"blank": blank & (blank != entries).any()}
         only["route"] = entries & (pair[entries.any(-1), 0].bincount(minlength=rows)[pair] > 1)
         self.size, self.slices, indices, weights = 0, {}, [], []
@@ -136,9 +136,9 @@ class Factors(nn.Module):
         return free + self.scheduled if hasattr(self, "scheduled") else free
 
     def free(self, scores: Tensor) -> Tensor:
-        """The demand of the trips that keep no timetable."""
+        """The demand without the scheduled trips."""
         if "blank" in self.slices:
-            # exp(asinh(x)) tends to 2x. Were it exponential, a few blanks would take all the trips.
+            # exp(asinh(x)) tends to 2x. Exponential growth would give a few blanks all the trips.
             blank = self.slices["blank"]
             bent = (self._blank_gain * scores[..., blank]).asinh()
             scores = scores.slice_scatter(bent, -1, blank.start, blank.stop)
@@ -146,7 +146,7 @@ class Factors(nn.Module):
         return self.base * exponent.clamp(max=_LARGEST_EXPONENT).exp()
 
     def log_slopes(self, scores: Tensor) -> Any:
-        """The derivative of `free`'s logarithm at `scores` (size,): SciPy's (entries, size)."""
+        """The Jacobian of `log(free(scores))` for `scores` (size,): sparse, (entries, size)."""
         slope, blank = torch.ones_like(scores), self.slices.get("blank", slice(0))
         slope[blank] = self._blank_gain / (self._blank_gain * scores[blank]).hypot(slope[blank])
         values, columns = (x.flatten(1).T for x in (self._spread * slope[self._index], self._index))
@@ -200,7 +200,7 @@ class FactorDemand(nn.Module):
         self.scores = nn.Parameter(self._factors.base.new_zeros(*batch, self._factors.size))
 
     def forward(self, scores: Tensor | None = None) -> Tensor:
-        """The demand for the module's own scores, or for others: normal ones sample the prior."""
+        """The demand for `scores`, by default its own. Standard normal scores sample the prior."""
         free = self._factors.free(self.scores if scores is None else scores)
         return self._factors.with_scheduled(self._bounded(free))
 
@@ -237,7 +237,7 @@ class FactorDemand(nn.Module):
         return scores
 
     def _bounded(self, free: Tensor) -> Tensor:
-        """A pair's routes keep their shares."""
+        """Apply the bounds to each OD pair's demand. A pair's routes keep their shares."""
         if not hasattr(self, "_bounds"):
             return free
         if (routes := self._factors.routes) is None:

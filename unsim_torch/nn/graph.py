@@ -14,7 +14,9 @@ _MINUTE = 60.0
 
 
 class GraphTensors(NamedTuple):
-    """Under PyTorch Geometric's names. Rows follow `scenario.nodes`, `links` and `od_pairs`.
+    """A scenario's graph, with PyTorch Geometric's names.
+
+    Rows follow `scenario.nodes`, `scenario.links` and `scenario.od_pairs`.
 
     Attributes:
         x: (nodes, 3), each 0 or 1: trips start here, trips end here, and traffic may pass.

@@ -11,7 +11,7 @@ from unsim_torch._core.records import Phase
 from unsim_torch.layer import TrafficLayer
 
 _OFFSET_UNIT = 0.25  # The share of a cycle by which a score of 1 moves an offset.
-_LEAST_WEIGHT = 2.0  # The seconds that a score of 1 claims for a green that is at its least.
+_LEAST_WEIGHT = 2.0  # s, the weight that a score of 1 gives to a green at its minimum duration
 _LARGEST_SCORE = 20.0
 
 
@@ -19,12 +19,12 @@ class SignalTiming(nn.Module):
     """Durations and offsets for a layer's signals. Use it as `layer(**timing())`.
 
     Whatever the scores, phases keep their order, yellow and all-red phases their durations, and
-    greens their `min_duration`. The green time that is spare beyond those is shared by a softmax.
-    Scores of 0 give the scenario's plans.
+    greens their `min_duration`. A softmax shares out the remaining green time. Scores of 0 give the
+    scenario's plans.
 
     Args:
         layer: The simulator that the plans are for.
-        signals: The names of those to retime. By default all.
+        signals: The names of the signals to retime. By default all.
         cycles: Let a score change each cycle too. Signals with different cycles drift apart, so
             that gradient is rough; `optimize_signals` compares whole cycles instead.
         longest_cycle: The most that a cycle may grow to, s.
@@ -33,10 +33,10 @@ class SignalTiming(nn.Module):
     Attributes:
         scores: The parameter, (*batch, size): one for each phase, then one for each signal's
             offset, and then with `cycles` one for each signal's cycle.
-        size: Their number, for a network that gives them.
+        size: The number of scores, for a network that outputs them.
         signal: (phases,) the position of each phase's signal.
         cycle: (signals,) the scenario's cycles, s.
-        least_cycle: (signals,) the cycle with every green at its least, s.
+        least_cycle: (signals,) the cycle with every green at its minimum duration, s.
         is_chosen: (signals,) whether each is among those to retime.
     """
 
@@ -113,7 +113,7 @@ class SignalTiming(nn.Module):
         phases, signals = len(self.signal), len(self.cycle)
         split, shift, stretch = scores.tensor_split([phases, phases + signals], -1)
         split = split.clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
-        # A green that is at its least has no weight to scale, so its score adds one.
+        # A green at its minimum has no spare time to scale, so a positive score adds a weight.
         added = _LEAST_WEIGHT * split.clamp(min=0) * self._is_free
         weight = torch.where(self._spare > 0, self._spare * split.exp(), added)
         weight = weight.where(self.by_signal(weight)[..., self.signal] > 0, self._is_free)
@@ -132,27 +132,30 @@ class SignalTiming(nn.Module):
         # Rounding the running sum of the greens' changes keeps each cycle's change whole.
         summed = torch.cat([x.cumsum(0) for x in change.split(self.signal.bincount().tolist())])
         change = summed.round() - (summed - change).round()
-        # Only a least green that is not a whole number of seconds away can have been passed.
+        # Rounding can undercut a minimum green only if the spare time is not whole seconds.
         duration = (self._duration + change * self._is_free).maximum(self._least)
         offset = plan["signal_offset"].round() % self.by_signal(duration)
         return {"phase_duration": duration, "signal_offset": offset}
 
     def by_signal(self, values: Tensor) -> Tensor:
-        """The sums of (..., phases): (..., signals)."""
+        """Sum (..., phases) over the phases of each signal: (..., signals)."""
         total = values.new_zeros(*values.shape[:-1], len(self._offset))
         return total.index_add(-1, self.signal, values)
 
     def _stretched(self, spare: Tensor, score: Tensor) -> Tensor:
-        """A logistic curve from 0 to what the longest cycle leaves, through `spare` at 0."""
+        """The spare green time as a logistic function of `score`, equal to `spare` at 0."""
         most = (self._longest - self.least_cycle).maximum(spare)
         grown = spare * score.clamp(-_LARGEST_SCORE, _LARGEST_SCORE).exp()
-        # At the longest cycle the curve would be flat, so there a score can only shorten.
+        # At the longest cycle the logistic curve is flat, so there a score only shortens the cycle.
         room = most - spare
         bent = most * grown / (room + grown).clamp(min=math.ulp(1.0))
         return bent.where(room > 0, grown.minimum(most))
 
 
 def _is_adjustable(phase: Phase) -> bool:
-    """SUMO's state may show yellow or red-amber to lanes that the scenario lacks."""
+    """Whether the phase is green, and any SUMO state in its label has no yellow or red-amber.
+
+    The state may show those lights to lanes that the scenario lacks.
+    """
     is_state = set(phase.label) <= set("rygGsuoOY")
     return phase.kind == "green" and not (is_state and set(phase.label) & set("yYu"))

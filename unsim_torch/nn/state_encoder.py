@@ -19,13 +19,13 @@ class StateEncoder(nn.Module):
 
     Each link takes a learned mean of its nearest detectors' flows over capacity and speeds over
     free-flow speed, which starts as an interpolation. A small network, the same for all links,
-    corrects the last of these and adds a queue at origins whose links are slow. No output is
-    impossible, so it never stops a training run.
+    corrects the latest values and adds a queue at origins whose links are slow. Every output is a
+    valid state, so the layer never refuses one during training.
 
     Args:
-        layer: The simulator that the state is for. Its learned diagrams are followed.
+        layer: The simulator that the state is for. The encoder uses its learned diagrams.
         history: The windows to train on. They fix the channels, and their mean values.
-        hidden: Width of that network.
+        hidden: The width of the correcting network.
     """
 
     _usable: Tensor
@@ -35,7 +35,7 @@ class StateEncoder(nn.Module):
     def __init__(self, layer: TrafficLayer, history: Windows, *, hidden: int = 16) -> None:
         super().__init__()
         self._recent = Recent(history)
-        vars(self)["_layer"] = layer  # not a submodule: its parameters are its owner's
+        vars(self)["_layer"] = layer  # As a submodule, the layer would add its parameters to ours.
         plan, mean = layer._plan, self._recent.mean
         self.flow = _Interpolation(layer, history, "count", mean / history.interval, "capacity")
         self.speed = _Interpolation(layer, history, "speed", mean, "free_flow_speed")
@@ -55,7 +55,7 @@ class StateEncoder(nn.Module):
             self.register_buffer(name, value, persistent=False)
 
     def forward(self, past: Tensor, usual: Tensor) -> State:
-        """The `State` at the end of `past`, from those two parts of a `Window`."""
+        """The `State` at the end of `past`, from a `Window`'s `past` and `usual`."""
         layer: TrafficLayer = vars(self)["_layer"]
         past, _ = self._recent(past, usual)
         use, pace = self.flow(past), self.speed(past)
@@ -64,7 +64,7 @@ class StateEncoder(nn.Module):
         pace = pace.clamp(_SLOWEST, 1)
         flow = use * layer.default("capacity") * self._usable
         speed, capacity, jam = map(layer.value, ("free_flow_speed", "capacity", "jam_density"))
-        # A queue that stands still has no flow to tell of it, so there its speed has to.
+        # A standing queue has no flow, so its density is inferred from its speed alone.
         standing = jam * (1 - pace / _STANDING) * self._usable
         density = (flow / (pace * speed)).maximum(standing).minimum(jam)
         waiting = _LONGEST_WAIT * capacity * (1 - pace) * (change[2] - 3).sigmoid()
@@ -94,7 +94,7 @@ class _Interpolation(nn.Module):
         self.attention = nn.Parameter(torch.zeros_like(self._prior))
 
     def forward(self, past: Tensor) -> Tensor:
-        """(..., links, intervals). Without such detectors, 1."""
+        """The relative readings: (..., links, intervals). They are 1 without such detectors."""
         if not self.attention.numel():
             return past.new_ones(*past.shape[:-2], len(self._channel), past.shape[-1])
         weight = (self._prior + self.attention).softmax(-1) * self._unit
