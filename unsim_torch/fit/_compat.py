@@ -1,4 +1,4 @@
-"""All in `fit` that only serves earlier releases: their checkpoints, and `demand_problem`."""
+"""Support for earlier releases only: their checkpoints, and the `demand_problem` module."""
 
 import contextlib
 import functools
@@ -32,16 +32,16 @@ Layers = list[TrafficLayer]
 
 FEEDBACK = 0.5
 CORRIDOR_LR, CORRIDOR_SCALE_PRIOR = 0.04, 0.02
-_STARTS = (0.4, 0.6, 0.8, 1.0)  # Shares of the level that free flow suggests.
-_SAME_START = 0.05
+_STARTS = (0.4, 0.6, 0.8, 1.0)  # Starting demand levels, as shares of the free-flow estimate.
+_SAME_START = 0.05  # The largest difference in initial loss between two runs of the same fit.
 
 
 def resuming(now: Callable[[], _T], earlier: Iterator[Callable[[], _T]]) -> _T:
-    """The result of `now`. If its checkpoint is another's, the first of `earlier` that owns it."""
+    """Run `now`, or if its checkpoint does not match, the first matching fit in `earlier`."""
     try:
         return now()
     except OtherProblem:
-        # The warnings of a fit that is only tried would repeat today's, or not apply at all.
+        # The earlier fits are only tried, so their warnings would be repeats or would not apply.
         with warnings.catch_warnings(action="ignore", category=TrafficWarning):
             for fit in earlier:
                 with contextlib.suppress(OtherProblem):
@@ -50,14 +50,14 @@ def resuming(now: Callable[[], _T], earlier: Iterator[Callable[[], _T]]) -> _T:
 
 
 def estimate_layers(scenario: Scenario | TrafficLayer, turns: bool) -> Iterator[Layers]:
-    """What `estimate_od` and its command ran a scenario with, before they kept given routes."""
+    """The layers that `estimate_od` and its command used in releases that ignored given routes."""
     if isinstance(scenario, Scenario) and has_routes(scenario):
         yield [TrafficLayer(scenario, DUO(), record_turns=turns)]
         yield choosing_layers(scenario, {"record_turns": turns})
 
 
 def batch_layers(scenario: Scenario | TrafficLayer, turns: bool) -> Iterator[TrafficLayer]:
-    """What the ensemble and the encoder ran a scenario with, in version 0.2.0 and in 0.1.0."""
+    """The layers that the ensemble and the encoder used in version 0.2.0, and then in 0.1.0."""
     if isinstance(scenario, Scenario):
         yield TrafficLayer(scenario, SmoothDUO(), record_turns=turns)
     yield as_layer(scenario, turns)
@@ -65,10 +65,10 @@ def batch_layers(scenario: Scenario | TrafficLayer, turns: bool) -> Iterator[Tra
 
 @torch.no_grad()
 def migrate(objective: Objective[Unknowns], state: dict[str, Any]) -> bool:
-    """Turn the state of a fit of version 0.1.0 into one of `objective`, if it is the same fit.
+    """Convert a version 0.1.0 checkpoint in place, if it is of the same fit as `objective`.
 
-    Its fingerprint hashed simulated numbers, which need not come out alike to the last bit. So
-    the prior is compared, and the objective at the start. The fit keeps the prior that it had.
+    That version's fingerprint hashed simulated numbers, whose last bits are not reproducible. So
+    the prior demand and the initial loss are compared instead. The resumed fit keeps its old prior.
     """
     unknowns, today = objective.unknowns, objective.problem
     model, own, saved = unknowns.demand, unknowns.demand.state_dict(), state.get("module", {})
@@ -92,13 +92,13 @@ def migrate(objective: Objective[Unknowns], state: dict[str, Any]) -> bool:
 
 @torch.no_grad()
 def start_members(model: FactorDemand, draw: Tensor) -> None:
-    """Where the members of a released ensemble began."""
+    """Set the scores at which the members of a version 0.1.0 or 0.2.0 ensemble started."""
     model.scores.copy_(draw)
     model.scores[:, model.positions("period")] = 0
 
 
 class DemandProblem:
-    """Counts to explain, as versions 0.1.0 and 0.2.0 fitted an ensemble to them."""
+    """The estimation problem to which versions 0.1.0 and 0.2.0 fitted an ensemble."""
 
     def __init__(
         self,
@@ -121,7 +121,7 @@ class DemandProblem:
         return self.layer, self.counts, self.loss, self.regularization
 
     def predict(self, demand: Tensor) -> Tensor:
-        """(..., rows), veh."""
+        """The simulated counts of `demand`: (..., rows), veh."""
         return predicted(self.layer(demand=demand), self.counts)
 
     def error(self, demand: Tensor, observed: Tensor) -> Tensor:
@@ -129,7 +129,7 @@ class DemandProblem:
         return errors(self.loss, self.predict(demand), observed, self.weights)
 
     def objective(self, demand: Tensor, observed: Tensor, penalty: Tensor) -> Tensor:
-        """The mean over the batch. `penalty` is (...), the sum of squared scores."""
+        """The objective, averaged over the batch. `penalty` (...) is the sum of squared scores."""
         prior = self.regularization * penalty / evidence(observed, self.weights)
         return (misfit(self.error(demand, observed)) + prior).mean()
 
@@ -148,9 +148,9 @@ class DemandProblem:
     def start(self, model: FactorDemand, observed: Tensor) -> Tensor:
         """Scale `model` to the level that gives `observed` in free flow, or lower if that jams.
 
-        A jam lowers the counts, which asks for yet more demand, so a fit must not start in one.
-        Returns the scores of the prior at the free-flow level: the estimate is drawn to the
-        prior's pattern, whatever its scale.
+        A jam lowers the counts, so the gradient asks for yet more demand, and a fit must not start
+        in one. Returns the prior mean: the scores of the prior demand at the free-flow level. The
+        estimate is thus drawn to the prior's pattern, whatever the prior's scale.
         """
         ratio = self.level(
             self.unhindered(model(model.scores.new_zeros(model.scores.shape[-1]))), observed
@@ -163,7 +163,7 @@ class DemandProblem:
     def fit(
         self, model: FactorDemand, observed: Tensor, draw: Tensor | float = 0.0, **options: Any
     ) -> History:
-        """Fit `model` to `observed`. `draw` moves the centre of the prior, in scores."""
+        """Fit `model` to `observed`. `draw` is added to the prior mean of the scores."""
         centre = self.start(model, observed) + draw
 
         def objective() -> Tensor:
@@ -175,14 +175,14 @@ class DemandProblem:
 
 
 def as_layer(scenario: Scenario | TrafficLayer, record_turns: bool = False) -> TrafficLayer:
-    """A layer as it is, or one with the rule that version 0.1.0 fitted demand under."""
+    """Return a layer unchanged, or build one with the routing rule of version 0.1.0's fits."""
     if isinstance(scenario, TrafficLayer):
         return scenario
     return TrafficLayer(scenario, LogitDUO(feedback=FEEDBACK), record_turns=record_turns)
 
 
 def smooth_by_default(fit: _Fit) -> _Fit:
-    """Run a scenario with `SmoothDUO()`, unless the checkpoint is of version 0.1.0's rule."""
+    """Make `fit` use `SmoothDUO()` for a scenario, unless its checkpoint is of version 0.1.0."""
 
     @functools.wraps(fit)
     def run(scenario: Any, counts: Observations, *args: Any, **options: Any) -> Any:

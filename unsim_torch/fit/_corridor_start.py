@@ -1,4 +1,4 @@
-"""The diagrams from which a corridor's calibration starts, read off its detectors."""
+"""The initial fundamental diagrams of a corridor's calibration, estimated from its detectors."""
 
 import torch
 from torch import Tensor
@@ -6,17 +6,18 @@ from torch import Tensor
 from unsim_torch.diagram import Diagram
 from unsim_torch.fit.corridor_model import Corridor
 
-_FULL, _FAST = 0.98, 0.85  # the quantiles of flow and speed that stand for capacity and free flow
+# Capacity and free-flow speed come from these quantiles of flow and speed.
+_FULL, _FAST = 0.98, 0.85
 _HEADROOM = 1.2  # Most links never run full, so their capacity is above their highest flows.
-_DISCHARGE = 0.9  # the quantile of a bottleneck's flows, while it is active, that is its capacity
-_QUEUED = 0.7  # of a detector's free-flow speed
-_HEAD_SHARE = 0.3  # A bottleneck heads at least this share of the queues just upstream of it.
-_LEAST_QUEUE = 900.0  # s a day
+_DISCHARGE = 0.9  # An active bottleneck's capacity is this quantile of its flows.
+_QUEUED = 0.7  # A detector is in a queue below this share of its free-flow speed.
+_HEAD_SHARE = 0.3  # A bottleneck is at the head of at least this share of the queues just upstream.
+_LEAST_QUEUE = 900.0  # A queue must last this many seconds a day, on average, to be used.
 _WAVE_SPEEDS = 2.0, 12.0  # m/s
 
 
 def measured_diagram(corridor: Corridor, days: list[str]) -> Diagram:
-    """Triangles through the readings of `days`, with low capacities where the queues begin.
+    """Triangular diagrams fitted to the readings of `days`, with low capacities at bottlenecks.
 
     A capacity that no flow reaches has no gradient, so a fit cannot find a bottleneck by itself.
     """
@@ -44,7 +45,7 @@ def measured_diagram(corridor: Corridor, days: list[str]) -> Diagram:
             capacity[sites[gap + 1]] = through[sites[gap + 1], active].quantile(_DISCHARGE)
     capacity = capacity.maximum(given("capacity") / 4)
 
-    # The congested side passes through the mean of each detector's readings in a queue.
+    # The congested branch passes through the mean of each detector's readings in a queue.
     slow_flow, slow_speed = (x.where(queued, torch.nan).nanmean(1) for x in (flow, speed))
     excess = slow_flow / slow_speed - (capacity / free)[sites]
     wave = ((capacity[sites] - slow_flow) / excess.clamp(min=1e-6)).clamp(*_WAVE_SPEEDS)
@@ -53,5 +54,5 @@ def measured_diagram(corridor: Corridor, days: list[str]) -> Diagram:
 
 
 def _by_place(values: Tensor) -> Tensor:
-    """(days, places, intervals) as (places, readings)."""
+    """Reshape (days, places, intervals) to (places, readings)."""
     return values.transpose(0, 1).flatten(1)

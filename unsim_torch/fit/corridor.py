@@ -26,9 +26,9 @@ from unsim_torch.scenario import Scenario
 
 METHODS = ("textbook", "triangle", "neural")
 HISTORY = "historical mean"
-_SCALE_PRIOR = 0.1  # weight of the mean squared log of the factors on counts
+_SCALE_PRIOR = 0.1  # The weight of the prior on the count factors, whose cost is mean(log²).
 _LR = 0.02
-_SCATTER = 0.05  # of the parameters of every start but the first
+_SCATTER = 0.05  # The standard deviation of the initial noise in every start but the first.
 
 
 class Calibrated(NamedTuple):
@@ -69,7 +69,7 @@ class CorridorFit:
         predictions: On all of `corridor.days`: each method's mean over its starts, and the
             baselines "interpolation" and "historical mean".
         train: The days learned from.
-        validation: The days that chose the step to keep.
+        validation: The days whose loss chose the step to keep.
         test: The days that had no part in learning.
         first: Position of the first interval after the warm-up.
         starts: By method, the predictions of each start, if there were several.
@@ -98,7 +98,7 @@ class CorridorFit:
     def spread(
         self, days: Sequence[str] | None = None, detectors: Sequence[str] | None = None
     ) -> dict[str, list[Errors]]:
-        """The same for each start of each fitted method, taken alone."""
+        """The errors of each start of each fitted method. The arguments are those of `errors`."""
         singles = self.starts or {method: [self.predictions[method]] for method in self.models}
         return {
             method: [self._errors(found, days, detectors) for found in each]
@@ -145,7 +145,7 @@ def calibrate_fd(
 ) -> CorridorFit:
     """Learn a corridor's diagrams on some days, and predict its inner detectors on others.
 
-    Every method learns the same boundary parameters, each for itself.
+    Each method learns its own values of the boundary parameters of `Corridor`.
 
     Args:
         scenario: The network, with textbook diagrams. Its duration is the window of each day.
@@ -155,17 +155,18 @@ def calibrate_fd(
         validation: Days whose loss stops the fit. By default the training loss does.
         warm_up: Seconds at the start that are simulated but not compared.
         upstream: The id of the first detector. By default the first with readings on every day.
-        downstream: The id of the last one, likewise.
+        downstream: The id of the last detector. By default the last with readings on every day.
         exclude: Ids of faulty detectors.
         methods: "textbook" keeps the scenario's triangles, "triangle" learns triangles, and
             "neural" learns concave diagrams with a hidden layer.
-        pieces: Of the neural diagram's free-flow and congested sides.
+        pieces: The numbers of straight pieces on the neural diagram's free-flow and congested
+            branches.
         steps: The most steps of Adam for each method.
-        lr: Adam's first rate.
-        patience: Stop once this many steps gain less than 0.1%.
-        starts: Fits of each method, from scattered parameters. Their predictions are averaged,
-            and `CorridorFit.spread` shows how far the data leave them open.
-        checkpoint: As in "fit.pt", which makes fit.triangle.pt and so on, to resume from.
+        lr: Adam's initial learning rate.
+        patience: Stop once this many steps lower the loss by less than 0.1%.
+        starts: Fits of each method, from randomly perturbed parameters. Their predictions are
+            averaged, and `CorridorFit.spread` shows how much the fits differ.
+        checkpoint: A file name to resume from. "fit.pt" gives fit.triangle.pt and so on.
     """
     methods, starts = list(dict.fromkeys(labels(methods))), whole("starts", starts, 1)
     for method in methods:
@@ -196,7 +197,7 @@ def calibrate_fd(
         )
 
     def fit_or_resume(method: str, start: int) -> Calibrated:
-        # A checkpoint of version 0.2 finishes by the method that it began with.
+        # A checkpoint of version 0.2 resumes with that version's start, rate and prior.
         earlier = corridor.scenario, CORRIDOR_LR if lr == _LR else lr, CORRIDOR_SCALE_PRIOR
         return resuming(
             lambda: fit(method, start, measured, lr, _SCALE_PRIOR),
@@ -230,7 +231,7 @@ def _complete_ends(
     daily = (x.select(days=[day]) for x in (data.counts, data.speeds) for day in x.days)
     always = set(main).intersection(*map(with_readings, daily))
     usable = [name for name in main if name in always or name in given]
-    if len(usable) < 2:  # The corridor will then say which readings its ends lack.
+    if len(usable) < 2:  # `Corridor` will then report which readings the end detectors lack.
         return main[0], main[-1]
     if beyond := main[: main.index(usable[0])] + main[main.index(usable[-1]) + 1 :]:
         warn(
@@ -295,7 +296,7 @@ def _fit(
     history = minimize(
         lambda: misfit(train) + prior * corridor.log_scale.square().mean(),
         nn.ModuleList([corridor, network]),
-        # Queues make the loss uneven, so Adam gets a short memory and no outsize gradient.
+        # Queues make the loss rough, so Adam gets a short memory and a clipped gradient.
         betas=(0.8, 0.99),
         clip=0.1,
         score=(lambda: misfit(validation)) if validation else None,

@@ -19,12 +19,14 @@ from unsim_torch.observations import Detectors
 from unsim_torch.routing import FixedTurns
 from unsim_torch.scenario import Scenario
 
-_FREE, _QUEUED = 0.8, 0.55  # speed over the scenario's free-flow speed at which a detector is so
+# An end detector is in free flow above the first share of the free-flow speed, and fully queued
+# below the second.
+_FREE, _QUEUED = 0.8, 0.55
 _LARGEST_EXIT_SHARE = 0.95
 _LARGEST_LOG_SCALE = 0.7
 _LARGEST_SPEED_FACTOR = 1.25
-_HIGHEST_LEVEL = 3.0  # of the usual traffic, for inferred flows
-_CRAWL, _TRICKLE = 1.0, 1e-3  # m/s and veh/s, the least to divide by
+_HIGHEST_LEVEL = 3.0  # Inferred off-ramp flows are at most this multiple of their usual values.
+_CRAWL, _TRICKLE = 1.0, 1e-3  # These floors (m/s and veh/s) prevent division by zero.
 
 
 class Readings(NamedTuple):
@@ -45,7 +47,8 @@ class Imbalance(NamedTuple):
     Attributes:
         upstream: The id of the first detector.
         downstream: The id of the second.
-        flow: veh/s, the mean that the second counts beyond the first and the counted ramps.
+        flow: veh/s, the mean flow at the second detector less the flow that the first detector and
+            the counted ramps imply.
         share: The same as a share of the main line's flow.
         uncounted: The links of the ramps in between that have no detector.
         is_suspect: The share is beyond 15%, and the known ramps cannot explain it.
@@ -62,8 +65,9 @@ class Imbalance(NamedTuple):
 class Corridor(nn.Module):
     """The main line between two detectors, simulated from them and from the ramps' counts.
 
-    Its parameters belong to the boundaries; the diagrams are an argument of `forward`. A day's own
-    readings between the ends never drive it. `docs/diagrams.md` describes the boundary conditions.
+    The module's parameters describe the boundaries, and the diagrams are an argument of `forward`.
+    A day's own readings between the two ends are never an input to its simulation.
+    `docs/diagrams.md` describes the boundary conditions.
 
     Args:
         scenario: A network that holds the corridor. It starts empty, so allow for a warm-up.
@@ -143,7 +147,7 @@ class Corridor(nn.Module):
         sides = np.zeros((2, len(layout.links), drive.shape[1]))
         for column, ramp in enumerate(ramps, 2):
             sides[int(ramp.entering), ramp.join, column] = 1
-        # An inferred exit takes its usual share of the day's own traffic.
+        # An inferred off-ramp flow is scaled by the day's arriving traffic over the usual traffic.
         for column, ramp in enumerate(inferred, 2 + len(self.ramps)):
             if not ramp.entering:
                 arriving = drive[:, 0] + (sides[1] - sides[0])[: ramp.join].sum(0) @ drive
@@ -165,8 +169,11 @@ class Corridor(nn.Module):
         }.items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float32), persistent=False)
 
+        # These are the logarithms of `scales`, before a bound is applied.
         self.log_scale = nn.Parameter(torch.zeros(2 + len(self.ramps)))
+        # This logit sets how much the entering flow is raised while the first detector is queued.
         self.pressure = nn.Parameter(torch.zeros(()))
+        # This logit is the measured flow's weight in the exit's supply during a queue.
         self.trust = nn.Parameter(torch.zeros(()))
         free_speed = self._free_speed(rows).nanmean(0)
         self.register_buffer("_usual_speed", free_speed)
@@ -179,7 +186,7 @@ class Corridor(nn.Module):
         return (_LARGEST_LOG_SCALE * (self.log_scale / _LARGEST_LOG_SCALE).tanh()).exp()
 
     def speed_factors(self, days: Sequence[str] | None = None) -> Tensor:
-        """(days,): the ends' speed outside queues over the usual one. It scales a day's speeds."""
+        """Each day's speed factor, (days,): the ends' uncongested speed over its usual value."""
         ratio = (self._free_speed(self._rows(days)) / self._usual_speed).nanmean(-1)
         return ratio.nan_to_num(1.0).clamp(1 / _LARGEST_SPEED_FACTOR, _LARGEST_SPEED_FACTOR)
 
@@ -219,15 +226,17 @@ class Corridor(nn.Module):
         )
         flow, queued = self._drive[rows] * scales[:, None], self._queued[rows]
 
-        # A detector in a queue counts what the road takes, not what wants to enter.
+        # A detector in a queue measures supply, not demand, so the entering flow is raised there.
         entry = flow[:, 0] * (1 + queued[:, 0] * (self.pressure - 1.5).sigmoid())
-        # A flow alone would let counting errors pile up in the queue. The speed pins the state.
+        # With the measured flow as the exit's supply, counting errors would accumulate in the
+        # queue. So the supply is the congested flow at the measured speed.
         supply = _congested_flow(
             diagram, self._end_speed[rows, 1] / self.speed_factors(days)[:, None]
         )
         supply = torch.lerp(supply, flow[:, 1], queued[:, 1] * self.trust.sigmoid())
         unlimited = flow.new_full((len(flow), links - 1, flow.shape[-1]), math.inf)
-        # The first origin never runs dry, so demand that a queue turns away is not stored.
+        # The first origin always has spare demand and the inflow capacity meters it, so traffic
+        # that a queue turns away does not enter later.
         source = (2 * entry.detach().amax(-1, keepdim=True) + 1).expand_as(entry)
         return {
             "diagram": diagram,
@@ -261,7 +270,7 @@ class Corridor(nn.Module):
         return flow[:, :1] + ((self._entering - self._leaving) @ flow).cumsum(1)
 
     def _fractions(self, flow: Tensor) -> Tensor:
-        """An exit's share is its count over the flow that the counts before it imply."""
+        """Turning fractions, with each off-ramp's count over the flow implied upstream of it."""
         arriving = self._through(flow)[:, :-1].clamp(min=1e-3)
         share = ((self._leaving @ flow)[:, 1:] / arriving).clamp(max=_LARGEST_EXIT_SHARE)
         everybody = torch.ones_like(share[:, 0])
@@ -291,7 +300,7 @@ def _imbalance(layout: Layout, gap: Gap) -> Imbalance:
 def _with_usual_days(
     counts: np.ndarray, usual_rows: list[int], ramps: list[str], days: list[str]
 ) -> np.ndarray:
-    """The ramps' counts, with the usual ones on a day that has none."""
+    """The ramps' counts. A day without any counts gets the mean of the usual days."""
     silent = np.isnan(counts).all(-1, keepdims=True)
     for ramp in np.flatnonzero(silent.any((0, 2))):
         missed = some(day for day, lacks in zip(days, silent[:, ramp, 0], strict=True) if lacks)
@@ -300,7 +309,7 @@ def _with_usual_days(
 
 
 def _main_line(scenario: Scenario, names: list[str], ramps: list[Ramp], periods: int) -> Scenario:
-    """The links in a row. On-ramps become origins, and off-ramps become exits."""
+    """A scenario of the main line alone, in which on-ramps are origins and off-ramps are exits."""
     links = [scenario.link(name) for name in names]
     road = Scenario(scenario.duration, scenario._dt)
     for node in map(scenario.node, [links[0].from_node, *(link.to_node for link in links)]):

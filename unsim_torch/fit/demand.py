@@ -36,17 +36,18 @@ class DemandEstimate:
         result: The simulation of `demand`.
         prior_result: The simulation of `prior`.
         error: Of `demand`, on the counts that were fitted.
-        prior_error: Of `prior`, on them.
+        prior_error: Of `prior`, on the same counts.
         validation_error: Of `demand`, on the validation counts if there were any.
-        prior_validation_error: Of `prior`, on those.
+        prior_validation_error: Of `prior`, on the validation counts.
         history: The objective at each step. Step 0 is the fit in the linear model.
         layer: The layer that made both simulations, with the route choice that the fit chose.
         roads: With `learn_capacity`, the other inputs of `result`, by their names in `forward`.
-        looseness: The factor by which the fit widened the spreads of the prior's pattern.
+        looseness: The factor by which the fit widened the prior standard deviations (`spreads`) of
+            the OD pattern.
         speed_error: Of `demand`, on the speeds if there were any.
         probe_error: Of `demand`, on the probe times if there were any.
         route_demand: Under `GivenRoutes`, the estimate by route: (routes, periods), veh/s, in the
-            order of `scenario.routes`. It is this that `result` simulates.
+            order of `scenario.routes`. `result` then simulates this demand.
         cross_validation: With `cross_validate`, the errors at sites that a fit did not see, if
             there are at least four sites.
     """
@@ -94,8 +95,9 @@ def estimate_od(
 ) -> DemandEstimate:
     """Find the demand that reproduces the observations and stays near a prior.
 
-    It fits `FactorDemand` in a linear model without queues first. If the simulation disagrees with
-    that model, Adam goes on through the simulation. It warns of a poor fit, with the likely cause.
+    The function first fits `FactorDemand` in a linear model without queues. If the simulation
+    disagrees with that model, Adam continues with gradients through the simulation. A poor fit
+    gives a warning that names the likely cause.
 
     Args:
         scenario: The network, and the OD pairs and periods to estimate. If it has routes, trips
@@ -106,7 +108,7 @@ def estimate_od(
         prior: (OD pairs, periods), veh/s. By default the scenario's demand. It may be zero in
             places or everywhere. Its pattern matters, and the counts set its level.
         bounds: The fewest and the most trips of a pair in a period, as for `FactorDemand`.
-        learn_capacity: Estimate each link's capacity too. It takes speeds to find a bottleneck.
+        learn_capacity: Estimate each link's capacity too. Finding a bottleneck requires `speeds`.
         validation: Counts to score the estimate on. They have no influence on it.
         each_day: With several days, estimate a demand for each, not one for their mean.
         cross_validate: Repeat the fit four times, each without a quarter of the counted sites.
@@ -114,10 +116,11 @@ def estimate_od(
         loss: "squared" weighs all counts alike; "poisson" expects larger errors on busier links.
             By default it is "poisson" on given routes, and otherwise "squared".
         regularization: The weight of the demand's prior. 0 fits the observations alone.
-        spreads: How far the prior may be off; see `FactorDemand`. "capacity" (0.2) is the same
-            for learned capacities.
+        spreads: The prior standard deviation of the logarithm of each kind of factor; see
+            `FactorDemand`. The key "capacity" (0.2) is for learned capacities.
         steps: The most steps through the simulation: by default 200, or 40 on given routes.
-        lr: Adam's first learning rate, in spreads. It falls with time and with the error.
+        lr: Adam's initial learning rate, in prior standard deviations. It falls with the steps and
+            as the error shrinks.
         patience: Stop after this many steps without a gain: by default 80, or 8 on given routes.
         seed: For uniformity with the other fitting functions. This fit draws no random numbers.
         progress: Show a progress bar.

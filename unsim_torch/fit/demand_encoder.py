@@ -33,7 +33,7 @@ class EncoderFit:
 
     Attributes:
         encoder: Call it on a day's counts to get that day's demand.
-        history: The objective on the days that were kept back.
+        history: The objective on the held-out days.
     """
 
     encoder: CountEncoder = field(repr=False)
@@ -67,15 +67,15 @@ def fit_encoder(
     Args:
         scenario: It runs on its routes if it has any, or else with `SmoothDUO()`. Pass a
             `TrafficLayer` for other settings. Arguments not listed here are as for `estimate_od`.
-        counts: Two days or more; dozens in practice. The last fifth, up to `batch` days, is kept
-            back to choose the best step.
+        counts: Two days or more; dozens in practice. The last fifth, up to `batch` days, is held
+            out to choose the best step.
         usual: The demand of an ordinary day, (OD pairs, periods), veh/s. Get it from
             `estimate_od(scenario, counts).demand`. By default the scenario's.
-        speeds: These and `probes` only train the encoder, which reads counts alone.
-        hidden: As for `CountEncoder`, like `spreads`.
+        speeds: Speeds and `probes` enter the training loss only. The encoder reads counts alone.
+        hidden: The argument of `CountEncoder`, as is `spreads`.
         batch: Days in each step.
         patience: Stop after this many checks, ten steps apart, without a gain.
-        seed: Fixes the first weights and the order of the days.
+        seed: Fixes the initial weights and the order of the days.
     """
     batch, turns = whole("batch", batch, 1), has_turns(counts)
 

@@ -36,8 +36,8 @@ class DemandEnsemble:
     Attributes:
         members: (members, OD pairs, periods), veh/s.
         result: Their simulations, as one batch.
-        widening: The factor on the width of `count_interval`: how much larger the members' errors
-            were than their spread, on the links that they did not see. At least 1.
+        widening: The factor on the width of `count_interval`, at least 1. It is the members' error
+            on their held-out links over the error that their spread predicts.
         history: The members' mean objective at each step.
     """
 
@@ -54,7 +54,7 @@ class DemandEnsemble:
     def demand_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds on each entry of the demand: two of (OD pairs, periods), veh/s.
 
-        Counts cannot check these, so they are only as good as the spreads of the prior.
+        Counts cannot validate these bounds, so they are only as good as the prior's `spreads`.
         """
         exists = self.members.amax(0) > 0
         logs = self.members.clamp(min=torch.finfo(self.members.dtype).tiny).log()
@@ -73,7 +73,7 @@ class DemandEnsemble:
         return (roots.mean(0) - reach).clamp(min=0).square(), (roots.mean(0) + reach).square()
 
     def _quantile(self, level: float) -> float:
-        """For one more draw from a normal distribution that is known from the members."""
+        """The half-width of Student's t prediction interval, in sample standard deviations."""
         if not 0 < number("level", level) < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.9; got {level}.")
         count = len(self.members)
@@ -100,12 +100,12 @@ def estimate_od_ensemble(
     progress: bool = True,
     checkpoint: FilePath | None = None,
 ) -> DemandEnsemble:
-    """A batch of `estimate_od` fits, to see what the observations leave open.
+    """Fit a batch of `estimate_od` estimates, to measure the uncertainty of the demand.
 
-    Each member has its own draw from the prior and its own Poisson resample of the counts (of
-    their mean, for several days). Each also goes without a quarter of the counted links, and the
-    errors there calibrate the intervals on counts. Time and memory grow with `members`, which
-    must be at least 8. The other arguments are those of `estimate_od`.
+    Each member has its own draw from the prior and its own Poisson resample of the counts (of their
+    mean, for several days). Each member also holds out a quarter of the counted links, and the
+    errors there calibrate the intervals on counts. Time and memory grow with `members`, which must
+    be at least 8. The other arguments are those of `estimate_od`.
     """
     members, turns = whole("members", members, 2 * SETTINGS.folds), has_turns(counts)
     label = label_of(progress, "Fitting the ensemble")
@@ -137,7 +137,7 @@ def estimate_od_ensemble(
 def _variants(
     model: FactorDemand, counts: Observations, members: int, seed: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each member's draw (members, scores), its counts (members, rows), and the rows it lacks."""
+    """Each member's prior draw (members, scores), counts and held-out mask (members, rows)."""
     values, folds = torch.from_numpy(counts.values).to(model.scores), SETTINGS.folds
     mean, days = values.nanmean(0), (~values.isnan()).sum(0).clamp(min=1)
     counted = (link for link, gap in zip(counts.links, mean.isnan(), strict=True) if not gap)
@@ -150,7 +150,7 @@ def _variants(
     fold = torch.tensor([order.get(link, 0) % folds for link in counts.links], device=mean.device)
     hidden = fold == torch.arange(members, device=mean.device)[:, None] % folds
     hidden &= len(links) >= folds
-    # The counts settle the level, and a random one could start a member in a jam.
+    # The counts determine the total demand, and a random total could start a member in a jam.
     draw[:, model.positions("total")] = 0
     return draw, torch.where(hidden | mean.isnan(), torch.nan, resampled), hidden
 
@@ -169,7 +169,10 @@ def _ensemble(
 
 
 def _widening(fitted: Tensor, observed: Tensor, hidden: Tensor) -> float:
-    """Errors of (members, rows) against (days, rows) where `hidden`, over the expected ones."""
+    """The RMS error on held-out rows over the error that the ensemble predicts, at least 1.
+
+    `fitted` and `hidden` are (members, rows), and `observed` is (days, rows).
+    """
     if not hidden.any():
         return 1.0
     roots, count = _roots(fitted), hidden.sum(0)

@@ -11,7 +11,7 @@ from unsim_torch.fit.solve.loop import History
 from unsim_torch.losses import squared_error
 from unsim_torch.nn.diagrams import ConcaveDiagram
 
-_WAVE_SPEED = 5.0  # m/s, to start from
+_WAVE_SPEED = 5.0  # m/s, the initial backward wave speed
 
 
 def fit_diagram(
@@ -30,7 +30,7 @@ def fit_diagram(
         flow: (points,), veh/s. A point with a NaN in either is a gap.
         pieces: Straight pieces on the free-flow and the congested side. (1, 1) is a triangle.
         steps: The most steps of Adam.
-        lr: Its first learning rate.
+        lr: Adam's initial learning rate.
         options: For `minimize`: `patience`, `seconds`, `checkpoint`, `progress`.
     """
     k, q = _points(density, flow)

@@ -23,11 +23,12 @@ from unsim_torch.windows import Window, Windows
 
 _MODELS: dict[str, Any] = {"network": "none", "simulation off": "frozen", "hybrid": "simulated"}
 _DAY = 86400.0
-_SMOOTHING = 300.0  # s either way, over which the models' usual day is averaged
-_LARGEST_SHIFT, _SHIFTED = 3600.0, 0.75  # s, and the share of the training windows
+_SMOOTHING = 300.0  # The models' usual day is a moving average over this many seconds each way.
+# Training shifts the share `_SHIFTED` of the windows by up to `_LARGEST_SHIFT` seconds.
+_LARGEST_SHIFT, _SHIFTED = 3600.0, 0.75
 _DRAWS_PER_WINDOW, _MOST_DRAWS = 6, 6400
-_FLOW_WEIGHT = 0.3  # of the flows' relative squared error, against the speeds'
-_BLEND_STEPS = 0.6  # of `steps`
+_FLOW_WEIGHT = 0.3  # The weight of the flows' relative squared error, where the speeds' is 1.
+_BLEND_STEPS = 0.6  # The traffic model is trained for this share of `steps`.
 _BLEND_BATCH, _NETWORK_BATCH = 16, 32
 
 
@@ -37,8 +38,8 @@ class ForecastFit:
 
     Attributes:
         models: The trained modules, in eval mode: "hybrid", "network" and "simulation off".
-        windows: All those of the test days. They name the channels, and suit the models.
-        scored: The batch of them that was issued within `hours`.
+        windows: All windows of the test days. They name the channels, and are valid model inputs.
+        scored: The batch of those windows whose forecasts are issued within `hours`.
         forecasts: By method, (scored windows, channels, future intervals), in vehicles and m/s.
         train: The days learned from.
         test: The days that had no part in learning.
@@ -86,8 +87,8 @@ def fit_forecaster(
     """Train a `nn.CorridorForecaster` on some days, and score it on others.
 
     The baselines are "persistence", "historical mean" and their fitted "blend". The "network" has
-    no physics, and "simulation off" is the "hybrid" with traffic that stays as it starts. Those
-    three are trained alike, from the same random numbers.
+    no physics, and "simulation off" is the "hybrid" with its traffic frozen in the initial state.
+    These three models are trained in the same way, from the same random numbers.
 
     Args:
         scenario: The road.
@@ -97,9 +98,9 @@ def fit_forecaster(
         hours: The first and last time at which a scored forecast is issued, as clock times such
             as "12:00", or in seconds from the data's start. Training uses all hours.
         past: Seconds of readings that a forecast reads.
-        future: Seconds that it reaches ahead.
-        models: Which of the three to train.
-        steps: Of Adam, for the networks. The traffic model takes 0.6 times as many.
+        future: The forecast horizon, s.
+        models: Which of "network", "simulation off" and "hybrid" to train.
+        steps: Adam's steps for the networks. The traffic model takes 0.6 times as many.
     """
     steps, models = whole("steps", steps, 1), labels(models)
     for name in set(models) - _MODELS.keys():
@@ -146,7 +147,7 @@ def _issued_within(hours: Any, time: Tensor, start_time: float | None) -> Tensor
     if isinstance(hours, str) or len(hours) != 2:
         raise ValueError(f"hours must be two times, such as ('12:00', '20:00'), got {hours!r}.")
     first, last = (_seconds(hour, start_time) for hour in hours)
-    # Clock times go round, so the hours may span midnight.
+    # Clock times wrap around, so the hours may span midnight.
     span = last - first if last >= first else last - first + _DAY
     rows = ((time.double() - first) % _DAY <= span).nonzero()[:, 0]
     if not len(rows):
@@ -172,7 +173,7 @@ def _is_speed(windows: Windows) -> Tensor:
 
 
 def _baselines(history: Windows, scored: Window, mean: Tensor) -> dict[str, Tensor]:
-    """`mean` is the plain mean of the training days over each scored window's future."""
+    """The baseline forecasts. `mean` is the unsmoothed historical mean at the forecast times."""
     overall = history.values.nanmean((0, 2))[:, None]
 
     def terms(window: Window) -> tuple[Tensor, Tensor, Tensor]:
@@ -203,7 +204,7 @@ def _baselines(history: Windows, scored: Window, mean: Tensor) -> dict[str, Tens
 
 
 def _shifted_days(history: Windows) -> Window:
-    """Random windows, most of them as if their day had come earlier or later than it did."""
+    """Random training windows. Most have their usual day shifted in time, as data augmentation."""
     batches = math.ceil(min(_DRAWS_PER_WINDOW * len(history), _MOST_DRAWS) / _BLEND_BATCH)
     rows = torch.randint(len(history), (batches * _BLEND_BATCH,))
     reach, per_day = int(_LARGEST_SHIFT / history.interval), len(history) // len(history.days)
@@ -226,7 +227,7 @@ def _train(
     seed: int,
     label: str | bool,
 ) -> CorridorForecaster:
-    """First the traffic model with the blend, or the networks would take up all its errors."""
+    """Train the traffic model and blend first, or the networks would absorb all their errors."""
 
     def descend(
         part: nn.Module, forecast: Callable[[Tensor], Tensor], batch: Any, steps: int, lr: float
@@ -239,7 +240,8 @@ def _train(
         def draw() -> Tensor:
             return loss(torch.randint(len(examples.past), batch))
 
-        # One batch cannot judge a step, so only the start and the end are compared, over several.
+        # One batch is too noisy to score a step, so only the start and the end are scored, each on
+        # 8 batches.
         judge: dict[str, Any] = {"score": lambda: sum(draw() for _ in range(8)), "seed": seed}
         rates: dict[str, Any] = {"lr": lr, "final_lr": lr / 50, "clip": 0.05}
         minimize(draw, part, steps=steps, score_every=steps, progress=label, **judge, **rates)
@@ -251,7 +253,7 @@ def _train(
     model.networks.requires_grad_(False)
     descend(model, blended, (_BLEND_BATCH,), math.ceil(_BLEND_STEPS * steps), 0.02)
     model.networks.requires_grad_(True)
-    # The traffic model is now fixed, so each example is simulated only once.
+    # The traffic model is fixed from here on, so each example is simulated only once.
     inputs = [torch.cat(x) for x in zip(*_in_batches(model._inputs, examples), strict=True)]
     batch = len(model.networks.blend), _NETWORK_BATCH
     descend(

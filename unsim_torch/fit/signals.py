@@ -18,9 +18,10 @@ Plan = dict[str, Tensor]
 _CYCLES = (45.0, 60.0, 80.0, 120.0)
 _FINER = 0.4  # The share of the learning rate for a plan that a trial has already tuned.
 _DAYS, _SCORE_EVERY = 4, 10
-_LEVELS = 0.95, 1.2  # The quietest and the busiest day, over the given demand.
-_ROUTE_SPREAD = 0.2  # Of the logarithm of a route's or pair's demand, from day to day.
-_LEAST_DELAY = 1000.0  # veh s, so that rounding cannot pass for a gain at an empty junction.
+_LEVELS = 0.95, 1.2  # The demand of the quietest and the busiest day, over the given demand.
+_ROUTE_SPREAD = 0.2  # The standard deviation between days of a route's or pair's log demand.
+# A smaller delay (veh s) counts as this, so rounding is no gain at an empty junction.
+_LEAST_DELAY = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,21 +65,21 @@ def optimize_signals(
 ) -> SignalFit:
     """Retime signals to lower the total travel time, on days whose demand varies.
 
-    Adam tunes splits and offsets through the simulation, first at each of `cycles`, and
-    then at the best. Durations change by whole seconds.
+    Adam tunes splits and offsets through the simulation, first at each of the cycle lengths
+    `cycles`, and then at the best one. Durations change by whole seconds.
 
     Args:
-        layer: With signals. Under `GivenRoutes` drivers keep their routes.
-        signals: The names of those that may change. By default all that run fixed plans, since a
-            fixed plan seldom beats the actuated control that it would replace.
-        cycles: The cycles to try beside each signal's own, s. With none, all keep theirs.
+        layer: A layer with signals. Under `GivenRoutes` drivers keep their routes.
+        signals: The names of the signals that may change. By default all that run fixed plans,
+            since a fixed plan seldom beats the actuated control that it would replace.
+        cycles: The cycle lengths to try beside each signal's own, s. If empty, no cycle changes.
         variation: 1 draws days of 95 to 120% of the demand, with 20% of noise on each route and
             Poisson noise in each period. 0 tunes to the given demand alone.
         least_gain: A signal stays as it was, unless its new plan saves this share of the delay on
             its approaches.
-        steps: Of Adam, for each cycle and again for the best.
-        lr: Adam's first rate, in the scores of `nn.SignalTiming`.
-        seed: Fixes the days.
+        steps: Adam's steps for each cycle length, and again for the best.
+        lr: Adam's initial learning rate, in the scores of `nn.SignalTiming`.
+        seed: Fixes the random demand of the days.
     """
     steps, lr = whole("steps", steps), number("lr", lr, positive=True)
     least_gain = number("least_gain", least_gain, least=0)
@@ -87,7 +88,7 @@ def optimize_signals(
     days = _Days(layer, number("variation", variation, least=0), seed)
 
     def tune(cycle: Tensor, start: Tensor, lr: float, is_trial: bool) -> tuple[Tensor, History]:
-        """`cycle` is (plans, signals), and `start` is (plans, scores)."""
+        """Optimise plans at the cycles `cycle` (plans, signals), from `start` (plans, scores)."""
         scores = torch.nn.ParameterList([start.clone()])
 
         def cost(demand: Tensor) -> Tensor:
@@ -132,10 +133,10 @@ def signal_delay(result: Result) -> Tensor:
 
 
 class _Days:
-    """Varied demand, and what plans (plans, ...) cost on it.
+    """Random days of demand, and the cost of a batch of signal plans on those days.
 
     Attributes:
-        fixed: (days, routes or OD pairs, periods), veh/s, on which plans are compared.
+        fixed: (days, routes or OD pairs, periods), veh/s, the days on which plans are compared.
     """
 
     def __init__(self, layer: TrafficLayer, variation: float, seed: int) -> None:
@@ -149,7 +150,7 @@ class _Days:
             self._trip_time = float(self.run({}, self.fixed).average_travel_time().mean())
 
     def draw(self, days: int) -> Tensor:
-        """Days whose levels are spread evenly over the range."""
+        """Draw the demand of `days` days, with levels spread evenly over the range `_LEVELS`."""
         demand, (low, high) = self._demand.cpu(), _LEVELS
         level = low + (high - low) * (torch.arange(days) + torch.rand(())) / days
         noise = _ROUTE_SPREAD * torch.randn(days, len(demand), 1) - _ROUTE_SPREAD**2 / 2
@@ -158,16 +159,16 @@ class _Days:
         return demand.lerp(drawn.to(demand), self._variation).clamp(min=0).to(self._demand)
 
     def run(self, plans: Plan, demand: Tensor) -> Result:
-        """A batch of (plans, days)."""
+        """Simulate every plan on every day, as a batch of (plans, days)."""
         inputs = {name: value.unsqueeze(-2) for name, value in plans.items()}
         return self._layer(**{self._input: demand}, **inputs)
 
     def cost(self, plans: Plan, demand: Tensor) -> Tensor:
-        """(plans,), veh s."""
+        """The mean cost of each plan over the days: (plans,), veh s."""
         return self.of(self.run(plans, demand))
 
     def of(self, result: Result) -> Tensor:
-        """A trip that is unfinished at the end counts as one more, so holding it gains nothing."""
+        """The cost of a run. Each unfinished trip adds a mean trip time, so blocking never pays."""
         total = result.total_travel_time() + self._trip_time * result.unfinished()
         return total.mean(-1).clamp(min=1)
 
@@ -188,7 +189,7 @@ def _fixed_time(layer: TrafficLayer) -> list[str] | None:
 def _best_cycles(
     timing: SignalTiming, days: _Days, cycle: Tensor, scores: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The best of the plans, or else the one that gives each signal the cycle that suits it."""
+    """The best of the trial plans and of a mix in which each signal takes its own best trial."""
     runs = [days.run(timing(*plan), days.fixed) for plan in zip(scores, cycle, strict=True)]
     costs = [days.of(run) for run in runs]
     choice = torch.stack([signal_delay(run).mean(0) for run in runs]).argmin(0)
@@ -207,7 +208,7 @@ def _mixed(timing: SignalTiming, new: Plan, own: Plan, changed: Tensor) -> Plan:
 def _worth_changing(
     timing: SignalTiming, days: _Days, new: Plan, own: Plan, least_gain: float
 ) -> Tensor:
-    """Put back each signal's old plan in turn, and leave it if the new one saves too little."""
+    """Which signals to retime. In turn, each gets its old plan back if the new saves too little."""
     changed, before = timing.is_chosen.clone(), days.run(own, days.fixed)
     needed = least_gain * signal_delay(before).mean(0).clamp(min=_LEAST_DELAY)
     cost = days.cost(_mixed(timing, new, own, changed), days.fixed)

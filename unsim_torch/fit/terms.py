@@ -1,6 +1,6 @@
-"""The terms of an objective. Observations predict their values from a run, and each has a cost.
+"""The terms of an objective: one for each kind of observation, and the prior.
 
-A cost is twice a negative log probability, so terms add up without weights.
+Each term's cost is twice a negative log probability, so the costs add up without weights.
 """
 
 from collections.abc import Callable
@@ -26,15 +26,16 @@ ERRORS: dict[str, Callable[..., Tensor]] = {
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One kind of observation.
+    """The likelihood of one kind of observation.
 
-    The size of its noise is unknown and is maximised out, which leaves the logarithm of the
-    error: the closer the model can fit, the more the observations weigh against a prior.
+    The noise variance is unknown and is set to its maximum-likelihood value. That leaves a cost of
+    `evidence * log(1 + (error / close_enough)²)`, so the closer the model can fit, the more the
+    observations weigh against a prior.
 
     Attributes:
         kind: "count", "speed" or "probe".
-        predict: From a run to (..., rows).
-        observed: (..., rows), with NaN gaps. At first, the leading axis is `days`.
+        predict: Maps a `Result` to the predicted values, (..., rows).
+        observed: (..., rows), with NaN gaps. In a newly built term, the leading axis is `days`.
         weights: (rows,).
     """
 
@@ -47,15 +48,15 @@ class Term:
 
     @property
     def evidence(self) -> Tensor:
-        """How many observations each batch entry stands for: (...)."""
+        """The effective number of observations in each batch entry: (...)."""
         return evidence(self.observed, self.weights)
 
     def misfit(self, predicted: Tensor) -> Tensor:
-        """The cost of one observation in each batch entry: (...)."""
+        """The cost per observation in each batch entry: (...)."""
         return misfit(errors(self.loss, predicted, self.observed, self.weights))
 
     def cost(self, predicted: Tensor) -> Tensor:
-        """(...)."""
+        """Twice the negative log likelihood of each batch entry: (...)."""
         return self.evidence * self.misfit(predicted)
 
     def error(self, predicted: Tensor) -> float:
@@ -63,7 +64,7 @@ class Term:
         return losses.relative_rmse(predicted, self.observed.where(self.weights > 0, torch.nan))
 
     def excess(self, predicted: Tensor) -> float:
-        """The weighted error of counts, less what Poisson noise gives in counts of their size."""
+        """The weighted normalised RMSE of counts, with the variance of Poisson noise subtracted."""
         squared = float(losses.squared_error(predicted, self.observed, self.weights))
         return max(squared - 1 / max(float(self.observed.nanmean()), 1), 0) ** 0.5
 
@@ -72,7 +73,7 @@ class Term:
         return replace(self, observed=observed)
 
     def on(self, days: list[str]) -> "Term":
-        """With an entry for each of `days`, which must include its own."""
+        """The term with a batch entry for each of `days`, which must include its own days."""
         observed = self.observed.new_full((len(days), len(self.weights)), torch.nan)
         for day, row in zip(self.days, self.observed, strict=True):
             if day not in days:
@@ -82,13 +83,13 @@ class Term:
 
 
 class Prior(NamedTuple):
-    """Independent normal distributions of scores (..., scores)."""
+    """Independent normal priors on scores (..., scores), with the mean `centre`."""
 
     centre: Tensor
     precision: Tensor
 
     def cost(self, scores: Tensor) -> Tensor:
-        """(...)."""
+        """Twice the negative log prior, up to a constant: (...)."""
         return (self.precision * (scores - self.centre).square()).sum(-1)
 
 
@@ -126,17 +127,20 @@ def errors(loss: str, fitted: Tensor, observed: Tensor, weights: Tensor | None =
 
 
 def misfit(error: Tensor) -> Tensor:
-    """Twice the negative log likelihood of one observation, at the likeliest level of noise."""
+    """Twice the negative log likelihood per observation, at the best-fitting noise variance."""
     return (error / SETTINGS.close_enough**2).log1p()
 
 
 def evidence(observed: Tensor, weights: Tensor) -> Tensor:
-    """How many observations `observed` (..., rows) stands for: (...)."""
+    """The summed weights of the values in `observed` (..., rows), plus `SETTINGS.trust`: (...)."""
     return (~observed.isnan() * weights).sum(-1) + SETTINGS.trust
 
 
 def level_of(fitted: Tensor, observed: Tensor, weights: Tensor) -> Tensor:
-    """The factor on counts `fitted` that gives the total of `observed`, or 1 if they are silent."""
+    """The factor that scales the counts `fitted` to the total of `observed`: (...).
+
+    A batch entry without usable counts gets the mean factor of the others, or else 1.
+    """
     useful = (fitted > 0) & ~observed.isnan() & (weights > 0)
     ratio = observed.where(useful, 0).sum(-1) / (fitted * useful).sum(-1)
     return ratio.nan_to_num(float(ratio.nanmean().nan_to_num(1))).clamp(min=SETTINGS.trickle**3)

@@ -19,9 +19,11 @@ from unsim_torch.result import Result
 from unsim_torch.routing import Equilibrium, SmoothDUO
 
 _SHORTEST_PERIOD = 300.0  # s
-_RATE, _CARRIED_RATE = 7.0, 3.0  # s a step. Carried routes cannot follow tolls that move faster.
-_DOUBT = 2.0  # Carried routes may add this many times their gap to the total time as they settle.
-_LITTLE_DELAY = 0.01  # of the total travel time
+# Adam's rates, s a step. The second is for a warm-started equilibrium, whose routes cannot follow
+# tolls that change faster.
+_RATE, _CARRIED_RATE = 7.0, 3.0
+_DOUBT = 2.0  # Total time may rise by this multiple of the relative gap as the routes converge.
+_LITTLE_DELAY = 0.01  # A delay below this share of the total travel time is negligible.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,7 @@ class TollFit:
 
     Attributes:
         toll: (links, periods), s, for `layer(toll=...)`. Other links keep the scenario's toll.
-        links: The links whose tolls were free.
+        links: The links whose tolls were optimised.
         before: The run with the scenario's own tolls.
         after: The run with `toll`.
         history: The objective (veh s) along the way.
@@ -77,12 +79,12 @@ def optimize_tolls(
     Tolls start from the scenario's and are never negative. The defaults are those of Seo (2026).
 
     Args:
-        layer: Best with `SmoothDUO` or `Equilibrium`, whose routes follow from step to step and
-            are solved afresh for the result. In congestion the exact gradient of `LogitDUO` is
-            noisy, and its `feedback=0` often does better.
+        layer: Best with `SmoothDUO` or `Equilibrium`. An equilibrium is warm-started from one step
+            to the next, and solved afresh for the result. In congestion the exact gradient of
+            `LogitDUO` is noisy, and its `feedback=0` often does better.
         links: "all", "congested", or the names of the links to toll.
-        periods: Equal parts of the duration, each with its toll. By default one a route interval,
-            or one for each 300 s with `SmoothDUO` and `Equilibrium`, whose intervals are short.
+        periods: Equal parts of the duration, each with its toll. By default one per route interval,
+            or one per 300 s with `SmoothDUO` and `Equilibrium`, whose intervals are short.
         demand: In place of the layer's, veh/s. With batch axes, the mean total time is lowered.
         threshold: A link is "congested" if its delay exceeds this share of its free-flow time.
         method: "adam" follows the gradient; "spsa" is the gradient-free baseline.
@@ -107,7 +109,7 @@ def optimize_tolls(
         names = _chosen(before, links, number("threshold", threshold, least=0))
         tolls = _Tolls(start, layer, names)
 
-    # SPSA compares runs, so each of them must be a solution of its own.
+    # SPSA takes differences between runs, so each run must solve its own equilibrium.
     is_carried = layer.routing.is_iterated and method == "adam"
     if lr is None:
         lr = _CARRIED_RATE if is_carried else _RATE
@@ -118,7 +120,7 @@ def optimize_tolls(
         if is_carried:
             carried.update(going_on(result))
         total = result.total_travel_time().mean()
-        # Routes that lag behind the tolls can look better than they will be once they settle.
+        # Routes that lag behind the tolls can understate the total time, so the gap is penalised.
         doubt = _DOUBT * result.gap().mean() * total.detach() if is_carried else 0
         return total + penalty * free.square().sum() + doubt, total
 
@@ -186,7 +188,7 @@ def _uncongested(result: Result, threshold: float) -> bool:
 
 
 class _Tolls(nn.Module):
-    """The free tolls, and a log that rides in the checkpoint as the module's extra state."""
+    """The tolls to optimise, and a log that checkpoints save as the module's extra state."""
 
     def __init__(self, start: Tensor, layer: TrafficLayer, names: list[str]) -> None:
         super().__init__()
@@ -211,7 +213,7 @@ class _Tolls(nn.Module):
         return self.total_times, self.gradient_norms
 
     def set_extra_state(self, state: Any) -> None:
-        # Going back to the best tolls must not cut the log short.
+        # Restoring the best tolls must not truncate the log.
         if len(state[0]) > len(self.total_times):
             self.total_times, self.gradient_norms = map(list, state)
 

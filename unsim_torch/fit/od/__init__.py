@@ -1,1 +1,1 @@
-"""The one estimator of OD demand: its unknowns, linear model, start, diagnosis and settings."""
+"""The OD demand estimator: its unknowns, linear model, start, diagnosis and settings."""

@@ -1,4 +1,4 @@
-"""Capacities that are learned beside the demand, with a bottleneck for each measured queue."""
+"""Link capacities that are estimated with the demand, with a bottleneck at each measured queue."""
 
 from collections.abc import Callable
 
@@ -17,17 +17,19 @@ _HALVINGS = 20
 
 
 class Capacities(nn.Module):
-    """`forward(demand)` gives the layer's inputs for the roads, under a heavy-tailed prior.
+    """Learned capacities under a Cauchy prior. `forward(demand)` gives them as the layer's inputs.
 
-    Every link has a factor on its capacity. That alone would not find a bottleneck, because in
-    free flow no capacity has any effect. So the link at the head of each measured queue also gets
-    a limit on its exit, just below the flow that arrives. What is learned is the excess of that
-    flow over the limit: the queue depends on it alone, and a percent of it fills a link.
+    Every link has a factor on its capacity. Those factors alone would not find a bottleneck,
+    because in free flow no capacity has a gradient. So the link at the head of each measured queue
+    (a "head") also gets an outflow capacity just below its arriving flow. The learned parameter is
+    the relative excess of arrivals over that limit, because the queue depends on the excess alone,
+    and an excess of one percent can fill a link.
     """
 
-    _limit: Tensor  # Each head's limit at the start, veh/s.
-    _light_flow: Tensor  # Its arrivals in light traffic at the start, veh/s.
-    _unit: Tensor  # The steady excess of arrivals that would give its measured delay.
+    _limit: Tensor  # Each head's initial outflow capacity, veh/s.
+    _light_flow: Tensor  # Each head's initial arriving flow in the linear model, veh/s.
+    # The steady relative excess of arrivals that would give each head's measured delay.
+    _unit: Tensor
 
     def __init__(self, layer: TrafficLayer, speeds: Observations | None, spread: float) -> None:
         super().__init__()
@@ -48,22 +50,22 @@ class Capacities(nn.Module):
         inputs = {"capacity": capacity, "free_flow_speed": speed}
         if self._queues is not None:
             exits = self._given["outflow_capacity"]
-            # An exit that is as wide as its link is no limit of its own.
+            # An outflow capacity that equals the link's given capacity follows the learned one.
             exits = exits.where(exits != given[:, None], capacity[:, None])
             limits = torch.minimum(exits[self._heads], self._limits(demand, most)[:, None])
             inputs["outflow_capacity"] = exits.index_copy(0, self._heads, limits)
         return inputs
 
     def penalty(self) -> Tensor:
-        """Twice the negative log prior. Most links are as given, and a few may be far off."""
+        """Twice the negative log Cauchy prior, whose heavy tails let a few links be far off."""
         return 2 * (self.scores.square().log1p().sum() + self.excess.square().log1p().sum())
 
     def place_bottlenecks(self, simulate: Callable[[], Result], demand: Tensor) -> None:
-        """Set each limit so that the traffic that arrives would queue as long as was measured."""
+        """Set each head's outflow capacity so that its arrivals would have the measured delay."""
         if self._queues is None:
             return
         self._light_flow.copy_(self._light(demand))
-        for _ in range(SETTINGS.bottleneck_rounds):  # Each limit changes what reaches the next.
+        for _ in range(SETTINGS.bottleneck_rounds):  # Each limit changes the arrivals downstream.
             result = simulate()
             arrivals = result.cum_in[..., self._heads, :]
             arrivals = arrivals.reshape(-1, *arrivals.shape[-2:]).mean(0)
@@ -73,7 +75,8 @@ class Capacities(nn.Module):
             )
             window = self._by_head(((result.times >= start) & (result.times < end)).to(arrivals))
             peak = arrivals.diff().amax(-1) / result.dt
-            # With a limit c, the queue is the most by which arrivals have outrun c since any time.
+            # Bisect on the limit c. With cumulative arrivals A, the point queue at time t is the
+            # maximum over s <= t of A(t) - A(s) - c (t - s).
             low, high = torch.zeros_like(peak), peak
             for _ in range(_HALVINGS):
                 limit = (low + high) / 2
@@ -88,9 +91,10 @@ class Capacities(nn.Module):
             )
 
     def guided(self, result: Result, speed: Tensor) -> Tensor:
-        """The speeds (..., rows), raised by the exit's spare capacity where a queue is missing.
+        """The speeds (..., rows), raised where a measured queue is missing from the simulation.
 
-        That keeps a gradient for a bottleneck that less traffic reaches than it lets through.
+        The raise is proportional to the exit's spare capacity. It gives a gradient to a bottleneck
+        whose arrivals are below its capacity, which would otherwise have none.
         """
         if self._queues is None:
             return speed
@@ -110,12 +114,12 @@ class Capacities(nn.Module):
         return limits.where(self._limit > 0, most[self._heads])
 
     def _light(self, demand: Tensor) -> Tensor:
-        """The flow into each head while it was slow, in light traffic: (heads,), veh/s."""
+        """The linear model's flow into each head during its slow intervals: (heads,), veh/s."""
         counts = _mean(self._traffic.counts(demand.cpu().double()).to(demand))
         return self._by_head(counts) / self._by_head(self._seconds)
 
     def _by_head(self, values: Tensor) -> Tensor:
-        """From (slow rows, ...) to their sums, (heads, ...)."""
+        """Sum values (slow rows, ...) by the head that each row measures: (heads, ...)."""
         total = values.new_zeros(len(self._heads), *values.shape[1:])
         return total.index_add(0, self._head_of, values)
 
@@ -157,5 +161,5 @@ class Capacities(nn.Module):
 
 
 def _mean(counts: Tensor) -> Tensor:
-    """Over the days."""
+    """The mean over the days: (rows,)."""
     return counts.reshape(-1, counts.shape[-1]).mean(0)

@@ -21,7 +21,7 @@ def has_turns(*counts: Observations | None) -> bool:
 def checked(
     layer: TrafficLayer, counts: Observations, name: str, kind: str = "count"
 ) -> Observations:
-    """`counts`, if they are of that `kind`, at the layer's sites and within its duration."""
+    """Return `counts`, after checking their `kind` and that the layer has their sites and times."""
     if not isinstance(counts, Observations):
         raise TypeError(
             f"{name} must be Observations, as read_{kind}s returns; got {type(counts).__name__}."
@@ -53,10 +53,10 @@ def checked(
 
 
 def usable_weights(layer: TrafficLayer, counts: Observations, term: Term, used: Tensor) -> Tensor:
-    """The weights of `term`, with 0 and a warning where no trip can pass.
+    """The weights of `term`, set to 0 with a warning at counted sites that no trip can pass.
 
-    Kept, the error of such counts would pass for noise in all the others. `used` says which rows
-    of the demand have trips.
+    If such counts were kept, their error would inflate the noise variance that the fit infers for
+    all counts. `used` says which rows of the demand have trips.
     """
     links, turns = _usable(layer, used)
     unusable = torch.tensor(
@@ -84,7 +84,7 @@ def usable_weights(layer: TrafficLayer, counts: Observations, term: Term, used: 
 
 
 def require_reach(counts: Observations, term: Term, fitted: Tensor) -> None:
-    """Refuse counts that all miss the prior's trips, whose own counts are `fitted` (rows,)."""
+    """Raise an error if the prior demand's counts, `fitted` (rows,), are 0 at every observation."""
     if not ((fitted > 0) & ~term.observed.isnan() & (term.weights > 0)).any():
         raise ValueError(
             f"No trip reaches a counted link ({some(dict.fromkeys(counts.links))}) while it is "
@@ -112,7 +112,7 @@ def names(counts: Observations, rows: Tensor) -> str:
 
 
 def site_capacity(layer: TrafficLayer, counts: Observations) -> np.ndarray:
-    """The most that each row's site can count: (rows,), veh/s."""
+    """The highest flow that each row's site can carry: (rows,), veh/s."""
     index, capacity = layer.scenario.link_index, layer.value("capacity").tolist()
     return np.array(
         [

@@ -15,14 +15,14 @@ from unsim_torch.fit.od.settings import SETTINGS
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """Each error is the RMSE over the mean count.
+    """Errors at held-out sites. Each is a normalised RMSE: the RMSE over the mean count.
 
     Attributes:
         counts: (rows,), veh. Each count as it was simulated by the fit that did not see its site.
             With `each_day`, the days come first.
-        error: Of those.
+        error: Of `counts`.
         prior_error: Of the prior's counts.
-        constant_error: Of the mean flow at the sites that each fit did see.
+        constant_error: Of a constant prediction, the mean flow at the sites that each fit did see.
         folds: The number of fits.
     """
 
@@ -36,10 +36,10 @@ class CrossValidation:
 def cross_validate(
     estimator: Estimator, descent: Descent, prior_counts: Tensor, given: Tensor
 ) -> CrossValidation | None:
-    """Repeat the fit without each fold of the sites in turn, or return `None` if they are too few.
+    """Repeat the fit without each fold of the sites in turn. Returns `None` for too few sites.
 
-    Each fit chooses its own prior and rule. The score is over the rows where `given` (rows,) is
-    true, so it includes those that no trip can reach.
+    Each fit chooses its own prior and routing rule. The errors cover the rows where `given` (rows,)
+    is true, so they include sites that no trip can reach.
     """
     problem, folds = estimator.problem, SETTINGS.folds
     count, site = problem.count, problem.site_numbers()

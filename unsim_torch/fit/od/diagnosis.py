@@ -39,7 +39,7 @@ def diagnose(objective: Objective, after: Result, before: Result, history: Histo
 
 
 def _limits(objective: Objective, fitted: Tensor) -> list[str]:
-    """The bounds and capacities that keep the demand from the counts."""
+    """Messages about the bounds and capacities that prevent a fit to the counts."""
     problem, model, found = objective.problem, objective.unknowns.demand, []
     counts, layer = problem.counts, objective.layer
     if hasattr(model, "_bounds"):

@@ -31,7 +31,7 @@ Patience = int | Literal["auto"] | None
 
 @dataclass(frozen=True)
 class Descent:
-    """The arguments of `estimate_od` that steer the descent. `label` names its progress bar."""
+    """The optimiser's arguments of `estimate_od`. `label` names the progress bar."""
 
     steps: int | None
     lr: float
@@ -57,7 +57,7 @@ class Descent:
 
 
 class Fit(NamedTuple):
-    """The unknowns of `objective` hold the estimate."""
+    """A finished fit. The estimate is in `objective.unknowns`."""
 
     objective: Objective[Unknowns]
     history: History
@@ -100,8 +100,8 @@ class Estimator:
     ) -> Fit:
         """Fit each entry of `observed` (..., rows), by default the problem's own counts.
 
-        With a `draw`, as for `Start.open`, the entries are variants of the problem's own counts,
-        and take the prior that those choose.
+        With a `draw` from the prior (see `Start.open`), the entries are ensemble members. Their
+        counts are resamples of the problem's own, so the prior is chosen on the original counts.
         """
         began, problem = time.perf_counter(), self.problem
         if observed is not None:
@@ -114,7 +114,7 @@ class Estimator:
         def rate(step: int) -> float:
             return descent.lr * _pace(step, adam.history)
 
-        # In congestion a few gradients are far longer than the rest, and would steer the fit.
+        # In congestion a few gradients are far larger than the rest, so all are scaled to norm 1.
         adam: Adam = Adam(objective, unknowns, rate, unit=True, seed=descent.seed)
         fixed = len(problem.layers), speeds, problem.probes, list(unknowns.buffers()), self._spread
         identity = (problem.identity, *fixed), unknowns, descent.lr
@@ -140,7 +140,7 @@ class Estimator:
 
 
 def _pace(step: int, history: History) -> float:
-    """The share of the learning rate: it falls with time, and as the fit gets close."""
+    """The factor on the learning rate, which falls with the steps and as the error shrinks."""
     best = min(history.loss[1:] or history.loss)
     rough = float(misfit(torch.tensor(SETTINGS.rough_error**2)))
     return min(math.exp((best - rough) / 2), 1) / math.hypot(1, step / SETTINGS.slowing)

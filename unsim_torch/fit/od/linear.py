@@ -1,4 +1,4 @@
-"""Light traffic, in which counts are linear in demand: no queue grows, and nobody diverts."""
+"""The linear model of light traffic, in which no queue grows and nobody changes route."""
 
 import itertools
 from collections import defaultdict
@@ -16,23 +16,24 @@ from unsim_torch.layer import TrafficLayer
 from unsim_torch.observations import Observations, _terms_of
 from unsim_torch.result import Result
 
-_CLOSED = 1e-3  # of a capacity
-# For each thing that a `Site` can list: the routes that pass it, and how long after leaving (s).
+_CLOSED = 1e-3  # A closed link or turn keeps this share of its capacity.
+# For each link end, turn or zone of a `Site`: the routes that pass it, and their time to it (s).
 Passages = dict[tuple[str, Any], list[tuple[int, float]]]
 
 
 class LightTraffic:
-    """Takes demand as (..., routes, periods) in veh/s, in float64 on the CPU.
+    """Counts and loads as linear functions of demand (..., routes, periods), veh/s.
 
-    Under a rule other than `GivenRoutes`, each OD pair has one route, its free-flow path. One
-    evaluation is a sparse product, hundreds of times cheaper than a simulation.
+    The demand is float64 and on the CPU. Under a rule other than `GivenRoutes`, each OD pair has
+    one route, its free-flow path. One evaluation is a sparse product, hundreds of times cheaper
+    than a simulation.
 
     Args:
-        around: A run whose delays and capacities at junctions the model takes over.
+        around: A simulation from which the model takes the delays and capacities at junctions.
 
     Attributes:
-        assignment: Sparse, from the flattened demand to the counts.
-        use: Sparse, from each route's flow to each lane group's flow over its capacity.
+        assignment: The sparse assignment matrix, from the flattened demand to the counts.
+        use: A sparse matrix from route flows to each lane group's load, its flow over capacity.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class LightTraffic:
         self._routes = _routes(layer)
         limits = [layer.value(f"{end}_capacity").mean(-1) for end in ("inflow", "outflow")]
         capacity = layer.value("capacity")
-        # A closed link still has a finite load, which a fit can lower.
+        # A closed link keeps a small capacity, so that its load is finite and a fit can lower it.
         self._capacity = _plain(torch.minimum(*limits).clamp(_CLOSED * capacity, capacity))
         self._passages = _passages(layer, self._routes, _group_times(layer, around))
         routes, edges = len(self._routes), np.array(plan.demand_times)
@@ -50,7 +51,7 @@ class LightTraffic:
         self.use = self._use(around)
 
     def counts(self, demand: Tensor) -> Tensor:
-        """(..., rows), veh."""
+        """The counts that `demand` gives: (..., rows), veh."""
         return _Product.apply(self.assignment, demand.flatten(-2))
 
     def loads(self, demand: Tensor) -> Tensor:
@@ -58,10 +59,10 @@ class LightTraffic:
         return _Product.apply(self.use, demand.mT)
 
     def even_use(self) -> Tensor:
-        """A pattern of trips for which roads carry what they were built for: (routes,).
+        """Route flows that load the roads in proportion to their capacities: (routes,).
 
-        Each origin fills the links that leave it. Wherever its paths part, its traffic splits by
-        the capacities ahead, and a destination draws half as much as the link that reaches it.
+        Each origin fills its outlinks to capacity. At every fork its traffic splits in proportion
+        to the capacities ahead. A destination counts as a branch with half its inlink's capacity.
         """
         plan = self._plan
         capacity = dict(zip(plan.links, self._capacity.tolist(), strict=True))
@@ -80,7 +81,7 @@ class LightTraffic:
         return torch.from_numpy(flow)
 
     def _use(self, around: Result | None) -> Any:
-        """A turn takes up its lane group for the share of the time that it would need alone."""
+        """The matrix `use`. A turn adds its flow over its own capacity to its lane group's load."""
         plan, lanes = self._plan, self._plan.lanes
         widest = self._capacity.numpy()[lanes.link] * lanes.share
         limit = {}
@@ -99,7 +100,7 @@ class LightTraffic:
 
 
 class _Product(torch.autograd.Function):
-    """A SciPy matrix times the last axis. Torch's own sparse products are far slower backward."""
+    """Multiplies the last axis by a SciPy matrix. Torch's sparse backward pass is far slower."""
 
     @staticmethod
     def forward(ctx: Any, matrix: Any, values: Tensor) -> Tensor:
@@ -151,7 +152,7 @@ def _passages(layer: TrafficLayer, routes: list[Route], group_times: list[float]
 
 
 def _assignment(passages: Passages, counts: Observations, routes: int, edges: np.ndarray) -> Any:
-    """The seconds of each route's and period's departures that each row counts."""
+    """The assignment matrix: how many seconds of each route's and period's flow each row counts."""
     periods = len(edges) - 1
     rows, columns, seconds = [], [], []
     for kind, terms in _terms_of(counts).items():

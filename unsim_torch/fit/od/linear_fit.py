@@ -17,21 +17,22 @@ from unsim_torch.fit.terms import ERRORS, Prior, Term, level_of
 from unsim_torch.losses import _HALF_VEHICLE, _level, _masked, relative_rmse
 from unsim_torch.nn.demand_factors import FactorDemand
 
-_NEGLIGIBLE = 1e-3  # A link whose crowding curves less than this is left out of the curvature.
+_NEGLIGIBLE = 1e-3  # Loads whose crowding cost has less curvature are left out of the Hessian.
 
 
 class LinearFit:
     """Fits the scores of `model` to counts (rows,), in float64 on the CPU.
 
-    The objective is that of the simulation's fit, with a cost on crowded links in place of queues.
+    The objective is that of the fit through the simulation, with a crowding cost on loads
+    (flow over capacity) in place of queues.
 
     Attributes:
-        trips: (OD pairs,) the prior's trips that keep no timetable.
-        is_flat: Whether those are all about equal.
+        trips: (OD pairs,) the prior's trips, without those that run to a timetable.
+        is_flat: Whether all pairs with trips have about the same number.
     """
 
     def __init__(self, problem: Problem, model: FactorDemand, traffic: LightTraffic) -> None:
-        routes = model._factors.routes  # They are many and never change, so the copy shares them.
+        routes = model._factors.routes  # The copy shares the routes, which are many and constant.
         self.traffic, self.model = (
             traffic,
             copy.deepcopy(model, {id(routes): routes}).cpu().double(),
@@ -48,7 +49,7 @@ class LinearFit:
         return self.traffic.counts(self.model(scores))
 
     def gap(self, demand: Tensor, simulated: Tensor) -> float:
-        """The error of `simulated` counts, against those of `demand` in the linear model."""
+        """The normalised RMSE of `simulated` counts against the linear model's for `demand`."""
         return relative_rmse(simulated.cpu(), self.traffic.counts(demand.cpu().double()))
 
     def term(self, observed: Tensor, looseness: float) -> Term:
@@ -58,7 +59,7 @@ class LinearFit:
         )
 
     def precision(self, looseness: float) -> Tensor:
-        """The weight of each score's squared distance from the prior's centre: (scores,)."""
+        """The prior precision (inverse variance) of each score: (scores,)."""
         precision = torch.ones(self.model.scores.shape[-1], dtype=torch.float64)
         for kind in ("pair", "entry"):
             precision[self.model.positions(kind)] = SETTINGS.unshared
@@ -69,9 +70,10 @@ class LinearFit:
     def climb(
         self, centre: Tensor, observed: Tensor, loosest: float, exact: bool = False
     ) -> list[Tensor]:
-        """The scores under each prior up to the `loosest`, whose fit is rough unless `exact`.
+        """The fitted scores under each prior, from the tightest to the one of looseness `loosest`.
 
-        Each fit starts from the one before, which keeps what the counts leave open near the prior.
+        Each fit starts from the one before, which keeps the scores that the counts do not determine
+        near the prior mean. All fits stop early, except the last one if `exact`.
         """
         centre, found = self.at_level(centre, observed), list[Tensor]()
         rough = Stopping(SETTINGS.trial_steps, patience=2, tolerance=SETTINGS.trial_tolerance)
@@ -80,17 +82,18 @@ class LinearFit:
             term = self.term(observed, looseness)
             pull = self._problem.regularization * self.precision(looseness) / term.evidence
             is_last = exact and looseness == loosest
-            # The loosest prior is too weak to keep the mild cost from draining uncounted roads.
+            # Under the loosest prior the delay cost would empty the uncounted roads, so it applies
+            # only above `free_load`.
             free = SETTINGS.free_load * (is_last and looseness == SETTINGS.loosenesses[-1])
             solver = self._solver(term, Prior(centre, pull), found[-1] if found else centre, free)
-            # Idle threads spin, so those of SciPy's BLAS and of torch would starve each other.
+            # Idle threads busy-wait, so SciPy's BLAS and torch would starve each other of cores.
             with self._pools.limit(limits=1, user_api="blas"):
                 solve(solver, fine if is_last else rough)
             found.append(solver.best)
         return found
 
     def at_level(self, centre: Tensor, observed: Tensor) -> Tensor:
-        """`centre`, scaled to the total of the counts."""
+        """The scores `centre`, with the demand scaled to match the total of the counts."""
         factors, weights = self.model._factors, self._problem.count.weights.cpu().double()
         free, every = (self.traffic.counts(x) for x in (factors.free(centre), factors(centre)))
         ratio = level_of(free, (observed - (every - free)).clamp(min=0), weights)
@@ -117,10 +120,11 @@ class LinearFit:
         return GaussNewton(loss, curvature, start)
 
     def _crowding_factors(self, centre: Tensor) -> tuple[Tensor | float, float]:
-        """Factors on the loads (lane groups,), and on the cost of crowding.
+        """The factors on the loads (lane groups,) and on the crowding cost.
 
-        A real demand on its own routes shows what the junctions carry, and many signals do run
-        at capacity. So its peaks are no overload, and the model's capacities have less say.
+        A prior that is not flat and has given routes is evidence of what the junctions carry, and
+        many signals do run at capacity. So its peak loads do not count as overload, and the
+        crowding cost gets less weight.
         """
         if self.is_flat or not self._problem.by_route:
             return 1.0, 1.0
@@ -128,7 +132,7 @@ class LinearFit:
         return SETTINGS.most_load / peak, SETTINGS.proven_crowding
 
     def _slopes(self, scores: Tensor) -> sparse.csr_array:
-        """The derivative of the flattened demand: (entries, scores)."""
+        """The Jacobian of the flattened demand with respect to the scores: (entries, scores)."""
         factors = self.model._factors
         with torch.enable_grad():
             free = factors.free(scores).requires_grad_()
@@ -138,7 +142,7 @@ class LinearFit:
 
 
 def _curvature(term: Term, fitted: Tensor) -> Tensor:
-    """The second derivative of the misfit by each count, with the level of noise held: (rows,)."""
+    """The misfit's Gauss-Newton curvature in each count, at a fixed noise variance: (rows,)."""
     noise = SETTINGS.close_enough**2 + ERRORS[term.loss](fitted, term.observed, term.weights)
     _, observed, share = _masked(fitted, term.observed, term.weights)
     level = _level(observed, share)
@@ -147,7 +151,7 @@ def _curvature(term: Term, fitted: Tensor) -> Tensor:
 
 
 def _crowding(loads: Tensor, free: float) -> Tensor:
-    """A wall near capacity, and from the load `free` a mild cost on needless delay."""
+    """The crowding cost: a steep penalty near capacity, and a mild delay cost above load `free`."""
     wall = SETTINGS.overload * (loads - SETTINGS.most_load).relu().square()
     return wall + SETTINGS.delay * loads.clamp(free, 1) ** SETTINGS.delay_power
 

@@ -1,4 +1,4 @@
-"""What every fit of demand lowers: the costs of its terms and priors, through a simulation."""
+"""The objective of every demand fit: the costs of observations and priors, through a simulation."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -16,7 +16,7 @@ U = TypeVar("U", bound=Callable[[Tensor], Proposal])
 
 
 class Objective(Generic[U]):
-    """Twice the negative log posterior of `unknowns`, over the number of observations."""
+    """Twice the negative log posterior of `unknowns`, divided by the number of observations."""
 
     def __init__(self, problem: Problem, unknowns: U) -> None:
         self.problem, self.unknowns = problem, unknowns
@@ -40,7 +40,7 @@ class Objective(Generic[U]):
         )
 
     def __call__(self, result: Result | None = None) -> Tensor:
-        """The mean over the batch. `result` spares the simulation."""
+        """The objective, averaged over the batch. Pass `result` to reuse a simulation."""
         problem, proposal = self.problem, self.propose()
         if result is None:
             result = self.simulate(proposal, **self._carried)
@@ -53,7 +53,8 @@ class Objective(Generic[U]):
                 predicted = roads.guided(result, predicted)
             total = total + term.cost(predicted)
         if roads is not None:
-            total = total + roads.penalty() / total.numel()  # The batch shares its roads.
+            # The batch shares one set of capacities.
+            total = total + roads.penalty() / total.numel()
         return (total / self.evidence).mean()
 
 

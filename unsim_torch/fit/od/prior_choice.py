@@ -1,4 +1,4 @@
-"""How far to trust the prior's pattern, judged by errors at sites that a fit has not seen."""
+"""The choice of the prior's width, by cross-validation over the counted sites."""
 
 from typing import NamedTuple
 
@@ -12,19 +12,19 @@ from unsim_torch.fit.terms import errors
 
 
 class Choice(NamedTuple):
-    """The scores (scores,) at which a prior peaks, and the factor on its pattern's spreads."""
+    """A prior: its mean (scores,), and the factor on the OD pattern's standard deviations."""
 
     centre: Tensor
     looseness: float
 
 
 def choose_prior(problem: Problem, fit: LinearFit, routes_known: bool) -> Choice:
-    """The tightest prior that is not clearly worse than another at sites that a fit did not see.
+    """Choose the tightest prior whose cross-validated error is not clearly worse than another's.
 
-    A loose one would explain errors in the routes by wild demand. On given routes there are no
-    such errors, so the prior must not fit the counts clearly worse than a looser one either. And
-    a flat prior on known routes has no say against the counts, unless that does harm or it
-    fits them already.
+    A loose prior would explain errors in route choice by implausible demand. Given routes have no
+    such errors, so there the prior must also not fit the counts clearly worse than a looser one. A
+    flat prior on known routes gets the largest looseness, so that the counts decide, unless that
+    raises the cross-validated error too much or the prior fits the counts already.
     """
     rungs, site = SETTINGS.loosenesses, problem.site_numbers().cpu()
     observed = problem.count.observed.reshape(-1, len(site)).nanmean(0).cpu().double()
@@ -50,7 +50,7 @@ def choose_prior(problem: Problem, fit: LinearFit, routes_known: bool) -> Choice
 
 
 def ratios(squares: Tensor) -> Tensor:
-    """Squared errors over the least one. That of a good fit is added, so small ones all tie."""
+    """Each squared error over the smallest. `good_error`² is added to all, so small errors tie."""
     squares = squares + SETTINGS.good_error**2
     return squares / squares.min()
 
@@ -66,7 +66,7 @@ def _even_use(fit: LinearFit) -> Tensor:
 
 
 def _unseen_errors(fit: LinearFit, centre: Tensor, observed: Tensor, site: Tensor) -> Tensor:
-    """The squared error of the sites when they are left out, for each looseness."""
+    """The cross-validated squared error under each looseness."""
     unseen = observed.new_zeros(len(SETTINGS.loosenesses), len(observed))
     for fold in range(SETTINGS.folds):
         hidden = (site >= 0) & (site % SETTINGS.folds == fold)

@@ -1,4 +1,4 @@
-"""What demand is estimated from: the layers to choose among, and the observations as terms."""
+"""The estimation problem: the candidate layers, and the observations as terms of the objective."""
 
 import warnings
 from collections.abc import Mapping
@@ -23,9 +23,9 @@ class Problem:
     """Observations to explain on a network.
 
     Attributes:
-        layers: One scenario under each rule that the fit may choose.
-        terms: By kind, the counts first. They have one batch shape, or none.
-        loss: Of the counts. `None` leaves it to `count_under`.
+        layers: The scenario under each routing rule that the fit may choose.
+        terms: The terms by kind of observation, counts first. All have the same batch shape.
+        loss: The loss of the counts. With `None`, `count_under` chooses it.
     """
 
     layers: list[TrafficLayer]
@@ -48,7 +48,7 @@ class Problem:
         regularization: float,
         each_day: bool,
     ) -> "Problem":
-        """Check the arguments. The terms have a batch entry for `each_day`, or else their mean."""
+        """Check the arguments. The terms hold a batch of days if `each_day`, or else their mean."""
         if loss is not None and loss not in ERRORS:
             raise unknown("loss", loss, ERRORS)
         regularization = number("regularization", regularization, least=0)
@@ -83,10 +83,11 @@ class Problem:
         return self.layer, self.counts, loss, self.regularization
 
     def count_under(self, looseness: float) -> Term:
-        """The counts, with their loss under a prior of that looseness.
+        """The term of the counts, with the loss that suits a prior of this looseness.
 
-        On given routes what is left is mostly noise, which grows with the count. Errors in route
-        choice do not, and the loosest prior leaves the counts to plain least squares.
+        On given routes the residuals are mostly noise that grows with the count, so the default is
+        the Poisson deviance. Errors in route choice do not grow that way, so other rules get least
+        squares, as does the loosest prior.
         """
         noisy = self.by_route and looseness < SETTINGS.loosenesses[-1]
         return replace(self.count, loss=self.loss or ("poisson" if noisy else "squared"))
@@ -95,11 +96,11 @@ class Problem:
         return replace(self, terms=self.terms | {"count": term})
 
     def on_days(self, days: Tensor) -> "Problem":
-        """The batch entries at these positions."""
+        """The problem for the days at these positions in the batch."""
         return replace(self, terms={k: x.of(x.observed[days]) for k, x in self.terms.items()})
 
     def site_numbers(self) -> Tensor:
-        """The number of each count's site, from 0, or -1 where the row says nothing: (rows,)."""
+        """Each row's site, numbered from 0, or -1 for a row without data or weight: (rows,)."""
         observed, numbers = self.count.observed.reshape(-1, len(self.counts)), dict[object, int]()
         used = (~observed.isnan().all(0) & (self.count.weights > 0)).tolist()
         rows = zip(_sites_of(self.counts), used, strict=True)
@@ -124,7 +125,7 @@ def candidates(
         return [scenario]
     if not isinstance(scenario, Scenario):
         raise TypeError(f"Expected a Scenario or a TrafficLayer, got {type(scenario).__name__}.")
-    # The linear model takes the capacities of junctions from a run, which needs its turns.
+    # The linear model takes junction capacities from a simulation, which must record turns.
     options = {"record_turns": record_turns or scenario.has_junctions, **(options or {})}
     if has_routes(scenario):
         return [TrafficLayer(scenario, GivenRoutes(), **options)]
@@ -132,7 +133,7 @@ def candidates(
 
 
 def choosing_layers(scenario: Scenario, options: Mapping[str, Any]) -> list[TrafficLayer]:
-    """`candidates` for drivers who choose their routes."""
+    """The `candidates` of a scenario without given routes, where drivers choose their own."""
     first = TrafficLayer(scenario, LogitDUO(feedback=0), **options)
     # The first layer has already given the scenario's warnings.
     with warnings.catch_warnings(action="ignore", category=TrafficWarning):

@@ -1,4 +1,4 @@
-"""Where a descent starts: under which prior and rule, and from which demand."""
+"""The start of the gradient descent: its prior, its routing rule and its initial demand."""
 
 from typing import NamedTuple
 
@@ -23,8 +23,8 @@ class Opening(NamedTuple):
     """The first point of a fit.
 
     Attributes:
-        value: The objective there.
-        final: Whether the simulation has nothing to add to the linear fit.
+        value: The objective at that point.
+        final: Whether the simulation confirms the linear fit, so that no descent is needed.
         starts: The scores that a descent could start from.
     """
 
@@ -34,7 +34,7 @@ class Opening(NamedTuple):
 
 
 class Start:
-    """What all fits to the sites of `problem` share, whichever counts they see."""
+    """The linear model and free-flow counts, which all fits at the sites of `problem` share."""
 
     @torch.no_grad()
     def __init__(self, problem: Problem, model: FactorDemand) -> None:
@@ -60,9 +60,9 @@ class Start:
 
     @torch.no_grad()
     def open(self, objective: Objective[Unknowns], prior: Choice, draw: Tensor | None) -> Opening:
-        """Give the unknowns their prior, and the linear fit's scores.
+        """Set the prior of the unknowns, and set their scores to the linear fit.
 
-        `draw` (..., scores) moves each batch entry's centre by that many of the prior's spreads.
+        `draw` (..., scores) shifts each batch entry's prior mean, in prior standard deviations.
         """
         problem, unknowns, linear = objective.problem, objective.unknowns, self._linear
         model, count, pattern = unknowns.demand, problem.count, prior.centre.to(self._zero)
@@ -74,7 +74,7 @@ class Start:
             pattern = pattern + draw
         unknowns.centre.copy_(pattern + model.scores_for(ratio))
         unknowns.looseness.fill_(prior.looseness)
-        # A jam lowers counts, which asks for yet more demand, so a descent must start outside one.
+        # A jam lowers counts, so the gradient asks for yet more demand. Lower starts avoid that.
         starts = [pattern + model.scores_for(share * ratio) for share in SETTINGS.levels]
         if linear is not None:
             unknowns.precision.copy_(linear.precision(prior.looseness))
@@ -91,10 +91,11 @@ class Start:
         return Opening(value, counts_only and self._is_light(objective, result), starts)
 
     def _is_light(self, objective: Objective[Unknowns], result: Result) -> bool:
-        """Whether the simulation bears out the linear fit.
+        """Whether the simulation confirms the linear fit.
 
-        On given routes, it only must not fit clearly worse, and with junctions not badly. A descent
-        would gain by filling our junctions to the brim, which another simulator does not forgive.
+        On given routes it is enough that the simulation does not fit the counts clearly worse or,
+        with junctions, that its error is at most `bad_error`. A descent would gain by loading this
+        model's junctions to capacity, and such demand could jam another simulator.
         """
         problem, demand = objective.problem, objective.unknowns.demand()
         if self._linear is None:
@@ -108,18 +109,18 @@ class Start:
         return problem.by_route and bool(is_fair or ratios(errors**2)[0] <= SETTINGS.clearly)
 
     def _with_junctions(self, linear: LinearFit, model: FactorDemand) -> LinearFit:
-        """The linear model again, with the waits and capacities that a rough fit meets."""
+        """Rebuild the linear model with the junction delays and capacities of a rough fit's run."""
         problem, layer = self._problem, self._problem.layers[-1]
         observed = _entries(problem.count.observed).nanmean(0)
         scores = linear.climb(self._zero.cpu().double(), observed, SETTINGS.loosenesses[0])[-1]
-        # A rough fit may overload a junction, and a gridlock would say nothing of the others.
+        # A rough fit may overload a junction. Point queues keep that from blocking the others.
         point_queues = torch.zeros_like(layer.default("spillback"))
         demand = linear.model(scores).to(self._zero)
         around = run(layer, demand, problem.by_route, spillback=point_queues)
         return LinearFit(problem, model, LightTraffic(problem.layer, problem.counts, around))
 
     def _unhindered(self, scores: Tensor) -> Tensor:
-        """The counts of the trips that keep no timetable, if nobody were delayed: (rows,), veh."""
+        """The counts of the trips without a timetable, if nobody were delayed: (rows,), veh."""
         demand = self._factors.free(scores)
         if self._problem.by_route and self._linear:
             return self._linear.traffic.counts(demand.cpu().double()).to(demand)
@@ -130,7 +131,7 @@ class Start:
 
 @torch.no_grad()
 def move_to_best(objective: Objective[Unknowns], starts: list[Tensor]) -> None:
-    """Give the unknowns the best of `starts`, and the best rule for it."""
+    """Set the unknowns to the pair of start and routing rule with the lowest objective."""
     unknowns, rules = objective.unknowns, range(max(len(objective.problem.layers) - 1, 1))
     scores, rule = min(
         ((scores, rule) for rule in rules for scores in starts),
@@ -143,7 +144,7 @@ def move_to_best(objective: Objective[Unknowns], starts: list[Tensor]) -> None:
 
 
 def trickle(layer: TrafficLayer, demand: Tensor) -> float:
-    """A factor that makes `demand` surely flow freely."""
+    """A factor that makes `demand` small enough to flow freely on every link."""
     return SETTINGS.trickle * float(layer.default("capacity").min() / demand.sum(0).max())
 
 

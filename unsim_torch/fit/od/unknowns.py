@@ -1,4 +1,4 @@
-"""What a fit of demand changes: factors on a prior, or a network that gives such factors."""
+"""The unknowns of a demand fit: factors on a prior demand, or a neural network that gives them."""
 
 from typing import NamedTuple
 
@@ -12,17 +12,17 @@ from unsim_torch.nn.demand_factors import FactorDemand
 
 
 class Proposal(NamedTuple):
-    """What unknowns stand for now. They are called with the observed counts (..., rows).
+    """The demand and capacities that the unknowns return when called with counts (..., rows).
 
     Attributes:
         demand: (..., OD pairs or routes, periods), veh/s.
-        cost: (...), under the prior.
-        layer: The position of the layer that simulates it.
-        looseness: Of that prior.
+        cost: (...), twice the negative log prior of the demand.
+        layer: The index in `Problem.layers` of the layer that simulates the demand.
+        looseness: The factor on the prior standard deviations of the OD pattern.
         roads: The capacities, if they are learned.
         by_route: Whether the rows of `demand` are routes.
-        carries_routes: Whether the next proposal is of the same days, so that an equilibrium can
-            go on from this one's routes.
+        carries_routes: Whether the next proposal is for the same days, so that its equilibrium can
+            be warm-started from this proposal's routes.
     """
 
     demand: Tensor
@@ -35,15 +35,15 @@ class Proposal(NamedTuple):
 
 
 class Unknowns(nn.Module):
-    """Factors on a prior demand. What was decided before the descent is in buffers, to be saved.
+    """Factors on a prior demand. Choices made before the descent are buffers, so they are saved.
 
     Attributes:
         demand: The factors.
         roads: The capacities, if they are learned.
-        centre: The scores at which the prior of `demand` peaks.
-        precision: (scores,) the weight of each score's squared distance from there.
-        looseness: The factor that is in `precision`, on the spreads of the matrix's pattern.
-        choice: The position of the layer that simulates.
+        centre: The prior mean of the scores, which are the log factors over their spreads.
+        precision: (scores,) the prior precision (inverse variance) of each score.
+        looseness: The factor on the OD pattern's standard deviations. `precision` includes it.
+        choice: The index in `Problem.layers` of the layer that simulates the demand.
     """
 
     centre: Tensor

@@ -1,1 +1,1 @@
-"""The one loop of every fit, the solvers that it runs, and its checkpoints."""
+"""The optimisation loop that all fits share, with its solvers and checkpoints."""

@@ -21,7 +21,7 @@ from unsim_torch.fit.solve.loop import (
     solve,
 )
 
-_ROUNDING = 1e-5  # of a loss
+_ROUNDING = 1e-5  # The relative difference up to which two losses count as equal.
 
 
 def minimize(
@@ -87,10 +87,10 @@ def cosine(first: float, last: float, steps: int) -> Callable[[int], float]:
 
 
 class Adam(Solver):
-    """`rate` gives the learning rate by step, and `judge` is the `score` of `minimize`.
+    """Adam as a `Solver`. `rate` maps a step to its learning rate.
 
-    With `unit`, every gradient is scaled to a norm of 1. With `keep_last`, the module ends at the
-    last point that was scored, and not at the best.
+    `judge` is the `score` of `minimize`. With `unit`, every gradient is scaled to a norm of 1. With
+    `keep_last`, the module ends at the last point that was scored, and not at the best.
     """
 
     def __init__(
@@ -146,7 +146,7 @@ class Adam(Solver):
         self._optimizer.param_groups[0]["lr"] = self._rate(self.step)
         self._optimizer.zero_grad()
         self._current.backward(inputs=self._learned)
-        del self._current  # or two simulations' histories would be in memory at once
+        del self._current  # Otherwise two simulations' histories would be in memory at once.
         gradients = [p.grad for p in self._learned if p.grad is not None]
         if not all(x.isfinite().all() for x in gradients):
             raise Diverged("gradient")

@@ -1,4 +1,4 @@
-"""An equilibrium that follows a descent, at one loading for each step."""
+"""Warm starts of an equilibrium during a descent, with one network loading for each step."""
 
 from typing import Any
 
@@ -6,5 +6,5 @@ from unsim_torch.result import Result
 
 
 def going_on(result: Result) -> dict[str, Any]:
-    """The inputs with which a layer goes on from `result`'s routes, if its rule leaves any."""
+    """The inputs that run one more iteration from `result`'s routes, if its rule is iterated."""
     return {"routes": result.routes, "iterations": 1} if result._plan.routing.is_iterated else {}

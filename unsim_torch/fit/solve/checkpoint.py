@@ -21,7 +21,7 @@ from unsim_torch.scenario import Scenario
 
 _FORMAT = "unsim-torch fit 1"
 _SAVE_EVERY = 2.0  # s
-# Optional fields that are newer than the format count only when set, so older files still resume.
+# These optional fields enter the fingerprint only when set, so checkpoints without them resume.
 _LATER_FIELDS: dict[type, tuple[str, ...]] = {Observations: ("weights", "sites")}
 
 
@@ -47,7 +47,7 @@ def _parts(thing: Any) -> Iterator[bytes]:
         if thing.has_junctions:
             yield repr((thing.lane_groups, thing.movements, thing.signals)).encode()
     elif isinstance(thing, TrafficLayer):
-        if thing._plan.routes:  # other rules ignore the routes
+        if thing._plan.routes:  # Only `GivenRoutes` uses the scenario's routes.
             yield repr(thing.scenario.demand_routes).encode()
         dtype = thing.default("demand").dtype
         yield from _parts((thing.scenario, thing._model_text(), dtype, thing.state_dict()))
@@ -70,12 +70,12 @@ def _parts(thing: Any) -> Iterator[bytes]:
 class Simulated(tuple[Any, ...]):
     """A problem that holds simulated numbers, whose last bits vary by backend and machine.
 
-    Where its fingerprint differs, `minimize` goes by the first loss and the learning rate.
+    If the fingerprints differ, `minimize` compares the initial loss and the learning rate instead.
     """
 
 
 class UnusableCheckpoint(ValueError):
-    """A sound checkpoint, from which this fit cannot go on."""
+    """An undamaged checkpoint from which this fit cannot resume."""
 
 
 class OtherProblem(UnusableCheckpoint):
@@ -98,8 +98,8 @@ class Checkpoint:
     ) -> dict[str, Any] | None:
         """The saved state, or `None` if there is no file yet. `steps` is the fit's budget.
 
-        `migrate` gets the state if its fingerprint is another. Where an earlier version saved it
-        for this problem, it updates the state in place and returns true.
+        If the file's fingerprint differs, `migrate` is called with the state. If an earlier version
+        saved that state for this problem, `migrate` updates it in place and returns true.
         """
         path = self._path
         if path is None or not Path(path).exists():

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unsim_torch.fit.solve.loop import Diverged, Solver
 
-_MOST_ITERATIONS, _TOLERANCE = 300, 1e-4  # of conjugate gradients
+_MOST_ITERATIONS, _TOLERANCE = 300, 1e-4  # These limit the conjugate gradient solver.
 _TRIALS, _DAMPING_FACTOR = 20, 4.0
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-5
 
@@ -23,10 +23,11 @@ class Curvature(NamedTuple):
 
 
 class GaussNewton(Solver):
-    """Levenberg-Marquardt on a float64 vector. Each step follows the exact gradient of `loss`.
+    """Levenberg-Marquardt on a float64 vector, with the exact gradient of `loss`.
 
-    With the prior as their preconditioner, conjugate gradients work in the space of the
-    observations, and need no more iterations than there are of those.
+    Conjugate gradients solve for each step, preconditioned by the damped prior precision. The
+    preconditioned Hessian is the identity plus a matrix whose rank is at most the number of
+    observations, so that number bounds the iterations.
     """
 
     def __init__(

@@ -21,7 +21,7 @@ class History:
     """The course of a fit, with one entry for each point that was scored.
 
     Attributes:
-        step: Updates made before it. The first entry is the starting point.
+        step: The number of updates made before the point. The first entry is the starting point.
         loss: The loss there, or the validation score if the fit had one.
         seconds: Time since the start, compiling included.
         stopped: Why the fit ended: "steps", "seconds", "converged" or "diverged".
@@ -56,7 +56,7 @@ class History:
 
 @contextmanager
 def seeded(seed: int, *stream: int) -> Iterator[None]:
-    """Inside, torch's CPU generator depends on the arguments alone. Outside, it is untouched."""
+    """Seed torch's CPU generator from the arguments within the block, and restore it afterwards."""
     mixed = np.random.SeedSequence(whole("seed", seed), spawn_key=stream).generate_state(1)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(int(mixed[0]))
@@ -89,11 +89,11 @@ class Stopping:
 
 
 class Diverged(Exception):
-    """Raised by a solver, with the name of what is no longer finite."""
+    """Raised by a solver, with the name of the quantity that is not finite."""
 
 
 class Solver(ABC):
-    """All that changes during a fit."""
+    """An optimisation method, which holds all the state that changes during a fit."""
 
     warning = (
         "The {what} is not finite at step {step}, so the fit stops with the best parameters so "
@@ -104,22 +104,22 @@ class Solver(ABC):
         self.step, self.elapsed, self.history = 0, 0.0, History()
 
     def prepare(self, last: bool) -> None:  # noqa: B027
-        """Work out what `score` and `advance` share. After the `last` point, nothing advances."""
+        """Compute what `score` and `advance` share. If `last`, no `advance` follows."""
 
     @abstractmethod
     def score(self) -> float:
-        """Of the present point. Lower is better."""
+        """The score of the current point. Lower is better."""
 
     @abstractmethod
     def keep(self) -> None:
-        """The present point is the best so far."""
+        """Remember the current point as the best so far."""
 
     @abstractmethod
     def advance(self) -> None:
         """Move to the next point."""
 
     def finish(self) -> None:  # noqa: B027
-        """The fit has ended."""
+        """Called once when the fit has ended."""
 
     def record(self, score: float) -> None:
         if self.history.record(self.step, score, self.elapsed):
@@ -137,7 +137,7 @@ class Solver(ABC):
 def solve(
     solver: Solver, stopping: Stopping, file: Checkpoint | None = None, label: str | None = None
 ) -> History:
-    """Run `solver` from where it stands. With a `label`, show a progress bar."""
+    """Run `solver` from its current step. With a `label`, show a progress bar."""
     history, began = solver.history, time.perf_counter() - solver.elapsed
     file = file or Checkpoint(None, ())
     bar = Progress(desc=label, total=stopping.steps, initial=solver.step, disable=not label)
@@ -176,5 +176,5 @@ def solve(
 
 
 def label_of(progress: bool | str, usual: str) -> str | None:
-    """For `solve`, from a fitting function's `progress`."""
+    """The `label` for `solve`, from a fitting function's argument `progress`."""
     return progress if isinstance(progress, str) else usual if progress else None

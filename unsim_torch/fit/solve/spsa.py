@@ -32,7 +32,7 @@ def spsa(
     checkpoint: FilePath | None = None,
     problem: Any = (),
 ) -> tuple[Tensor, History]:
-    """Lower `loss(x)` from two values a step, and return the best `x` that was scored.
+    """Minimise `loss(x)` with two evaluations a step, and return the best `x` that was scored.
 
     Step k moves every entry by plus or minus `c / k**gamma` to estimate the gradient, and
     descends with the gain `a / (stability + k)**alpha`.
@@ -43,7 +43,8 @@ def spsa(
         project: Maps a point to the nearest allowed one. `loss` sees only such points.
         score_every: Steps between evaluations of the point itself, which make the history.
         progress: Show a progress bar, with this label if it is text.
-        checkpoint: As for `minimize`, and `problem` too. Time already spent counts.
+        checkpoint: As for `minimize`, as is `problem`. Time spent before a resume counts towards
+            `seconds`.
     """
     if steps is None and seconds is None:
         raise ValueError("SPSA needs a budget. Pass steps, seconds or both.")
