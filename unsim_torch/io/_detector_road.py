@@ -33,7 +33,7 @@ _EARTH_RADIUS = 6_371_000.0  # m
 def build_road(
     road: Scenario, sites: Table, ids: list[str], check: bool
 ) -> tuple[list[str], dict[str, str]]:
-    """Fill `road`. Returns each detector's link, and the reason for each that has no place."""
+    """Build the freeway in `road`. Returns each detector's link, and why any have none."""
     kinds = kinds_of(sites)
     position = _positions(sites)
     main = sorted(
@@ -131,7 +131,7 @@ def _check_spacing(
 
 
 def _lanes(sites: Table, ids: list[str], position: np.ndarray, main: list[int]) -> np.ndarray:
-    """Where none are given, a ramp has one lane and the main line has its neighbours'."""
+    """The lanes at each detector. By default a ramp has one, and the main line is interpolated."""
     lanes = sites.numbers("lanes")
     for row in np.flatnonzero(lanes == 0)[:1]:
         raise sites.error(row, "lanes is 0. Give their number, or leave the cell empty.")
@@ -147,7 +147,7 @@ def _lanes(sites: Table, ids: list[str], position: np.ndarray, main: list[int]) 
 
 
 def _nodes(position: np.ndarray) -> np.ndarray:
-    """Positions that cut each gap at least once, so that each detector has a link of its own."""
+    """Node positions, with one or more between any two detectors, so each has its own link."""
     cuts = []
     for start, end in itertools.pairwise(position):
         count = max(round((end - start) / _LINK_LENGTH), 1)

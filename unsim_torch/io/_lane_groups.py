@@ -7,7 +7,7 @@ Lane = TypeVar("Lane")
 
 
 def sharing_lanes(turns: Mapping[str, Set[Lane]]) -> list[tuple[set[Lane], list[str]]]:
-    """The lanes and the outlinks of each group. Turns with a lane in common are in one."""
+    """Each lane group's lanes and outlinks. Turns that share a lane are in the same group."""
     groups: list[tuple[set[Lane], list[str]]] = []
     for outlink, own in turns.items():
         lanes, outlinks = set(own), [outlink]

@@ -1,6 +1,6 @@
 """What a reader leaves out, gathered for one warning.
 
-Whatever could change traffic is either used or entered here. What could not makes no noise.
+Any input that could change traffic is either used or recorded here. Other input gives no warning.
 """
 
 import re
@@ -43,12 +43,12 @@ class Omissions:
         self._names: dict[tuple[str, bool], dict[object, None]] = defaultdict(dict)
 
     def add(self, what: str, *names: object) -> None:
-        """Enter links, nodes, trips or the like. The warning gives a few as examples."""
+        """Record links, nodes, trips or the like. The warning gives a few as examples."""
         for name in names:
             self._names[what, False][name] = None
 
     def add_all(self, what: str, names: Iterable[object]) -> None:
-        """Enter files, columns, attributes or settings. The warning names every one."""
+        """Record files, columns, attributes or settings. The warning names every one."""
         for name in names:
             self._names[what, True][name] = None
 
@@ -63,10 +63,10 @@ class Omissions:
     def add_fields(
         self, what: str, unread: Mapping[str, Iterable[object]], harmless: str = ""
     ) -> None:
-        """Enter the columns or attributes that were not read, given with their values.
+        """Record the columns or attributes that were not read. `unread` has their values.
 
-        Those that are never set are passed over, as are labels and those that the pattern
-        `harmless` matches in lower case. An unknown field may matter, so it is entered.
+        A field is skipped if it is never set, if it is only a label, or if the pattern `harmless`
+        matches its name in lower case. An unknown field may matter, so it is recorded.
         """
         for name, values in unread.items():
             words = re.sub(r"[\W_]+", "_", name.lower()).strip("_")

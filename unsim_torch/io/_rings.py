@@ -20,7 +20,7 @@ class Stretch(NamedTuple):
 
     Attributes:
         lights: For each ring's present phase, "G", "y" or "r".
-        min_duration: What keeps every phase's least green and its clearance, s.
+        min_duration: The shortest duration that keeps every phase's minimum green and clearance, s.
     """
 
     start: float
@@ -30,7 +30,7 @@ class Stretch(NamedTuple):
 
 
 def in_sequence(barriers: Sequence[Sequence[Sequence[RingPhase]]], grain: float) -> list[Stretch]:
-    """From each barrier's rings, with every change rounded to a multiple of `grain` (s).
+    """Merge each barrier's rings into stretches, with times rounded to multiples of `grain` (s).
 
     A ring that would reach its barrier early keeps its last phase green for longer.
     """
@@ -53,7 +53,8 @@ def in_sequence(barriers: Sequence[Sequence[Sequence[RingPhase]]], grain: float)
         cut: (cut[1] - cut[0] if any(span[3] != "G" for span in active[cut]) else 1) * grain
         for cut in cuts
     }
-    # What the clearances of other rings leave of a least green falls on its longest stretch.
+    # Other rings' clearances cover part of a minimum green. The rest goes to the phase's longest
+    # stretches first.
     for span in (span for span in spans if span[3] == "G" and span[1] > span[0]):
         own = sorted((cut for cut in cuts if span in active[cut]), key=lambda cut: cut[0] - cut[1])
         for cut in own:

@@ -22,7 +22,8 @@ _KINDS = {
     "speed": ("speed_kph speed_kmh", 1000 / HOUR),
     "toll": ("toll_s", 1.0),
 }
-# A network's own files have these columns too, but by lane, in other units or in money.
+# These column names are refused, because network files use them for values per lane, in other units
+# or in money. Each maps to the column to use instead.
 _VAGUE = {
     "capacity": "capacity_vph, for all lanes together",
     "speed free_speed free_flow_speed speed_mph": "speed_kph",
@@ -109,24 +110,25 @@ def changed_inputs(scenario: Scenario, changes: list[Change]) -> dict[str, np.nd
                 )
     if "capacity" in kinds:
         rates = schedule("capacity", "capacity")
-        # Lanes come and go, so the storage follows the capacity. A lower rate acts at the ends.
+        # A change of capacity stands for a change of lanes, so jam density scales with the highest
+        # capacity. Lower capacities in other periods are limits at the link's ends.
         widest = rates.max(1, keepdims=True)
         widest = np.where(widest > 0, widest, own("capacity"))
         limit = np.where(rates < widest, rates, np.inf)
         inputs["capacity"] = widest[:, 0]
         inputs["jam_density"] = (own("jam_density") * widest / own("capacity"))[:, 0]
         inputs["inflow_capacity"] = np.minimum(limit, own("inflow_capacity"))
-        # Those who are on a link when it closes may leave it.
+        # Vehicles that are on a link when it closes may still leave it.
         at_exit = np.where(limit > 0, limit, np.inf)
         inputs["outflow_capacity"] = np.minimum(at_exit, own("outflow_capacity"))
     return inputs
 
 
 def _spans(table: Table, scenario: Scenario) -> list[tuple[int, int]]:
-    """Each row's steps. An empty start is the run's, and so is an empty end."""
+    """Each row's first and end step. An empty start or end is that of the run."""
     times = [np.zeros(len(table)), np.full(len(table), np.inf)]
     clock = clock_of(scenario, None, None, None)._replace(one_run=True, instants=True)
-    # Rows are few, and may give any times, so a plain number is always seconds from the start.
+    # The rows are too few to infer a time format from, so a plain number is always in seconds.
     table.in_seconds = True
     for column, seconds in zip(_TIMES, times, strict=True):
         if rows := [row for row, cell in enumerate(table.text(column)) if cell]:

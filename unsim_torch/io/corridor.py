@@ -76,7 +76,8 @@ def read_corridor(
     if is_mapped:
         road = network or read_gmns(folder, duration=duration, dt=dt, demand=False, check=check)
         links = read_links(sites, road)
-        for column in (*POSITION, "lanes"):  # The network has these, so they need no warning.
+        # The network gives these values, so mark the columns as read.
+        for column in (*POSITION, "lanes"):
             sites.text(column)
     else:
         road = Scenario(duration, dt)

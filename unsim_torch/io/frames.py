@@ -43,10 +43,9 @@ def to_pandas(scenario: Scenario, demand: Any = None) -> dict[str, Any]:
 
 
 def demand_rows(scenario: Scenario, demand: Any) -> list[Demand]:
-    """Demand as it was added, or by period where that would lose `demand` or the periods.
+    """The demand's rows as they were added, or by period if `demand` or periods are given.
 
-    The rows have no place for routes, nor the tables beside them for junctions, so a warning tells
-    of any.
+    The tables cannot hold routes or junctions, so a warning says if the scenario has any.
     """
     if scenario.has_junctions:
         warn("Left out the lane groups, movements and signals. save_scenario keeps them.")
@@ -96,7 +95,7 @@ def from_pandas(
     """
     scenario = Scenario(duration, dt)
     omissions = Omissions()
-    # geopandas has a property of that name, which must not be mistaken for a column.
+    # In geopandas `crs` is a property. In a plain frame it could be a column, which is ignored.
     crs = nodes.crs if hasattr(nodes, "set_crs") and hasattr(nodes, "crs") else None
     crs = crs or getattr(nodes, "attrs", {}).get("crs")
     scenario.crs = crs and str(crs)
@@ -147,7 +146,7 @@ def _add_flows(scenario: Scenario, table: Table, profile: Profile | None) -> Non
 
 def _add_nodes(scenario: Scenario, table: Table, omissions: Omissions) -> None:
     numbers = _values(table, ("x", "y", "capacity"))
-    # OSMnx's nodes may have a name as well, but few do.
+    # OSMnx's nodes may also have a "name" column. If it has gaps, the ids come from osmid.
     names = table.ids(_NODE if all(table.text(_NODE)) else "node_id osmid name")
     rows = zip(names, table.flags("through", True), table.text("highway"), numbers, strict=True)
     for row, (name, through, highway, values) in enumerate(rows):
@@ -189,7 +188,7 @@ def _edges(scenario: Scenario, table: Table) -> list[Edge]:
 
 
 def _names(scenario: Scenario, table: Table) -> list[tuple[str, str, str]]:
-    """Name, tail and head. In a graph's list of edges, a column name holds the street's."""
+    """Each link's name, tail and head. In a graph's edge list, "name" is the street's name."""
     tails, heads = (table.names(column, "node", scenario.nodes) for column in _ENDS)
     if table.has(_LINK if table.has("from_node from_node_id") else "link_id"):
         names = table.ids(_LINK)

@@ -16,7 +16,7 @@ from unsim_torch.io._parse.times import Clock
 from unsim_torch.io._parse.units import HOUR, Unit, suggest, unit_size
 from unsim_torch.io._parse.xml import is_xml
 from unsim_torch.io._sites import LINK, PLACE, link_keys, place_keys, read_links, read_sites
-from unsim_torch.io.probes import read_probes as read_probes  # its released path
+from unsim_torch.io.probes import read_probes as read_probes  # a released import path
 from unsim_torch.io.sumo import data as sumo
 from unsim_torch.io.sumo._detectors import has_loops, loop_rows
 from unsim_torch.observations import Detectors, Observations, Site
@@ -162,7 +162,7 @@ def read_measurements(
     speed_unit: Unit | None,
     check: bool,
 ) -> Detectors:
-    """From the two `detector_tables`. `link_of` has the link for each row of `sites`."""
+    """Build `Detectors` from the two `detector_tables`. `link_of` maps detectors to links."""
     omissions = Omissions()
     times, timing = read_intervals(table, table.text(DETECTOR), clock, True, omissions, quiet=True)
     detectors = table.names(DETECTOR, "detector", link_of)
@@ -311,7 +311,7 @@ def _repeat_cure(table: Table, kind: str, row: int, earlier: int) -> str:
 
 
 def _weights(table: Table, seen: np.ndarray) -> np.ndarray:
-    """The one weight of each column of `seen`, which holds the table's rows and -1 for a gap."""
+    """Each column's weight, the same on all days. `seen` holds table rows, and -1 for a gap."""
     weights = np.nan_to_num(table.numbers(_WEIGHT), nan=1.0)
     last = seen.max(axis=0)
     for day, column in np.argwhere((seen >= 0) & (weights[seen] != weights[last]))[:1]:

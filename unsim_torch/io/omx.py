@@ -99,7 +99,7 @@ def write_matrices(
     elsewhere: float,
     zones: Iterable[str] = (),
 ) -> None:
-    """Each matrix has a name, a value for each pair of zones, and attributes."""
+    """Write OMX matrices, each given as a name, a value for each pair of zones, and attributes."""
     openmatrix = require("openmatrix", "omx")
     ids = list(dict.fromkeys([*zones, *(zone for pair in pairs for zone in pair)]))
     whole = all(z.isdecimal() and len(z) < 19 and str(int(z)) == z for z in ids)
@@ -115,7 +115,7 @@ def write_matrices(
 
 
 def _zones(scenario: Scenario) -> dict[str, list[str]]:
-    """The scenario's zones, and as zones of their own the other nodes that trips may use."""
+    """The scenario's zones, plus a zone for each other node that trips may use."""
     layout = layout_of(scenario)
     zones = layout.zones if layout else {}
     others = scenario.origins + scenario.destinations if zones else scenario.nodes
@@ -210,7 +210,7 @@ def _volumes(where: str, matrix: Any, omissions: Omissions) -> np.ndarray:
             mark = float(attributes["NA"][0])
         except ValueError:  # R writes the text "NA"
             mark = np.nan
-        # The mark may be stored with more digits than the cells.
+        # The missing-value mark may be stored with more digits than the cells.
         unset = np.isclose(volumes, mark, rtol=1e-7, atol=0, equal_nan=True) & (volumes != 0)
         if unset.any():
             omissions.add("cells that are marked as missing", f"{unset.sum():,} in {name}")
@@ -235,7 +235,7 @@ def _zone_ids(
     suited = [name for name in held if _applies(file.lookup[name], axis, count)]
     chosen = [named[axis]] if len(named) == 2 else named or suited
     if len(named) == 1 and named[0] not in suited:
-        # A name that serves the other side alone leaves this side to the file.
+        # If the named lookup suits only the other axis, the file's own lookup serves this one.
         chosen = suited if _applies(file.lookup[named[0]], 1 - axis, shape[1 - axis]) else named
     if len(chosen) > 1:
         raise ValueError(
@@ -255,7 +255,7 @@ def _zone_ids(
 
 
 def _applies(lookup: Any, axis: int, count: int) -> bool:
-    """DIM ties a lookup to rows (0) or columns (1). The format's Java library writes it as dim."""
+    """Whether a lookup suits an axis. DIM, or dim from Java, ties it to rows (0) or columns (1)."""
     stated = [value for name, (value,) in _attributes(lookup).items() if name.lower() == "dim"]
     return lookup.shape == (count,) and str(1 - axis) not in stated
 

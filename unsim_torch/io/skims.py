@@ -19,7 +19,7 @@ class ZoneSkim(NamedTuple):
     times: np.ndarray  # (departures, origins, destinations) s, NaN where no trip gets there
 
     def write_csv(self, path: FilePath) -> None:
-        """With an empty cell where the time is not known."""
+        """Write a row for each pair and departure, with an empty cell for an unknown time."""
         keys = itertools.product(self.departures, self.origins, self.destinations)
         rows = (
             (origin, destination, depart, "" if np.isnan(time) else round(time, 2))
@@ -39,7 +39,7 @@ class ZoneSkim(NamedTuple):
 
 
 def zones_of(scenario: Scenario, nodes: Sequence[str]) -> tuple[list[str], np.ndarray]:
-    """The zones of these nodes, and each node's position among them. A lone node is its own."""
+    """The zones of these nodes, and each node's zone index. A node in no zone is its own zone."""
     layout = layout_of(scenario)
     zone = {node: name for name, own in (layout.zones if layout else {}).items() for node in own}
     numbers: dict[str, int] = {}
@@ -48,7 +48,7 @@ def zones_of(scenario: Scenario, nodes: Sequence[str]) -> tuple[list[str], np.nd
 
 
 def by_zone(scenario: Scenario, departures: Sequence[float], times: np.ndarray) -> ZoneSkim:
-    """From `Result.skim`. Where zones have several nodes, the mean of their finite times."""
+    """Aggregate `Result.skim` to zones, as the mean of the finite times between their nodes."""
     origins, row = zones_of(scenario, scenario.origins)
     destinations, column = zones_of(scenario, scenario.destinations)
     total, count = np.zeros((2, len(departures), len(origins), len(destinations)))

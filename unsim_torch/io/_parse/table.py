@@ -29,7 +29,7 @@ from unsim_torch.io._parse.text import (
 # A column's names in order of preference, separated by spaces. The first appears in messages.
 Column = str
 
-# Columns of demand and measurements that only tell which row it is, or where on a map.
+# Columns of demand and measurements that only identify a row or give its coordinates.
 ROW_LABELS = (
     r"(trip|vehicle|probe|agent|row|record|od|measurement)_?id"
     r"|[xy](_coord)?|lat(itude)?|lon(gitude)?"
@@ -73,7 +73,7 @@ class Table:
         self._lines: list[Any] = []
         self._read: set[int | None] = set()
         self._delimiter, self._unit = ",", "row"
-        self.in_seconds = isinstance(source, Rows)  # the format leaves no doubt about its times
+        self.in_seconds = isinstance(source, Rows)  # Such formats always give times in seconds.
         if isinstance(source, str | os.PathLike):
             self.name = os.fspath(source)
             self._parse(read_text(source), required, header_hints)
@@ -105,7 +105,7 @@ class Table:
         return self.find(column) is not None
 
     def unread(self) -> dict[str, set[str]]:
-        """The distinct cells of each column that nothing has asked for, by its title."""
+        """The distinct cells of each column that has not been read, by the column's title."""
         titles = {i: title for i, title in enumerate(self.header) if i not in self._read}
         return {title: {row[i] for row in self.rows} for i, title in titles.items()}
 
@@ -162,7 +162,7 @@ class Table:
         return cells
 
     def ids(self, column: Column) -> list[str]:
-        """A column that gives each row its name. A column of floats gives whole numbers."""
+        """A column of row ids. If every id ends in `.0`, as floats do, that ending is removed."""
         cells = self.text(column, required=True)
         plain = list(map(plain_id, cells))
         return cells if any(a == b for a, b in zip(cells, plain, strict=True)) else plain
@@ -307,7 +307,8 @@ def _find_header(lines: Sequence[str], required: Sequence[Column]) -> tuple[int,
         for delimiter in ",;\t| " if line.strip() else "":
             cells = {key(cell) for cell in line.split(delimiter)}
             found = sum(bool(names & cells) for names in wanted)
-            # A title has spaces too, so they count only if they give every column, and come last.
+            # A title line has spaces too, so a space is the delimiter only if it gives every
+            # required column, and it loses ties.
             if delimiter != " " or found == len(wanted) > 1:
                 several = len(cells - {""}) > 1 and delimiter != " "
                 scores[index, delimiter] = (found, several, -index, len(cells))

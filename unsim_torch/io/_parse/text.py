@@ -73,12 +73,12 @@ def plain_id(text: str) -> str:
 
 
 def loose_id(text: str) -> str:
-    """What two spellings of one id share: accents in one form, and no `.0`."""
+    """A normalised id, for comparing spellings: Unicode NFC, and no trailing `.0`."""
     return plain_id(unicodedata.normalize("NFC", text))
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark that most cells prove, if any does. `1,234` proves nothing."""
+    """The decimal mark of most unambiguous cells, if there are any. `1,234` is ambiguous."""
     votes = dict.fromkeys(_SPELLING, 0)
     for cell in cells:
         if not cell.isdigit():
@@ -89,7 +89,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def parse_number(text: str, mark: str | None, usual: str | None = ".") -> float:
-    """A number in a file whose decimal mark is `mark`, or unproven and `usual` for its kind."""
+    """Parse a number with the decimal mark `mark`. If that is `None`, `usual` is preferred."""
     cell = text.translate(_SIGNS)
     if _SPACED.fullmatch(cell):
         cell = re.sub(r"[^\d.,+-]", "", cell)

@@ -16,7 +16,7 @@ from unsim_torch._core.files import FilePath, note_read
 MOST_BYTES = 500_000_000
 _MOST_DEPTH = 32
 _MOST_CHILDREN = 2_000_000
-_MOST_PACKING = 200  # SUMO's files shrink about ten times
+_MOST_PACKING = 200  # The largest compression ratio. SUMO's files shrink about ten times.
 _CHUNK = 1 << 20
 _GZIP = b"\x1f\x8b"
 _BOM = b"\xef\xbb\xbf"
@@ -164,7 +164,8 @@ def _chunks(path: Path) -> Iterator[bytes]:
             stated = int.from_bytes(raw.read(4), "little")  # the unpacked size, unless damaged
             raw.seek(0)
             file = gzip.GzipFile(fileobj=raw)
-            # A file that was cut short states noise, and a small one is soon read anyway.
+            # A truncated file states a random size, so an impossible size is ignored. A small file
+            # is simply read.
             size = stated if size > _CHUNK and stated <= 1032 * size else size
         if size > limit:
             raise too_large

@@ -20,12 +20,12 @@ class Crossroads:
         self._exit = {x: _bearing(scenario, *scenario.link(x)[1:3]) - _APART for _, x in turns}
 
     def kind(self, turn: Pair) -> str:
-        """It is "right", "thru" or "left". A U-turn is a left turn."""
+        """Classify a turn as "right", "thru" or "left". A U-turn is a left turn."""
         angle = self._sweep(turn[0], self._exit[turn[1]]) - math.pi
         return "thru" if abs(angle) < _STRAIGHT else "left" if angle > 0 else "right"
 
     def conflicts(self, turn: Pair) -> list[Pair]:
-        """The turns from other inlinks that cross it, or that lead to the same outlink."""
+        """The turns from other inlinks that cross `turn`, or that lead to the same outlink."""
         end = self._sweep(turn[0], self._exit[turn[1]])
 
         def crosses(other: Pair) -> bool:
@@ -35,7 +35,7 @@ class Crossroads:
         return [x for x in self.turns if x[0] != turn[0] and (x[1] == turn[1] or crosses(x))]
 
     def _sweep(self, inlink: str, angle: float) -> float:
-        """Anticlockwise from where the inlink enters, so that a right turn comes first."""
+        """The anticlockwise angle from the inlink to `angle`. A right turn has the smallest."""
         return (angle - self._entry[inlink]) % math.tau
 
 

@@ -39,7 +39,7 @@ _HARMLESS = {
 
 
 class Folder:
-    """Opens tables, and names the files and columns that nobody has asked for."""
+    """Opens a folder's tables, and reports the files and columns that were not read."""
 
     def __init__(self, path: FilePath) -> None:
         self.path, self.files = path, files_in(path)
@@ -59,7 +59,7 @@ class Folder:
         return self.needed(name, required, hints) if f"{name}.csv" in self.files else None
 
     def lookup(self, name: str, required: Sequence[Column]) -> Table | None:
-        """A table that the network can do without, so that a fault in it is no error."""
+        """An optional table. A fault in it is reported in the warning, and is not an error."""
         try:
             return self.table(name, required)
         except ValueError as error:
@@ -80,7 +80,7 @@ class Folder:
         return self.is_gmns_plus or bool({"settings.csv", "mode_type.csv"} & self.files.keys())
 
     def name_other_demand(self) -> None:
-        """Enter trip tables that may belong to the scenario as much as demand.csv does."""
+        """Record the other trip tables that could be the scenario's demand, for the warning."""
         others = [
             path.name
             for name, path in self.files.items()

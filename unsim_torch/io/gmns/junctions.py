@@ -19,7 +19,7 @@ from unsim_torch.scenario import Scenario
 _GAPS = {"right": (6.2, 3.3), "thru": (6.5, 4.0), "left": (7.1, 3.5)}
 _MAJOR_LEFT, _PERMITTED = (4.1, 2.2), (4.5, 2.5)
 _ALL_WAY_HEADWAY = 6.3  # s
-_RANKS = ("thru", "right", "left")  # of turns under the same control
+_RANKS = ("thru", "right", "left")  # Priority among turns under the same control, highest first.
 _MOST_LANES = 50
 
 
@@ -36,7 +36,10 @@ class _Turn(NamedTuple):
 def add_junctions(
     scenario: Scenario, folder: Folder, rows: Mapping[int, list[Pair]], start: float | None
 ) -> None:
-    """`rows` has the open turns of each row of movement.csv, and `start` is the time of day (s)."""
+    """Add lane groups, right of way and signals.
+
+    `rows` has the open turns of each row of movement.csv, and `start` is the time of day (s).
+    """
     given, on_red = _read(folder, rows)
     if table := folder.tables.get("movement"):
         named: dict[str, list[Pair]] = defaultdict(list)
@@ -143,7 +146,7 @@ def _turns_by_node(scenario: Scenario) -> dict[str, list[Pair]]:
 
 
 def _add_groups(scenario: Scenario, inlink: str, turns: dict[str, _Turn]) -> dict[Pair, float]:
-    """Add the link's lane groups, and give each turn's lanes, if the table numbers them all."""
+    """Add a link's lane groups. Returns each turn's lanes, if the table numbers them all."""
     numbered = bool(turns) and all(turn.lanes for turn in turns.values())
     if not numbered:
         if penalty := sum(turn.penalty for turn in turns.values()):
@@ -167,13 +170,13 @@ def _add_groups(scenario: Scenario, inlink: str, turns: dict[str, _Turn]) -> dic
 
 
 def _controlled(scenario: Scenario, turns: dict[Pair, _Turn], control: str) -> dict[Pair, _Turn]:
-    """Where no movement has a control, a node's signs face the roads of lower capacity."""
+    """If no movement has a control, use the node's. Two-way signs face roads of lower capacity."""
     if any(turn.control for turn in turns.values()) or control not in ("minor", "all-way"):
         return turns
     capacity = {inlink: scenario.link(inlink).capacity for inlink, _ in turns}
     most = max(capacity.values(), default=0.0)
     if control == "minor" and min(capacity.values(), default=0.0) == most:
-        return turns  # nothing tells which road is the major one, and the warning stays
+        return turns  # No road can be identified as the major one, so the warning remains.
     faced = {x for x in capacity if control == "all-way" or capacity[x] < most}
     return {x: turn._replace(control=control * (x[0] in faced)) for x, turn in turns.items()}
 

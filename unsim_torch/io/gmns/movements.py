@@ -10,13 +10,13 @@ from unsim_torch.io.gmns.nodes import name_controls
 from unsim_torch.io.gmns.uses import Uses
 from unsim_torch.scenario import Scenario
 
-_BANNING_PENALTY = 10.0  # DTALite's mark
+_BANNING_PENALTY = 10.0  # DTALite marks a banned turn with at least this penalty.
 
 
 def apply_movements(
     scenario: Scenario, folder: Folder, by_id: dict[str, list[str]], uses: Uses
 ) -> dict[int, list[tuple[str, str]]]:
-    """Ban the turns that the table omits from an inlink that it lists. Gives each open row's turns.
+    """Ban the turns that movement.csv omits from an inlink it lists. Returns each row's open turns.
 
     DTALite's table has no column `type`, and lists the banned turns instead.
     """

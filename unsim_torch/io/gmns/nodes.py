@@ -19,7 +19,7 @@ from unsim_torch.scenario import Scenario
 
 Zones = dict[str, list[str]]
 
-# As Path4GMNS, DTALite and grid2demand call it.
+# The column of a zone's nodes, as Path4GMNS, DTALite and grid2demand name it.
 _MEMBERS = "activity_nodes access_node_vector node_id_list node_ids node_id"
 _OUTLINE = "boundary geometry"
 _NO_ZONE = ("0", "-1")
@@ -44,7 +44,7 @@ def add_nodes(scenario: Scenario, folder: Folder) -> dict[str, np.ndarray]:
 
 
 def name_controls(folder: Folder, table: Table, places: list[str]) -> None:
-    """Enter signals, stop signs and yield signs, until junctions are made of them."""
+    """Record signals, stop signs and yield signs as left out. `add_junctions` withdraws them."""
     for place, control in zip(places, table.text("ctrl_type"), strict=True):
         if place and is_set(control) and key(control) not in ("nocontrol", "uncontrolled"):
             kinds = (text for kind, text in CONTROLS.items() if kind in control.lower())
@@ -171,7 +171,7 @@ def _zone_column(table: Table, wanted: Collection[str]) -> dict[str, str]:
             zone_of[node] = plain_id(zone)
         elif node in centroids:
             zone_of[node] = plain_id(node)
-    # Where only centroids have a zone, DTALite fills in the others.
+    # Where only centroids have a zone, DTALite gives the other nodes the zone 0 or -1.
     real = {n: z for n, z in zone_of.items() if z not in _NO_ZONE or z == n or z in wanted}
     return real if all(plain_id(node) == zone for node, zone in real.items()) else zone_of
 

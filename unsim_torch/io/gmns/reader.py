@@ -136,7 +136,7 @@ def read_gmns(
 def _unit(
     folder: Folder, quantity: str, unit: Unit | None, column: str, restated: str
 ) -> float | None:
-    """The size of a unit. None if only the link column `restated`, which names its own, has one."""
+    """A unit's size, or None if it is not stated and the link column `restated` has its own."""
     argument, config = f"{quantity}_unit", folder.tables.get("config")
     if unit is not None:
         return unit_size(quantity, unit, argument)

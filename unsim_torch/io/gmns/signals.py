@@ -23,8 +23,8 @@ _TABLES = {
     "signal_timing_phase": [_PHASE, _PLAN, "min_green", "ring", "barrier", "position"],
     "signal_phase_mvmt": [_PHASE, "mvmt_id"],
 }
-_YELLOW = 3.0  # s of a clearance, whose rest is red
-_LEAST_GREEN = 5.0  # s, where min_green is the green itself
+_YELLOW = 3.0  # A clearance has up to this many seconds of yellow, and the rest is all-red.
+_LEAST_GREEN = 5.0  # s. The minimum green of a fixed phase, whose min_green is its duration.
 _GRAIN = 0.1  # s
 _HOURS = re.compile(r"[01]*_(\d\d):?(\d\d)_(\d\d):?(\d\d)")
 _MARKS = {"": "G", "beginofgreen": "G", "beginofyellow": "y", "beginofred": "r"}
@@ -43,7 +43,7 @@ def add_signals(
     """Add a signal for each controller.
 
     Args:
-        turns: Those of each mvmt_id.
+        turns: The turns of each mvmt_id.
         on_red: The turns that may be made on red.
         start: The time of day at which the simulation starts (s), which picks the plans.
     """
@@ -104,7 +104,7 @@ def add_signals(
 
 
 def _served(table: Table, phases: Table, turns: Mapping[str, list[Pair]]) -> dict[str, Lights]:
-    """By the row of each phase, as text."""
+    """The turns that each phase serves, with their lights. The key is the phase's row, as text."""
     row_of = {name: str(row) for row, name in enumerate(phases.ids(_PHASE))}
     named = table.names(_PHASE, "timing phase", row_of)
     movements = table.names("mvmt_id", "movement", turns, required=False)
@@ -139,7 +139,7 @@ def _ring_phases(table: Table) -> tuple[list[RingPhase], np.ndarray]:
 
 
 def _in_force(folder: Folder, plans: Table, start: float | None) -> dict[str, int]:
-    """Each controller's row: the first whose hours hold `start`, or has none, or else its first."""
+    """Each controller's plan: the first covering `start`, or one without hours, or its first."""
     options = defaultdict(list)
     rows = zip(plans.ids(_CONTROLLER), plans.text("time_day"), strict=True)
     for row, (controller, text) in enumerate(rows):
@@ -156,9 +156,10 @@ def _in_force(folder: Folder, plans: Table, start: float | None) -> dict[str, in
 
 
 def _references(folder: Folder, plans: list[str]) -> dict[str, tuple[float, str, float]]:
-    """By plan, the phase and the light whose start is at the offset, and that offset (s)."""
+    """By plan: the reference phase, the light whose start the offset gives, and the offset (s)."""
     table = folder.table("signal_coordination", [_PLAN, "offset"])
-    table = folder.tables["signal_timing_plan"] if table is None else table  # its earlier place
+    # Earlier versions of GMNS keep the offsets in signal_timing_plan.
+    table = folder.tables["signal_timing_plan"] if table is None else table
     found = {}
     rows = zip(
         table.names(_PLAN, "timing plan", plans),
@@ -177,7 +178,7 @@ def _references(folder: Folder, plans: list[str]) -> dict[str, tuple[float, str,
 
 
 def _time_of(stretches: list[Stretch], names: list[str], mark: str) -> float:
-    """When a phase first shows a light, or would if that had any time."""
+    """When a phase first shows the light `mark`, or would if that light had a duration, s."""
     own = [(x, x.lights[name]) for x in stretches for name in names if name in x.lights]
     later = (x.start for x, light in own if "Gyr".index(light) >= "Gyr".index(mark))
     return next(later, own[-1][0].start + own[-1][0].duration if own else 0.0)

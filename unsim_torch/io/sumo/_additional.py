@@ -15,7 +15,7 @@ _DETECTORS = {
     *("inductionLoop", "e1Detector", "instantInductionLoop", "detectorDefinition"),
     *("laneAreaDetector", "e2Detector"),
 }
-# These measure, draw, or serve trains and trolleybuses' power, so they change no road traffic.
+# These elements are outputs, drawings, or rail and power equipment, and change no road traffic.
 _PASSIVE = {
     *("entryExitDetector", "e3Detector", "edgeData", "laneData", "routeProbe", "vTypeProbe"),
     *("timedEvent", "poly", "poi", "location", "metadata", "param"),
@@ -59,5 +59,5 @@ class Additional:
 
 
 def edge_of(lane: str) -> str:
-    """The id of a lane is that of its edge, with its index."""
+    """The edge of a lane, whose id has the form `edge_index`."""
     return lane.strip().rpartition("_")[0]

@@ -29,14 +29,14 @@ _DEEPEST = 40  # folders
 
 
 class SumoRun(NamedTuple):
-    """What SUMO made of a configuration.
+    """The results of one run of SUMO.
 
     Attributes:
-        loaded: Vehicles that it read.
-        finished: Those that arrived.
-        teleported: How often it moved a stuck vehicle on.
+        loaded: The vehicles that SUMO loaded.
+        finished: The vehicles that arrived.
+        teleported: How often SUMO teleported a stuck vehicle.
         trip_time: The mean of the finished trips, with their wait to depart (s).
-        time_lost: The part of that which free flow would save (s).
+        time_lost: The part of `trip_time` that free flow would save (s).
         counts: (rows,) for each set of observations. NaN where SUMO cannot count the site.
     """
 
@@ -115,7 +115,11 @@ class _Places:
         self._sharers = {side: Counter(edges.values()) for side, edges in self._edges.items()}
 
     def tallies(self, site: Site) -> list[_Tally]:
-        """Empty if SUMO lacks a link, or cannot tell the site's trips from others on their edge."""
+        """The SUMO counts that add up to the site's count.
+
+        The list is empty if SUMO lacks one of the links, or cannot tell the site's trips from
+        others on their edge.
+        """
         links = (*site.entering, *site.leaving, *(link for turn in site.turns for link in turn))
         if route_edges(links) != links:
             return []
@@ -142,7 +146,7 @@ def _run(config: Path, folder: Path, spans: Collection[Span], turns: bool, seed:
     options = {
         "configuration-file": config,
         "additional-files": ",".join(additional),
-        # SUMO puts the prefix between an output's folder and its name, so it must climb out.
+        # SUMO inserts the prefix after an output's folder, so "../" first leads up to the root.
         "output-prefix": "../" * _DEEPEST + f"{folder.relative_to(folder.anchor).as_posix()}/",
         "statistic-output": f"{_STEM}-totals.xml",
         "seed": seed,
@@ -159,7 +163,7 @@ def _run(config: Path, folder: Path, spans: Collection[Span], turns: bool, seed:
     done = subprocess.run(
         command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, errors="replace"
     )
-    # SUMO ends in good order when it is interrupted, so only its statistics prove a run.
+    # SUMO exits with code 0 when interrupted, so only its statistics file proves a finished run.
     if done.returncode or not any(folder.glob(f"{_STEM}-totals*")):
         errors = [line for line in done.stderr.splitlines() if line.startswith("Error")]
         reason = " ".join(errors[:3]) or done.stderr.strip()[-300:] or "It gave no reason."
@@ -167,7 +171,7 @@ def _run(config: Path, folder: Path, spans: Collection[Span], turns: bool, seed:
 
 
 def _series(spans: Collection[Span]) -> list[tuple[float, float, float]]:
-    """The begin, end and period of each row of equal spans, since every meter slows SUMO."""
+    """Join equal, consecutive spans as (begin, end, period), since each edgeData slows SUMO."""
     begins: dict[tuple[float, float], float] = {}
     for begin, end in sorted(spans):
         period = round(end - begin, 3)
@@ -191,7 +195,7 @@ def _edge_counts(folder: Path) -> Counter[tuple[_Tally, Span]]:
 
 
 def _turn_counts(folder: Path, spans: Collection[Span]) -> Counter[tuple[_Tally, Span]]:
-    """A vehicle makes a turn when it leaves the first edge. It has no time for what lies ahead."""
+    """Count turns at the time that a vehicle leaves the inlink. Turns not yet made have no time."""
     times = defaultdict(list)
     for route in (x for vehicle in _output(folder, "routes") for x in vehicle.all("route")):
         edges = route.get("edges").split()

@@ -20,8 +20,8 @@ class Claim(NamedTuple):
     """A share of an entry's vehicles.
 
     Attributes:
-        row: Their place in `scenario.routes`, or `None` if they were not simulated.
-        kind: Their type, if they are not a fair sample of the entry's own type or distribution.
+        row: The index of their route in `scenario.routes`, or `None` if they were not simulated.
+        kind: Their vehicle type, or "" if they have the entry's own type or mix of types.
         given: Which of the entry's routes they follow, if any.
     """
 
@@ -52,7 +52,7 @@ class Claims:
         return self._first.edge(origin), self._last.edge(destination)
 
     def of(self, entry: Entry) -> list[Claim]:
-        """Nothing if none of the entry's vehicles were simulated."""
+        """The claims on an entry's vehicles, or an empty list if none of them were simulated."""
         journeys = self._known.get(key_of(entry))
         if journeys is None or any(route not in self._rows for route, *_ in journeys):
             return self._guess(entry)

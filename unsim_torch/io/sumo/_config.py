@@ -74,7 +74,7 @@ class Config:
 
     @property
     def end(self) -> float | None:
-        """The end on SUMO's clock (s). SUMO takes a negative one for none."""
+        """The end on SUMO's clock (s), or `None`. In SUMO a negative end means no end."""
         given = self.text("end") and not self.text("end").startswith("-")
         return self.number("end", 0.0) if given else None
 
@@ -91,7 +91,7 @@ class Config:
         ]
 
     def locate(self, files: Files) -> list[Path]:
-        """Files that a user names: where they are said to be, or else beside the network."""
+        """Find files that a user names, at their paths or beside the configuration or network."""
         folders = list(dict.fromkeys(p.parent for p in (self.path, self.net) if p is not None))
         return listed(files, folders)
 

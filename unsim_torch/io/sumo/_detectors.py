@@ -111,7 +111,7 @@ def _read_output(path: FilePath) -> _Readings:
 def _read_flows(
     source: Any, loops: dict[str, Loop], interval: float | None, omissions: Omissions
 ) -> tuple[str, _Readings]:
-    """dfrouter's table has minutes, the vehicles of an interval, and km/h, for cars and lorries."""
+    """Read dfrouter's table: times in minutes, and counts and km/h for cars and for lorries."""
     table = Table(source, ["Detector", "Time", "qPKW"], "counts")
     table.require_rows()
     spellings = {loose_id(name): name for name in loops} | {name: name for name in loops}
@@ -137,7 +137,7 @@ def _read_flows(
 
 
 def _interval(source: str, names: list[str], starts: list[float], loops: dict[str, Loop]) -> float:
-    """How long a row of dfrouter's lasts, which its table does not say."""
+    """Infer the length of a row's interval (s), which dfrouter's table does not state."""
     times = defaultdict(set)
     for name, start in zip(names, starts, strict=True):
         times[name].add(start)
@@ -159,7 +159,7 @@ def _interval(source: str, names: list[str], starts: list[float], loops: dict[st
 
 
 def _added_up(source: str, lanes: _Readings, omissions: Omissions) -> Iterator[_Reading]:
-    """The sum of a cross-section's loops, between the times at which all their intervals part."""
+    """Add up a cross-section's loops, over the shortest intervals that all of them share."""
     for name, readings in lanes.items():
         readings.sort(key=lambda reading: reading.start)
         for first, second in itertools.pairwise(readings):

@@ -23,7 +23,7 @@ class Journey(NamedTuple):
 
     Attributes:
         kind: The id of the type.
-        given: Which of the entry's routes they follow, or `None` if ours is the only one.
+        given: Which of the entry's routes they follow, or `None` if our router found the route.
     """
 
     origin: Terminal

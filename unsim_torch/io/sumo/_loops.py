@@ -17,7 +17,7 @@ _STAGGER = 25.0  # Few vehicles change lanes within this many metres.
 
 
 class Loop(NamedTuple):
-    """An induction loop. Only its link is known if its definition was not read.
+    """An induction loop. If its definition was not read, only its link is known.
 
     Attributes:
         position: From the link's start (m).
@@ -62,7 +62,7 @@ def cross_sections(
 ) -> dict[str, list[str]]:
     """For each link, the loops whose counts add up to its count.
 
-    Every cross-section of a link sees the same vehicles, so the one with most lanes stands for it.
+    Every cross-section of a link sees the same vehicles, so the one with the most lanes is used.
     """
     by_link, links = defaultdict(list), set(scenario.links)
     for name, loop in loops.items():
@@ -102,7 +102,7 @@ def _lanes(section: list[str], loops: dict[str, Loop]) -> int:
 def _check_lanes(
     source: str, scenario: Scenario, covered: dict[str, int], unplaced: Collection[str]
 ) -> None:
-    """`covered` has the lanes with a loop. On the `unplaced` links, each loop counted as one."""
+    """Check the lanes with loops, `covered`. On `unplaced` links each loop counts as one lane."""
     lanes = {link: scenario.link(link).lanes for link in covered}
     if doubtful := [link for link in unplaced if covered[link] > 1]:
         cure = "Read the network with the additional file that defines them, which places them."

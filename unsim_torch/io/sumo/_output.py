@@ -10,7 +10,7 @@ from unsim_torch.io._parse.xml import Element
 
 
 def without_scale(element: Element) -> Element:
-    """A definition whose types multiply no demand, since written numbers are final."""
+    """A copy of a vehicle type without `scale`, since the written demand already includes it."""
     if not element.tag.startswith("vType"):
         return element
     attributes = {name: text for name, text in element.attributes.items() if name != "scale"}

@@ -27,13 +27,13 @@ def write_sumo_signals(
 ) -> None:
     """Write each signal as a fixed-time program. Loaded last, it replaces the one that ran.
 
-    SUMO switches lights at its steps, so give whole seconds unless those are shorter.
+    SUMO switches lights only at its time steps, so give whole seconds unless its step is shorter.
 
     Args:
         scenario: From `read_sumo`, with junctions.
         phase_duration: (phases,), s, as for the layer. By default the scenario's.
         signal_offset: (signals,), s from the start of the scenario. By default the scenario's.
-        signals: The names of those to write. The others keep the programs that they have.
+        signals: The names of the signals to write. The others keep the programs that they have.
     """
     every, source = scenario.signals, source_of(scenario)
     known = [signal.name for signal in every]
@@ -72,7 +72,7 @@ def write_sumo_signals(
         phases = []
         for phase, time in zip(signal.phases, times, strict=True):
             attributes = {"duration": time_text(time), "state": phase.label}
-            # A static program ignores it, and the next retiming reads it.
+            # SUMO ignores minDur in a static program, but a later retiming reads it.
             attributes["minDur"] = time_text(min(phase.min_duration or time, time))
             phases.append(Element("phase", attributes))
         attributes = {"id": signal.name, "type": "static", "programID": version}

@@ -7,7 +7,7 @@ from unsim_torch.io._parse.xml import Element
 from unsim_torch.io._rings import RingPhase, in_sequence
 from unsim_torch.io.sumo.signals import repeating_phases
 
-_BY_PRIORITY = "GOgoysr"  # where two rings show different lights
+_BY_PRIORITY = "GOgoysr"  # If two rings show different lights, the earlier letter here wins.
 
 
 class State(NamedTuple):
@@ -19,7 +19,7 @@ class State(NamedTuple):
 
 
 def fixed_cycle(program: Element, begin: float) -> tuple[list[State], float]:
-    """The phases, and the first time after `begin` at which they start, counted from it (s)."""
+    """A program's phases, and the time (s) from `begin` to the next start of their cycle."""
     if program.get("type") == "NEMA":
         states, lead = _dual_ring(program)
     else:
@@ -40,7 +40,7 @@ def _state(phase: Element) -> State:
 
 
 def _dual_ring(program: Element) -> tuple[list[State], float]:
-    """Every phase at its longest, and the time in that cycle to which the offset refers."""
+    """A NEMA program's phases at maximum green, and the cycle time that its offset refers to."""
     settings = {x.get("key"): x.get("value").replace(" ", "") for x in program.all("param")}
     phases = {phase.get("name"): phase for phase in program.all("phase")}
     rings = [settings.get(key, "").split(",") for key in ("ring1", "ring2")]

@@ -43,7 +43,7 @@ class Connection(NamedTuple):
     """A way from a lane to a lane of another edge.
 
     Attributes:
-        classes: Those that both lanes and the connection allow.
+        classes: The vehicle classes that both lanes and the connection allow.
         green: Its share of green, or `None` without a fixed-time signal.
         crossings: The lanes that lead it through the junction.
         element: The connection as it was read, with its signal, state and direction.

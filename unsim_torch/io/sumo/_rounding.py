@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 _SWEEPS = 4
-_MOST_VISITS = 400_000  # of a cell; a large demand gets fewer sweeps, but never under one
+_MOST_VISITS = 400_000  # A larger demand gets fewer sweeps over its cells, but at least one.
 
 
 def whole_vehicles(
@@ -14,9 +14,9 @@ def whole_vehicles(
 ) -> np.ndarray:
     """Round `volumes`, which are (routes, periods), each up or down.
 
-    The total is kept, and each pair's total to within one vehicle. Within those bounds, the pairs
-    take turns to choose the cells that leave the least squared error on the links: in each period,
-    and in all periods together.
+    The total is kept, and each pair's total to within one vehicle. Within those bounds, coordinate
+    descent over the pairs chooses the cells to round up. It minimises the squared error of the link
+    volumes, in each period and over all periods together.
     """
     nearest = np.round(volumes)
     exact = np.isclose(volumes, nearest, rtol=1e-6, atol=1e-9)  # whole but for float32's rounding
@@ -28,7 +28,7 @@ def whole_vehicles(
     index: dict[str | None, int] = {}
     blocks = [_Pair(own, fractions[own], [routes[k] for k in own], index) for own in rows.values()]
     errors = np.zeros((len(index), volumes.shape[1]))
-    # Long routes go first, since short ones can then make up for them.
+    # Long routes are rounded first, since short ones can then offset their errors.
     blocks.sort(key=lambda block: -len(block.links))
     for _ in range(np.clip(_MOST_VISITS // (1 + np.count_nonzero(fractions)), 1, _SWEEPS)):
         for block in blocks:
@@ -46,7 +46,7 @@ class _Pair:
     """The cells of an OD pair, of which `chosen` are rounded up.
 
     Attributes:
-        margin: What the vehicle that rounds the pair's total up adds to the squared error.
+        margin: The change in squared error if the pair's total is rounded up and not down.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class _Pair:
         self.rounds_up, self.margin = False, 0.0
 
     def choose(self, errors: np.ndarray, round_up: bool | None = None) -> None:
-        """Choose anew, given the `errors` of each link and period, and bring those up to date."""
+        """Choose the cells to round up, given `errors` by link and period, and update `errors`."""
         uses = self._uses
         error = errors[self.links] - uses.T @ self.chosen
         by_period, overall = uses @ error, uses @ error.sum(1)
@@ -80,7 +80,7 @@ class _Pair:
         for count in range(self._least + self.has_choice):
             # The small last term settles ties in favour of the larger fraction.
             cost = by_period + (overall + size)[:, None] - 1e-3 * self._fractions
-            # Each vehicle leaves while its own unit of the pair's demand is due, if it can.
+            # If possible, vehicle k departs while the pair's cumulative demand is in (k, k + 1).
             first, last = np.searchsorted(self._due, [count + 1e-9, count + 1 - 1e-9]).tolist()
             if not np.isfinite(cost[:, first : last + 1]).any():
                 first, last = 0, len(self._due)

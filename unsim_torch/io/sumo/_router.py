@@ -16,7 +16,7 @@ from unsim_torch.io.sumo.vehicles import Vehicle
 Edges = tuple[str, ...]
 
 _KEPT_LABELS = 8_000_000  # about 100 MB of shortest-path trees
-_INSTANT = 1e-9  # a sparse graph takes a cost of 0 for no arc
+_INSTANT = 1e-9  # SciPy's sparse graphs treat a cost of 0 as a missing arc.
 
 
 class Costs(NamedTuple):
@@ -84,7 +84,7 @@ class Router:
         return dijkstra(self._graph(driver)[0], indices=first, return_predecessors=True)
 
     def _new_graph(self, driver: _Driver) -> tuple[csr_array, list[float]]:
-        """The turns, each at the cost of its junction and next edge; and the edges' times."""
+        """The graph of turns, each costing its junction and next edge, and each edge's time."""
         times = [
             driver.time(next(iter(road.lanes.values())).length, limit)
             if road.lanes_for(driver.vehicle_class)

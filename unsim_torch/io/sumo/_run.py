@@ -39,10 +39,10 @@ def write_sumo_config(
 ) -> list[Path]:
     """Write a .sumocfg that runs the files of `write_sumo_demand` or `write_sumo_signals`.
 
-    `sumo -c` runs it from any folder. It has the user's options but `scale`, which that demand
-    includes. An additional file that has vehicles, scaled types or outputs is replaced by a copy
-    beside `path`, without the vehicles and the scale. All outputs go beside `path` too, under
-    names that start as its name does, so the user's own are not overwritten.
+    `sumo -c` runs it from any folder. It keeps the user's options except `scale`, which the new
+    demand already includes. An additional file that has vehicles, scaled types or outputs is
+    replaced by a copy beside `path`, without the vehicles and the scale. All outputs go beside
+    `path` too, with its stem as a prefix, so the user's own outputs are not overwritten.
 
     Args:
         path: The file to write.
@@ -98,7 +98,7 @@ class _Folder:
         self._new: dict[Path, Path] = {}
 
     def names(self, files: list[Path]) -> str:
-        """Files as an option's text. Those beside the configuration can move with it."""
+        """Files as an option's text. Files beside the configuration get relative names."""
         paths = [Path(os.path.abspath(file)) for file in files]
         names = [p.name if p.parent.resolve() == self.path.parent else str(p) for p in paths]
         for name in (name for name in names if "," in name):
@@ -137,7 +137,7 @@ class _Folder:
         return self._new[file]
 
     def _moved(self, element: Element, inputs: bool) -> Element:
-        """An element with its outputs here, and with `inputs` the full paths of what it reads."""
+        """A copy of `element` with outputs in this folder, and if `inputs`, absolute inputs."""
         attributes = dict(element.attributes)
         for name, text in element.attributes.items():
             reads = name in ("href", "edgesFile", "imgFile", "osgFile")

@@ -36,10 +36,11 @@ class Source(NamedTuple):
 
 
 def remember_source(scenario: Scenario, source: Source) -> None:
-    vars(scenario)["_sumo_source"] = source._asdict()  # a pickle then names no class of ours
+    # The record is stored as a dict, so a pickled scenario does not depend on `Source`.
+    vars(scenario)["_sumo_source"] = source._asdict()
 
 
 def source_of(scenario: Scenario) -> Source:
-    """An empty record for a scenario that came from elsewhere, such as a saved one."""
+    """The scenario's `Source`, which is empty if it was not read from SUMO's files."""
     fields = vars(scenario).get("_sumo_source")
     return Source([], "", [], [], 1.0, None, False, {}, {}) if fields is None else Source(**fields)

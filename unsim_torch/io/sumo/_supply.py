@@ -1,4 +1,4 @@
-"""What each edge offers to the vehicles that are routed over it."""
+"""The lanes, green shares and mean vehicle of each edge, for the traffic that is routed over it."""
 
 import itertools
 import math
@@ -10,14 +10,14 @@ from unsim_torch.io.sumo._roads import CAR, Roads
 from unsim_torch.io.sumo.network import Network, _edge
 from unsim_torch.io.sumo.vehicles import Vehicle
 
-# Vehicles by their class and their build.
+# Volumes by vehicle class and vehicle parameters.
 Mix = dict[tuple[str, Vehicle], float]
 
 
 class Supply(NamedTuple):
     """An edge's mean vehicle, the lanes that its traffic can fill, and their green shares' sum.
 
-    The speed (m/s) and the lane's capacity (veh/s) are `None` where the queue model's hold.
+    The speed (m/s) and lane capacity (veh/s) are `None` where those of SUMO's queue model apply.
     """
 
     vehicle: Vehicle
@@ -57,7 +57,7 @@ def widened(
 def supply_of(
     network: Network, users: Mapping[str, Mix], fleet: Mix, mean: Vehicle
 ) -> dict[str, Supply]:
-    """Each edge's supply. `fleet` stands in where nobody drives, and `mean` is its mean vehicle."""
+    """Each edge's supply. Unused edges get the mix `fleet`, whose mean vehicle is `mean`."""
     alike = len({vehicle for _, vehicle in fleet}) <= 1
     usual: dict[float, Vehicle] = {}
     supply = {}
@@ -104,7 +104,7 @@ def _shared_lanes(roads: Roads, name: str, mix: Mix, limit: float) -> tuple[floa
     groups = [frozenset(c for c in lanes if lanes[c] <= allowed) for allowed in sets]
 
     def least(room: Callable[[frozenset[str]], float | None]) -> float | None:
-        # Classes without a vehicle are yet to be estimated, and may become all of the traffic.
+        # A class with no volume may be estimated later, so it counts as all of the traffic.
         shares = [sum(loads[c] for c in sorted(group)) / total or 1.0 for group in groups]
         rooms = zip(map(room, groups), shares, strict=True)
         return min((size / share for size, share in rooms if size is not None), default=None)

@@ -11,7 +11,7 @@ from unsim_torch.io._trips import layout_of
 from unsim_torch.io.sumo.terminals import END, START, terminal_edges
 from unsim_torch.scenario import Scenario
 
-# The attributes that add up to a count. An edge gives one count, by the first row that it has.
+# The attributes that add up to a count. An edge uses the first entry whose attribute it has.
 _COUNTS = (
     ("entering", ("entered", "departed")),
     ("leaving", ("left", "arrived")),

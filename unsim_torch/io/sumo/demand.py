@@ -45,13 +45,13 @@ class Place(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """`volume` vehicles from `begin` to `end` on SUMO's clock. A single vehicle has no span.
+    """`volume` vehicles from `begin` to `end` on SUMO's clock. For one vehicle the two are equal.
 
     Attributes:
         via: The places that a trip without a route passes.
         routes: Its given routes.
         scale: SUMO's factor on the number that the element states. `volume` includes it.
-        scheduled: It runs to a timetable.
+        scheduled: Whether the vehicles run to a timetable.
     """
 
     element: Element
@@ -80,7 +80,7 @@ class DemandFile:
         entries: The trips that can be simulated.
         definitions: The vehicle types and routes in `path`, in their order.
         others: All other elements, such as persons and cyclists.
-        order: The place of each element among them all.
+        order: The position of each element in the files.
     """
 
     def __init__(
@@ -189,7 +189,7 @@ class DemandFile:
         )
 
     def _places(self, element: Element, stops: list[Element]) -> list[Place]:
-        """The places that a trip visits. Without an end of its own, it ends at the last of them."""
+        """The places that a trip visits. A trip without a destination ends at the last of them."""
         if not _COORDINATES.isdisjoint(element.attributes):
             return []
         first, last = (
@@ -255,7 +255,7 @@ class DemandFile:
         mean = rate * (end - begin)
         if _is_random(element) or ("end" not in element and self._end is None):
             return begin, end, mean
-        # The first vehicle of a regular flow leaves at once, so a part of a headway adds one.
+        # A regular flow's first vehicle leaves at `begin`, so the number of vehicles rounds up.
         return (
             begin,
             end,

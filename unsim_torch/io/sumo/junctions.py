@@ -24,11 +24,11 @@ Pair = tuple[str, str]
 
 _MINOR, _STOP, _ALL_WAY = "m=os", "s", "w"  # states of a connection without a running signal
 _LIGHTS = {"green": "GO", "permitted": "gos", "yellow": "yY"}  # from the best to the worst
-_SOME = 1e-3  # vehicles on each turn, and more on a straight one, for means where nobody drives
+_SOME = 1e-3  # A small volume on every turn keeps the means of unused junctions defined.
 
 
 class _Group(NamedTuple):
-    """Lanes that share turns, by their number in the link's measure."""
+    """A lane group, with its lanes counted on the same scale as those of its link."""
 
     outlinks: list[str]
     lanes: float
@@ -39,12 +39,13 @@ class JunctionReader:
     """The junctions of `network`, for the vehicles that `routes` bring to them.
 
     Args:
-        supply: Of each edge, as without junctions.
-        follows: Vehicles leave queues as in the car-following model, times this factor. With
-            `None` they do at their lanes' capacity, as in the queue model.
+        supply: The supply of each edge, as computed without junctions.
+        follows: A factor on the saturation flows of SUMO's car-following model. With `None`, queues
+            discharge at their lanes' capacity, as in SUMO's queue model.
 
     Attributes:
-        supply: Without green shares, and with the lanes that only other classes than cars use.
+        supply: Each edge's supply without green shares, and including the lanes that cars may not
+            use.
     """
 
     def __init__(
@@ -80,11 +81,11 @@ class JunctionReader:
         }
 
     def crossing_time(self, edge: str) -> float:
-        """The least at the end of an edge, s."""
+        """The shortest crossing time among an edge's lane groups, s."""
         return min((group.crossing_time for group in self._groups[edge]), default=0.0)
 
     def add_to(self, scenario: Scenario, begin: float, omissions: Omissions) -> None:
-        """`scenario` has the links, and starts at `begin` on SUMO's clock (s)."""
+        """Add the junctions to `scenario`, which has the links and starts at SUMO's `begin` (s)."""
         for name, groups in self._groups.items():
             widest = max(groups, key=lambda group: group.lanes, default=None)
             for group in groups:
@@ -107,7 +108,7 @@ class JunctionReader:
             )
 
     def _connections(self, before: str, after: str) -> list[Connection]:
-        """Those that the turn's traffic takes: as a rule the cars'."""
+        """The connections that a turn's traffic takes: those for cars, if there are any."""
         ways = [way for way in self._roads.turns[before].get(after, ()) if way.green != 0]
         lanes = self._network.edges[before].lanes
         return (
@@ -124,7 +125,7 @@ class JunctionReader:
             {x: {way.from_lane for way in self._ways[name, x]} & {*order} for x in onward}
         )
         found.sort(key=lambda group: min(map(order.index, group[0])))
-        # A lane that ends holds the queue of the lane next to it.
+        # A lane without a connection joins the nearest lane group, whose queue it stores.
         for lane in sorted(edge.lanes.difference(*(x[0] for x in found))) if found else ():
             apart = [min(abs(order.index(lane) - order.index(x)) for x in own) for own, _ in found]
             found[apart.index(min(apart))][0].add(lane)
@@ -191,7 +192,7 @@ class JunctionReader:
         )
 
     def _foes(self, turn: Pair, halts: bool) -> dict[Pair, float]:
-        """The gap (s) that the turn needs in each other's flow, as a mean over both's lanes."""
+        """The gap (s) that the turn needs in each conflicting turn, averaged over their lanes."""
         found: dict[Pair, float] = defaultdict(float)
         ways, signalled = self._ways[turn], self._program(turn) is not None
         for way in ways:
@@ -212,7 +213,7 @@ class JunctionReader:
         return {self._light(turn, program, state) for state in states}
 
     def _light(self, turn: Pair, program: Element, state: str) -> str:
-        """The best among the turn's connections."""
+        """The most permissive light that `state` shows to any of the turn's connections."""
         shown = ""
         for way in self._ways[turn]:
             if self._roads.signals.program_at(way.element) is not program:
@@ -244,7 +245,8 @@ class JunctionReader:
                 for letters in _LIGHTS.values()
             )
             least = state.min_duration
-            # A phase that only lets drivers turn on red is a clearance, or the pedestrians'.
+            # A phase that only allows turns on red is a clearance or a pedestrian phase, so it
+            # keeps its duration as a minimum.
             if least is None and all(shown[number] in "rs" for shown in lights.values()):
                 least = state.duration
             return Phase(state.duration, green, permitted, yellow, least, state.lights)
@@ -266,7 +268,7 @@ class JunctionReader:
 
 
 def _at_any_limit(vehicle: Vehicle, limit: float) -> Vehicle:
-    """An edge's mean vehicle has only its speed there, so turns get that share of their limit."""
+    """Turn a mean vehicle's speed at `limit` into a speed factor, which also applies in turns."""
     if math.isfinite(vehicle.speed_factor):
         return vehicle
     return vehicle._replace(speed_factor=vehicle.max_speed / limit, max_speed=math.inf)

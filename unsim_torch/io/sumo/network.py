@@ -23,7 +23,7 @@ from unsim_torch.io.sumo.signals import Signals
 
 
 class Edge(NamedTuple):
-    """Some lanes of an edge, as a rule those for cars. Length (m) and limit (m/s) are means."""
+    """Some lanes of an edge, usually the car lanes. Length (m) and limit (m/s) are their means."""
 
     tail: str
     head: str
@@ -110,7 +110,10 @@ def read_network(
 def _right_of_way(
     junctions: list[Element], connections: list[Element]
 ) -> dict[Element, list[Element]]:
-    """A junction numbers its connections lane by lane, and a response has a bit for each."""
+    """The connections that each connection yields to.
+
+    A junction numbers its connections lane by lane, and a request's response has a bit for each.
+    """
     leaving = defaultdict(list)
     for connection in connections:
         leaving[f"{connection.get('from')}_{connection.get('fromLane')}"].append(connection)
@@ -185,7 +188,7 @@ def _connect(network: Network, element: Element, inner: _Junctions, omissions: O
     crossings = inner.crossings(element)
     for crossing in crossings:
         classes &= crossing.lane.classes
-    # The signals of railways and cycle paths are no omission, since no trip of ours meets them.
+    # Signals of railways and cycle paths are not reported, since no simulated trip meets them.
     green = roads.signals.green_share(element, omissions if len(classes) > 1 else Omissions())
     way = Connection(*lanes, classes, green, crossings, element)
     roads.turns[before].setdefault(after, []).append(way)

@@ -20,7 +20,7 @@ _MOST_SPANS = 100
 
 
 class _Stream(NamedTuple):
-    """The entries that travel alike: the first of them, their vehicles by span, and their ways."""
+    """Entries with the same routes and types: the first entry, volumes by span, and journeys."""
 
     entry: Entry
     volumes: dict[Span, float]
@@ -70,9 +70,9 @@ def routed_demand(
 def _timed(
     source: str, entries: Sequence[Entry], window: Span
 ) -> tuple[dict[Key, dict[Span, float]], dict[Key, Entry]]:
-    """The volumes of the entries that travel alike, and the first of those.
+    """The volumes by span of each group of entries with one `key_of`, and its first entry.
 
-    Flows keep their times, unless those are too many. Single vehicles are put into bins.
+    Flows keep their times, unless there are too many distinct times. Single vehicles are binned.
     """
     start, duration = window[0], window[1] - window[0]
     inside = [entry for entry in entries if _overlaps(entry, window)]

@@ -31,12 +31,14 @@ from unsim_torch.io.sumo.vehicles import DEFAULT_TYPE, Vehicle
 from unsim_torch.io.sumo.zones import Zones
 from unsim_torch.scenario import Scenario
 
-_ADDED_TIME = 0.05  # SUMO starts a new edge wherever a lane is added, so many edges are short
-_LONGEST_STEP = 10.0  # a connector takes one step
+# Links shorter than a step may add this share to the links' total time. SUMO starts a new edge
+# wherever a lane is added, so many edges are short.
+_ADDED_TIME = 0.05
+_LONGEST_STEP = 10.0  # The step (s) is limited because each connector takes one step.
 _LONGEST_JUNCTION_STEP = 2.0  # about one headway, so that short greens and queues are resolved
 _TIME_TO_ARRIVE = 1800.0
 _QUARTER_HOUR = 900.0
-_DENSEST = 0.9  # the density at capacity, over that of a jam
+_DENSEST = 0.9  # The critical density is at most this share of the jam density.
 
 
 def read_sumo(
@@ -126,7 +128,8 @@ def read_sumo(
     junctions = config.path is not None if junctions is None else junctions
     follows = None
     if (junctions or config.path) and not config.flag("mesosim"):
-        # On a bare network the scale turns the queue model's capacities into these.
+        # On a bare network, `supply` keeps the queue model's capacities times capacity_scale, so
+        # the saturation flows are not scaled again.
         follows = capacity_scale if config.path else 1.0
         supply = _car_following(wide, supply, capacity_scale if config.path else None)
         omissions.withdraw("attributes of vehicle types", ["accel", "decel", "sigma"])
@@ -189,7 +192,7 @@ def _stated_duration(
 
 
 def _duration_for(config: Config, entries: Sequence[Entry], begin: float) -> float:
-    """For a configuration without an end, which SUMO runs until the last vehicle has arrived."""
+    """A duration for a configuration without an end, which SUMO runs until all have arrived."""
     if not entries:
         raise ValueError(f"{config.path} has no end, and no vehicles to tell one. Pass a duration.")
     last = max(begin, *(entry.end for entry in entries))
@@ -204,7 +207,7 @@ def _duration_for(config: Config, entries: Sequence[Entry], begin: float) -> flo
 def _car_following(
     network: Network, supply: dict[str, _supply.Supply], capacity_scale: float | None
 ) -> dict[str, _supply.Supply]:
-    """With that model's speeds, and with its capacities if there is a scale for them."""
+    """`supply` with the car-following model's speeds, and its capacities if a scale is given."""
     found = {}
     for name, own in supply.items():
         limit = network.edges[name].speed
@@ -214,7 +217,7 @@ def _car_following(
         )
         if capacity_scale is not None:
             capacity = capacity_scale * _driving.saturation_flow(own.vehicle, limit)
-        else:  # at a walking pace, the lower speed would leave that capacity no triangle
+        else:  # At very low speeds, that capacity would not fit in a triangular diagram.
             capacity = min(capacity, _DENSEST * speed / own.vehicle.spacing)
         found[name] = own._replace(speed=speed, lane_capacity=capacity)
     return found
@@ -255,7 +258,7 @@ def _mixes(streams: Iterable[_Stream], scale: float) -> dict[Edges, _supply.Mix]
 
 
 def _fleet(file: DemandFile, mixes: Iterable[_supply.Mix]) -> tuple[Vehicle, _supply.Mix]:
-    """The mean vehicle, and all vehicles by their class and build."""
+    """The mean vehicle, and the total volumes by vehicle class and parameters."""
     by_type: dict[str, float] = defaultdict(float)
     for entry in file.entries:
         by_type[entry.element.get("type", DEFAULT_TYPE)] += entry.volume
@@ -263,7 +266,7 @@ def _fleet(file: DemandFile, mixes: Iterable[_supply.Mix]) -> tuple[Vehicle, _su
     fleet: _supply.Mix = defaultdict(float)
     for user, volume in (item for mix in mixes for item in mix.items()):
         fleet[user] += volume
-    # Types that only depart at other times must not change the one type that is simulated.
+    # Types that depart only outside the window must not affect the mean of a single type.
     builds = {vehicle for _, vehicle in fleet}
     if len(builds) == 1 and not all(map(math.isclose, mean, only := builds.pop())):
         mean = only
@@ -273,7 +276,7 @@ def _fleet(file: DemandFile, mixes: Iterable[_supply.Mix]) -> tuple[Vehicle, _su
 def _reserved_turns(
     network: Network, routes: Iterable[Edges], router: Router
 ) -> set[tuple[str, str]]:
-    """The turns that routes take and cars may not, but for those that route choice cannot avoid."""
+    """The turns that only given routes may take: closed to cars, and not needed by route choice."""
 
     def barred(edges: Edges) -> set[tuple[str, str]]:
         return {(a, b) for a, b in itertools.pairwise(edges) if b not in network.onward.get(a, ())}
@@ -285,7 +288,7 @@ def _reserved_turns(
     reserved = {turn for edges in restricted for turn in barred(edges)}
     needed = set()
     for edges in {(edges[0], edges[-1]): edges for edges in restricted}.values():
-        # As a rule only the way from a depot to the cars' roads, and back, has to be opened.
+        # Usually only the way from a depot to the car network, and back, has to be opened.
         shared = [k for k, edge in enumerate(edges) if edge in network.edges]
         if shared and joined(edges[shared[0]], edges[shared[-1]]):
             needed |= barred(edges[: shared[0] + 1]) | barred(edges[shared[-1] :])

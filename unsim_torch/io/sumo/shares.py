@@ -14,9 +14,9 @@ from unsim_torch.io.sumo.demand import Entry
 from unsim_torch.io.sumo.vehicles import Fleet
 from unsim_torch.scenario import Scenario
 
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly, however many there are
-_CROWD = 10  # flows that may all send their first vehicle at the same time
-_FEW = 30  # vehicles in a flow whose first departure matters
+_GOLDEN = (5**0.5 - 1) / 2  # The multiples of this number, modulo 1, spread evenly.
+_CROWD = 10  # Up to this many small flows may begin at the same time.
+_FEW = 30  # A flow with fewer vehicles is small, so its first departure matters.
 _MOST_ADDED = 5_000_000
 
 
@@ -25,8 +25,8 @@ class Piece(NamedTuple):
 
     Attributes:
         claim: Which of the entry's vehicles these are, and their route.
-        added: They are copies, which the entry does not have.
-        intact: The piece is the whole entry, with its own departures.
+        added: Whether the vehicles are copies, beyond those that the entry has.
+        intact: Whether the piece is the whole entry, with its own departures.
     """
 
     entry: Entry | None
@@ -68,7 +68,7 @@ def share_out(
             prior[piece.claim.row, period] += piece.volume
     wanted = (demand if by_route else _by_route(scenario, demand)) * np.diff(times)
     _keep_timing(wanted, scenario.route_matrix() * np.diff(times), prior)
-    # The file is the timetable of scheduled vehicles, whatever the demand says.
+    # Scheduled vehicles keep the file's timetable, whatever the demand says.
     timetabled = np.array([route.scheduled for route in claims.routes], dtype=bool) & prior.any(1)
     wanted[timetabled] = prior[timetabled]
     same = np.isclose(wanted, prior, rtol=1e-5, atol=0)
@@ -83,7 +83,7 @@ def share_out(
             whole = cut[0][1]._replace(begin=entry.begin, end=entry.end, volume=entry.volume)
             pieces.append(whole._replace(claim=claim, intact=True))
         elif intact := entry.scheduled and bool(entry.origin.edge and entry.destination.edge):
-            untouched.append(entry.element)  # to cut it into periods would shift its timetable
+            untouched.append(entry.element)  # Cutting it into periods would shift its timetable.
         for period, piece in cut:
             if period is None or piece.claim.row is None:
                 outside += [] if intact else [piece]
@@ -109,7 +109,7 @@ def rounded(volumes: Sequence[float]) -> list[int]:
 
 
 def _by_route(scenario: Scenario, demand: np.ndarray) -> np.ndarray:
-    """Each pair's demand, less its scheduled vehicles, in the pair's own mix of routes."""
+    """Demand by route: each pair's unscheduled demand, split as the scenario splits it."""
     routes, prior = scenario.routes, scenario.route_matrix()
     pair = np.array([scenario.od_index(*route[:2]) for route in routes], dtype=int)
     free = np.array([not route.scheduled for route in routes], dtype=bool)[:, None]
@@ -120,7 +120,7 @@ def _by_route(scenario: Scenario, demand: np.ndarray) -> np.ndarray:
         return sums[pair]
 
     weights = prior * free
-    # A period without trips has the mix of all periods, and a pair without trips an even one.
+    # A period without trips uses the split of all periods, and a pair without trips an even split.
     for fallback in (weights.sum(1, keepdims=True), free):
         weights = np.where(by_pair(weights) > 0, weights, fallback)
     shares = weights / np.where(by_pair(weights) > 0, by_pair(weights), 1)
@@ -128,10 +128,11 @@ def _by_route(scenario: Scenario, demand: np.ndarray) -> np.ndarray:
 
 
 def _keep_timing(wanted: np.ndarray, read: np.ndarray, actual: np.ndarray) -> None:
-    """Give `wanted` the file's own timing wherever it only scales what was read.
+    """Give `wanted` the file's own timing, wherever it is only a multiple of `read`.
 
-    All are vehicles by route and period. The reader spreads a single vehicle over a bin, which the
-    periods may cut, so `read` can have it in periods where the file, `actual`, does not.
+    All three arrays are vehicles by route and period. The reader spreads a single vehicle over a
+    bin, which may span several periods. So `read` can have part of that vehicle in periods where
+    the file, `actual`, has none.
     """
     totals = read.sum(1, keepdims=True)
     read = read * actual.sum(1, keepdims=True) / np.where(totals > 0, totals, 1)
@@ -147,7 +148,7 @@ def _keep_timing(wanted: np.ndarray, read: np.ndarray, actual: np.ndarray) -> No
 def _cut(
     entry: Entry, own: list[Claim], claims: Claims, times: np.ndarray
 ) -> Iterator[tuple[int | None, Piece]]:
-    """An entry by claim and by period. What was not simulated has no period."""
+    """Cut an entry into pieces by claim and period. Unsimulated pieces have the period `None`."""
     single = entry.element.tag in ("trip", "vehicle")
     first = int(np.searchsorted(times, entry.begin, side="right"))
     last = first if single else max(int(np.searchsorted(times, entry.end)), first)
@@ -165,7 +166,7 @@ def _cut(
 
 
 def _can_stay(entry: Entry, own: list[Claim], by_route: bool, claims: Claims) -> bool:
-    """Does the element itself say all that is to be written, if its number has not changed?"""
+    """Whether the entry's element can be written as it is, provided its volume is unchanged."""
     if entry.element.tag == "tazRelation" or entry.scale != 1 or not is_whole(own):
         return False
     between_edges = bool(entry.origin.edge and entry.destination.edge)
@@ -175,7 +176,7 @@ def _can_stay(entry: Entry, own: list[Claim], by_route: bool, claims: Claims) ->
 def _filled(
     counts: np.ndarray, cells: dict[int, dict[int, list[Piece]]], claims: Claims, times: list[float]
 ) -> Iterator[Piece]:
-    """The vehicles of each route and period, as parts of the entries that it has."""
+    """Distribute each route's and period's vehicles among the entries that it was read from."""
     turn = added = 0
     for row, wanted in enumerate(counts):
         periods = cells.get(row, {})
@@ -204,14 +205,14 @@ def _filled(
                     yield from [piece._replace(volume=1)] if own else []
                     copy = piece._replace(volume=1, added=True)
                     extra += [copy] * (number - bool(own))
-            # The order of the golden ratio keeps the copies of one type from leaving in a row.
+            # Shuffling by the golden ratio keeps copies of one type from departing in a row.
             for place, k in enumerate(sorted(range(len(extra)), key=lambda k: k * _GOLDEN % 1)):
                 time = begin + (place + phase) / len(extra) * (end - begin)
                 yield extra[k]._replace(begin=time, end=time)
 
 
 def _apportioned(pieces: list[Piece], count: int, phase: float) -> Iterator[tuple[Piece, int]]:
-    """A systematic sample, which keeps the mix of types, and is even in time within each type."""
+    """Share `count` vehicles by systematic sampling, which keeps the mix of types and times."""
 
     def order(piece: Piece) -> tuple[str, float]:
         kind = "" if piece.entry is None else piece.entry.element.get("type")
@@ -228,7 +229,7 @@ def _apportioned(pieces: list[Piece], count: int, phase: float) -> Iterator[tupl
 
 
 def _without_empty(pieces: list[Piece]) -> Iterator[Piece]:
-    """A flow with no vehicle left stays once, so that the file still declares its pair."""
+    """Drop empty pieces, but keep one of each flow, so that the file still declares its pair."""
     present = {id(piece.entry) for piece in pieces if piece.volume}
     for piece in pieces:
         is_flow = piece.entry is not None and piece.entry.element.tag == "flow"
@@ -238,7 +239,7 @@ def _without_empty(pieces: list[Piece]) -> Iterator[Piece]:
 
 
 def _merged(pieces: list[Piece]) -> list[Piece]:
-    """By time, with the pieces of one flow joined where its rate does not change."""
+    """The pieces sorted by time, with those of one flow joined where its rate does not change."""
     merged: list[Piece] = []
     latest: dict[tuple[int, Claim], int] = {}
     for piece in sorted(pieces, key=lambda piece: piece.begin):
@@ -260,9 +261,9 @@ def _continues(before: Piece, after: Piece) -> bool:
 
 
 def _staggered(pieces: list[Piece]) -> list[Piece]:
-    """Small flows that would begin in a crowd, each put off by a part of its headway.
+    """Delay small flows that would all begin at once, each by a fraction of its headway.
 
-    SUMO sends a flow's first vehicle at its begin. The last one still leaves within the period.
+    SUMO sends a flow's first vehicle at its begin. The last vehicle still leaves within the period.
     """
 
     def is_small(piece: Piece) -> bool:

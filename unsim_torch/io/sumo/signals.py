@@ -89,7 +89,7 @@ class Signals:
             cycle += duration
         if not cycle:
             raise program.error(f"signal {name!r} has no phase with a duration. Add one.")
-        # Turning on red depends on gaps, so it counts only where there is no other way to go.
+        # Turning on red depends on gaps, so its time counts only if the connection has no green.
         return (sum(time[state] for state in _GO) or time[_AFTER_STOP]) / cycle
 
 

@@ -14,7 +14,7 @@ from unsim_torch.io.sumo.vehicles import Vehicle
 from unsim_torch.scenario import Scenario
 
 START, END = "start", "end"
-_MARK = "|"  # SUMO allows it in no id
+_MARK = "|"  # SUMO forbids this character in ids, so names that contain it cannot clash.
 
 
 class Terminal(NamedTuple):
@@ -96,7 +96,8 @@ def _place(
     degree = Counter((node, side) for (_, side), node in ends.items())
     guests = Counter(ends[t.edge, t.side] for t in terminals)
     nodes, connected = {}, []
-    # An edge that no connection joins to its junction can leave it, which may free the junction.
+    # An edge end without connections can move to its own node, which may leave the junction to
+    # another terminal. So those terminals are placed first.
     for terminal in sorted(terminals, key=lambda t: (t.edge, t.side) in joined):
         edge, zone, side = terminal
         node = ends[edge, side]

@@ -25,7 +25,7 @@ _DEFAULTS = {
     **{"trailer": (16.5, 130), "bus": (12.0, 100), "coach": (14.0, 100)},
     **{"motorcycle": (2.2, 200), "moped": (2.1, 60)},
 }
-# Their acceleration and deceleration (m/s²), where those are not a car's.
+# Default acceleration and deceleration (m/s²) of the classes that differ from a car.
 _RATES = {"truck": (1.3, 4.0), "trailer": (1.1, 4.0), "bus": (1.2, 4.0), "coach": (2.0, 4.0)}
 _RATES |= {"motorcycle": (6.0, 10.0), "moped": (1.1, 7.0)}
 ROAD_CLASSES = frozenset(_DEFAULTS)
@@ -36,10 +36,10 @@ _UNDEFINED = Element("vType", {})
 
 
 class Vehicle(NamedTuple):
-    """`spacing` is length plus minGap (m), and `tau` the desired time gap (s).
+    """A vehicle's parameters. `spacing` is length plus minGap (m), and `tau` the time gap (s).
 
-    `capacity_scale` is the user's factor on the capacity that SUMO's model gives them. `accel` and
-    `decel` are in m/s², and `sigma` is the driver's imperfection.
+    `capacity_scale` is the user's factor on the capacity that SUMO's model gives such vehicles.
+    `accel` and `decel` are in m/s², and `sigma` is the driver's imperfection.
     """
 
     spacing: float = 7.5
@@ -55,12 +55,12 @@ class Vehicle(NamedTuple):
         return min(limit * self.speed_factor, self.max_speed)
 
     def lane_capacity(self, limit: float) -> float:
-        """In SUMO's queue model, veh/s."""
+        """The capacity of one lane in SUMO's queue model, veh/s."""
         return self.capacity_scale / (_TAU_FF * self.tau + self.spacing / self.speed(limit))
 
 
 def class_name(name: str) -> str:
-    """A vClass under the name that SUMO gives it today."""
+    """The current name of a vClass, which may be given by a deprecated one."""
     return _OLD_CLASSES.get(name, name.removeprefix("public_"))
 
 

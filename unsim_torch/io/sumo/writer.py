@@ -28,7 +28,7 @@ from unsim_torch.io.sumo.terminals import route_edges
 from unsim_torch.io.sumo.vehicles import DEFAULT_TYPE
 from unsim_torch.scenario import Scenario
 
-# By default SUMO starts every vehicle from rest in one lane, which lets far fewer in than fit.
+# By default SUMO inserts every vehicle at rest in one lane, at a rate far below capacity.
 _ENTRY = {"departLane": "best", "departSpeed": "max"}
 _TIMING = {"depart", "begin", "end", "number", *RATES}
 _PLACES = {"from", "to", *ZONES, "fromJunction", "toJunction"}
@@ -72,7 +72,7 @@ def write_sumo_demand(
     pieces, untouched = share_out(scenario, flows, file.entries, start, file.fleet, by_route)
     writer, due = _Writer(scenario, file, by_route), _departures(file, start)
     last = len(file.order)
-    pieces.sort(key=lambda piece: piece.added)  # an original has the first claim to its id
+    pieces.sort(key=lambda piece: piece.added)  # Originals come first, so they keep their ids.
     timed = [
         (p.begin, last if p.entry is None else file.order.get(p.entry.element, last), element)
         for p in pieces
@@ -143,7 +143,7 @@ def _read_again(like: Files, scenario: Scenario, start: float) -> DemandFile:
             additional += config.additional
             scale = config.number("scale", 1.0)
             end = end if source.folders else config.end
-        elif is_xml(path):  # a table has nothing to keep
+        elif is_xml(path):  # A CSV table has no attributes to keep.
             routes.append(path)
     additional = distinct(additional)
     routes = distinct([*additional, *routes])[len(additional) :]
@@ -151,7 +151,7 @@ def _read_again(like: Files, scenario: Scenario, start: float) -> DemandFile:
 
 
 def _departures(file: DemandFile, start: float) -> dict[Element, float]:
-    """When each element is due. One without a time, such as a triggered car, keeps its place."""
+    """Each element's departure. One without a time, such as a triggered car, keeps its order."""
     due, latest = {}, start
     for element in file.order:
         key = "depart" if "depart" in element else "begin"
@@ -183,7 +183,7 @@ class _Writer:
     """Makes the elements of a route file.
 
     Attributes:
-        new_types: The types of vehicles that have no model, on routes that cars may not drive.
+        new_types: Types for new vehicles that copy no element, on routes that cars may not drive.
     """
 
     def __init__(self, scenario: Scenario, file: DemandFile, by_route: bool) -> None:
@@ -218,7 +218,7 @@ class _Writer:
             routed = "route" in element or element.all("route", "routeDistribution")
             for zone, edge in zip(ZONES, ("from", "to"), strict=True):
                 if attributes.pop(zone, None) and not (routed or edge in element):
-                    return  # SUMO does not get the zones
+                    return  # The element needs zones that SUMO does not load.
         scale = self._file.scale_of(element)
         if scale == 1 or not ("depart" in element or element.tag.lower().endswith("flow")):
             yield replace(element, attributes=attributes)
@@ -283,7 +283,7 @@ class _Writer:
         span = {"begin": time_text(piece.begin), "end": time_text(piece.end)}
         timetabled = piece.entry is not None and piece.entry.scheduled
         if piece.intact and (timetabled or not _is_counted(element, piece.end - piece.begin)):
-            # What SUMO would take from its clock is stated, so that another clock cannot change it.
+            # State the times that would default to SUMO's begin and end, which may change.
             open_ended = "end" not in element and not any(key in element for key in RATES)
             element.attributes.setdefault("begin", span["begin"])
             element.attributes |= {"end": span["end"]} if open_ended else {}

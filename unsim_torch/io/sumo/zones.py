@@ -22,7 +22,7 @@ class Zones:
         more: The taz elements of additional files.
 
     Attributes:
-        given: There are taz.
+        given: Whether any taz is defined.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Zones:
         return self._weights.keys() if self.given else [*self._network.edges, *self._network.closed]
 
     def by_weight(self, place: Place, user: Element) -> bool:
-        """Are trips shared among the place's edges as by od2trips? SUMO itself takes the best."""
+        """Whether trips split over the place's edges by weight (od2trips) or take the best one."""
         return (
             bool(place.edge) or place.zone in self._weighted or user.tag in ("tazRelation", "row")
         )
