@@ -76,7 +76,7 @@ def _run(args: argparse.Namespace) -> None:
     try:
         args.run(args)
     except OtherProblem:
-        # In earlier versions, the same command line read no junctions.
+        # Earlier versions read no junctions by default, so retry their checkpoints without them.
         if not getattr(args, "has_junctions", False):
             raise
         vars(args).update(typed, junctions=False)

@@ -92,7 +92,7 @@ def add_command(
 def add_scenario_arguments(parser: argparse.ArgumentParser, *, demand: bool = True) -> None:
     """The positional `network` and the readers' options, for `read_scenario`.
 
-    With `demand=False`, the help leaves out those for trips, which old command lines may hold.
+    With `demand=False`, options for trips are hidden from the help, but still accepted.
     """
     parser.add_argument(
         "network",

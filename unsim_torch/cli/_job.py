@@ -35,13 +35,13 @@ class Job:
         args: The parsed arguments. Their `network` and the files of its options count as inputs.
         title: The heading of the report, which the network's name completes.
         outputs: Names of the files that the job may write, besides report.html.
-        inputs: Other files and folders to keep from harm. `None` is skipped. Those that are opened
-            within `reading` need no mention.
+        inputs: Other files and folders that must not be overwritten. `None` is skipped. Files that
+            are opened within `reading` need not be listed.
 
     Attributes:
         report: What `finish` writes to report.html.
         progress: Whether the user wants progress shown.
-        settings: What the job worked out for itself, for the report's record of the run.
+        settings: The settings that the job chose itself, for the report's record of the run.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Job:
         return self._folder / name
 
     def wrote(self, files: Iterable[Path]) -> None:
-        """Enter files that a writer has put in the folder under names of its own choosing."""
+        """Record files that a writer has put in the folder under names that it chose."""
         self._written.update(dict.fromkeys(path.name for path in files))
 
     @contextmanager
@@ -94,7 +94,7 @@ class Job:
         self._check(files)
 
     def record_scenario(self, scenario: Scenario) -> None:
-        """Enter the network and its clock among the settings, and say if the step was picked."""
+        """Record the network and its clock in `settings`, and say if the time step was picked."""
         self.report.clock = clock = Clock(scenario._layout and scenario._layout.start_time)
         self.report.streets = dict(scenario.street_names)
         from_sumo = is_xml(getattr(self._args, "network", None))
@@ -113,7 +113,7 @@ class Job:
             say(f"The time step is {step}. --dt sets another.")
 
     def record_layer(self, layer: TrafficLayer) -> None:
-        """Enter the route choice rule, with all that it worked out, and the kernels that ran."""
+        """Record the route choice rule, with its resolved defaults, and the backend that ran."""
         native = layer._plan.backend.is_native(layer.default("demand").device)
         self.settings["Route choice"] = repr(layer.routing)
         self.settings["Backend"] = "native" if native else "jax"

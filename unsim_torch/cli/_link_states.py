@@ -1,6 +1,6 @@
-"""All that a simulation's tables and report say of its links, measured in one pass.
+"""The link measures for a simulation's tables and report, computed in one pass.
 
-Each of `Result`'s measures works through every link and step anew, which takes a city minutes.
+Each of `Result`'s measures works through every link and step again, which takes minutes for a city.
 """
 
 from collections.abc import Iterator, Sequence
@@ -40,7 +40,7 @@ class LinkStates(NamedTuple):
 
 
 def link_states(result: Result, edges: Sequence[float]) -> LinkStates:
-    """`edges` (s) are those of the intervals."""
+    """Measure every link, on the intervals between `edges` (s)."""
     road, dt = result._road(), result.dt
     short = max(result.scenario.duration / _NETWORK_INTERVALS, dt)
     clocks = [result._edges(interval) for interval in (edges, None, short)]
@@ -53,7 +53,8 @@ def link_states(result: Result, edges: Sequence[float]) -> LinkStates:
     share, longest = array(rows.relative_speed), np.maximum(free_time, result._steps * dt)
     total_length = length.sum() or np.inf
     delay = array(whole.time - whole.distance)[:, 0].clip(0) * dt
-    if (groups := result._by_group()) is not result:  # their times to cross may differ
+    # Lane groups of one link may differ in their crossing times.
+    if (groups := result._by_group()) is not result:
         with one_thread():
             (use,) = _uses(groups._road(), clocks[1:2])
         lost = array(use.time - use.distance)[:, 0].clip(0) * dt
@@ -73,7 +74,7 @@ def link_states(result: Result, edges: Sequence[float]) -> LinkStates:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """On a busy machine, torch's threads wait for each other far longer than a block takes."""
+    """Run torch on one thread. On a busy machine, threads wait far longer than a block takes."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -83,7 +84,7 @@ def one_thread() -> Iterator[None]:
 
 
 def _uses(road: Road, clocks: Sequence[torch.Tensor]) -> list[Use]:
-    """Every link's use on each clock's intervals. Links that nobody enters are passed over."""
+    """Each link's `Use` on the intervals of each of `clocks`. Unused links are skipped."""
     edges = torch.cat(list(clocks))
     time = edges.new_zeros(len(road.cum_in), len(edges) - 1)
     free = (x[:, None].to(time).expand_as(time).clone() for x in (road.free_time, road.free_speed))

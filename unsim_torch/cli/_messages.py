@@ -10,7 +10,7 @@ from unsim_torch._core.errors import some, warn
 from unsim_torch.plot._axes import printable
 from unsim_torch.result import Result
 
-_UNFINISHED = 0.01  # share of trips from which totals mislead
+_UNFINISHED = 0.01  # Totals mislead if more than this share of the trips is unfinished.
 
 # Quoted text is matched first and kept, since it may be a name from the user's files.
 _MENTION = re.compile(
@@ -26,7 +26,7 @@ def say(text: str) -> None:
 
 
 def warn_of_unfinished(result: Result, case: str = "") -> None:
-    """Warn if the totals of a run mislead. `case` tells it from others, as in " with tolls"."""
+    """Warn of gridlock or unfinished trips. `case` names the run, as in " with tolls"."""
     if gridlock := result.gridlock():
         warn(
             f"Gridlock{case} from {gridlock.time:,.0f} s, on links {some(gridlock.links)}. Try "

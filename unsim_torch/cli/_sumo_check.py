@@ -14,7 +14,7 @@ from unsim_torch.io.sumo._check import SumoRun, find_sumo, run_sumo
 from unsim_torch.observations import Observations
 from unsim_torch.scenario import Scenario
 
-# SUMO's error is much worse than ours if it passes both this ratio and this difference.
+# SUMO's error is much worse than ours if it exceeds both this ratio and this difference.
 _RATIO, _DIFFERENCE = 1.5, 0.1
 
 
@@ -31,7 +31,7 @@ def require_sumo(args: argparse.Namespace) -> None:
 def run(
     job: Job, config: Path, scenario: Scenario, counts: Sequence[Observations] = ()
 ) -> SumoRun | None:
-    """SUMO's run. A failure is a warning, so that the job's own results are still written."""
+    """Run SUMO. A failure is only a warning, so that the job's own results are still written."""
     with job.stage(f"Running SUMO on {config}"):
         try:
             return run_sumo(config, scenario, counts)

@@ -10,11 +10,11 @@ from unsim_torch._layer.topology import FreeFlowPaths
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.scenario import Scenario
 
-_MUCH = 0.15  # Drivers who avoid queues add about half of this share at most.
+_MUCH = 0.15  # Warn above this share of added distance. Avoiding queues adds about half as much.
 
 
 def route_lengths(scenario: Scenario, routes: Sequence[Route]) -> np.ndarray:
-    """In m. A route without links takes its fastest free-flow path, and is NaN if it has none."""
+    """Each route's length (m). A route without links takes the free-flow path, or else is NaN."""
     length = {name: scenario.link(name).length for name in scenario.links}
     ends = [*dict.fromkeys(x.destination for x in routes if x.destination and not x.links)]
     paths = FreeFlowPaths(scenario, ends) if ends else None

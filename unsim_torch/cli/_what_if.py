@@ -12,11 +12,11 @@ from unsim_torch.layer import TrafficLayer
 from unsim_torch.plot._axes import array
 from unsim_torch.result import Result
 
-_DEPARTURES = 6  # the parts of the demand's span, at whose middles trips are timed
+_DEPARTURES = 6  # Trips are timed at the middles of this many equal parts of the demand's span.
 
 
 class ZoneChanges(NamedTuple):
-    """By the zone where trips start."""
+    """Trips and their mean times, by the zone where they start."""
 
     zones: list[str]
     trips: np.ndarray  # (zones,) veh
@@ -24,7 +24,7 @@ class ZoneChanges(NamedTuple):
 
 
 def check_changes(layer: TrafficLayer, changes: list[Change]) -> dict[str, np.ndarray]:
-    """Their `changed_inputs`, if the layer's rule can take them."""
+    """Check that the layer's rule can take the changes, and return their `changed_inputs`."""
     scenario, rule = layer.scenario, layer.routing
     for x in changes:
         if x.kind == "toll" and "toll" not in rule.inputs:
@@ -41,7 +41,7 @@ def check_changes(layer: TrafficLayer, changes: list[Change]) -> dict[str, np.nd
 
 
 def run_changed(layer: TrafficLayer, changed: dict[str, np.ndarray]) -> Result:
-    """Where speeds vary in time, the run stops at each change and goes on from its state."""
+    """Simulate the changed case. At each change of speed, the run resumes from its state."""
     like = layer.default("demand")
     inputs = {name: torch.from_numpy(value).to(like) for name, value in changed.items()}
     if (speeds := inputs.pop("free_flow_speed", None)) is None:

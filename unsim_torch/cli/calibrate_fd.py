@@ -108,7 +108,7 @@ def run(args: argparse.Namespace) -> None:
     options |= {"progress": job.progress, "checkpoint": args.out / _CHECKPOINT}
 
     def unscreened() -> tuple[Detectors, CorridorFit]:
-        """A checkpoint of version 0.2 was fitted to every reading."""
+        """Fit to every reading, faulty or not, as a checkpoint of version 0.2 requires."""
         every = read_detectors(args.detectors or folder, scenario, day_first=args.day_first)
         found = calibrate_fd(scenario, every, **options)
         job.settings["Resumed"] = "from a checkpoint that left out no detector, and with them all"

@@ -142,7 +142,8 @@ def run(args: argparse.Namespace) -> None:
     if args.check_in_sumo:
         _sumo_check.require_sumo(args)
     if args.junctions is None and is_xml(args.network) and not is_config(args.network):
-        # A bare network names no model, and SUMO's mesoscopic one ignores junctions by default.
+        # A bare network does not say which SUMO model runs it, and the mesoscopic model ignores
+        # junctions by default.
         args.junctions = False
     with job.reading(args.network):
         scenario = _common.read_scenario(args)
@@ -158,7 +159,8 @@ def run(args: argparse.Namespace) -> None:
         data = _read_observations(args, scenario)
         counts, validation = data["counts"], data.get("validation")
         if args.period is None and is_config(args.network) and (period := _interval(counts)):
-            with contextlib.suppress(ValueError):  # Too many values leave the periods as they are.
+            # If the cut would give too many unknowns, the periods stay as they are.
+            with contextlib.suppress(ValueError):
                 _cut_periods(scenario, period)
         model = _model(args, scenario, has_turns(counts, validation))
     if validation is not None and (shared := _rows(counts).keys() & _rows(validation).keys()):
@@ -233,7 +235,7 @@ def _fit(
     except UnusableCheckpoint:
         if args.checkpoint:
             raise
-    # Like the other results in the folder, it gives way to those of this run.
+    # The job's own checkpoint is a result like the others, so this run may replace it.
     if job.progress:
         say(f"{checkpoint} is from other inputs or settings, so the fit starts afresh.")
     checkpoint.unlink()
@@ -307,7 +309,8 @@ def _interval(counts: Observations) -> float | None:
 
 
 def _cut_periods(scenario: Scenario, longest: float) -> None:
-    edges, last = scenario.demand_times, scenario.duration  # what departs later is not cut
+    # Periods after the end of the run are not cut.
+    edges, last = scenario.demand_times, scenario.duration
     if longest < scenario.dt:
         raise ValueError(f"--period {longest:g} is under one step of {scenario.dt:g} s. Raise it.")
     if (

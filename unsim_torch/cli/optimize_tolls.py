@@ -98,7 +98,7 @@ def run(args: argparse.Namespace) -> None:
         try:
             fit = _fit(job, args, layer, links)
         except OtherProblem:
-            # In version 0.1.0, the same command line meant logit.
+            # In version 0.1.0, the default rule of this command was logit.
             if not rule_is_open or rule_for_options(args, "logit", "smooth") == args.routing:
                 raise
             args.routing = "logit"

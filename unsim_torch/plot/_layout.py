@@ -10,7 +10,9 @@ from scipy.sparse.linalg import spsolve
 from unsim_torch.scenario import Scenario
 
 _PIVOTS = 50
-_MOST_SPREAD = 1.2  # Bends spread the links' scales this far, and a schematic map further.
+# The largest ratio between the quartiles of link length over drawn length. Bends give about this
+# much, and a schematic map gives more.
+_MOST_SPREAD = 1.2
 _MOST_REFINED = 1000  # nodes; refining takes all pairs' distances
 
 
@@ -21,7 +23,7 @@ def link_ends(scenario: Scenario) -> np.ndarray:
 
 
 def positions(scenario: Scenario) -> tuple[np.ndarray, bool]:
-    """(nodes, 2) coordinates, and whether all of them had to be made up."""
+    """(nodes, 2) coordinates, and whether they are a layout because the scenario has none."""
     xy = np.array([scenario.node(name)[1:3] for name in scenario.nodes], dtype=float)
     if not np.ptp(xy, axis=0).any():
         return _from_lengths(scenario), True
@@ -87,7 +89,7 @@ def _from_lengths(scenario: Scenario) -> np.ndarray:
     xy = vectors[:, [0, min(1, count - 1)]] * np.sqrt(sizes[[0, min(1, count - 1)]])
     if not refine:
         return xy
-    # Stress majorization parts the nodes that the projection put on one spot.
+    # Stress majorization separates the nodes that the projection put on one spot.
     xy = xy * far.max() / max(np.ptp(xy), 1e-9) + random.normal(0, 0.05, xy.shape)
     weight = np.divide(1, far**2, out=np.zeros_like(far), where=far > 0)
     inverse = np.linalg.inv(np.diag(weight.sum(axis=1)) - weight + 1 / count)

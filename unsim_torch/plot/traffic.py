@@ -44,8 +44,8 @@ def time_space(
 
     Args:
         links: The path, as names (str) or indices (int).
-        departures: Times (s) at which vehicles enter the first link, or how many to draw.
-            Those are equally many vehicles apart, so the lines crowd where traffic does.
+        departures: Times (s) at which vehicles enter the first link, or how many to draw. A number
+            spaces them evenly in the cumulative count, so the lines crowd where traffic does.
         during: The start and the end of what is shown, s. By default the whole run.
     """
     one_run(result)
@@ -100,7 +100,7 @@ def time_space(
 def cumulative_curves(result: Result, link: str | int, *, ax: "Axes | None" = None) -> "Axes":
     """The vehicles that have entered and left a link, by name (str) or index (int).
 
-    The shaded area is the delay: between the exits and where free flow would have put them.
+    The shaded area is the delay, between the exit curve and the exit curve of free flow.
     """
     one_run(result)
     scenario, row = result.scenario, int(result._links(link))
@@ -108,7 +108,7 @@ def cumulative_curves(result: Result, link: str | int, *, ax: "Axes | None" = No
     times, entered, left = map(array, (result.times, result.cum_in[row], result.cum_out[row]))
     road = result._road()
     link_of, step = road.grid()
-    # Who is on the link at time 0 goes on from where they are.
+    # Vehicles that are on the link at time 0 continue from their positions.
     place = 1 - step / road.free_time[row]
     started = road.passed(link_of[row, None], 0 * step, place.clamp(min=0))
     unhindered = array(started.where(place > 0, road.unhindered(link_of[row, None], step))[0])

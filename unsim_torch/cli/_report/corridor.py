@@ -186,7 +186,7 @@ def _add_errors(
 
 
 def _edges(fit: CorridorFit) -> np.ndarray:
-    """Of the intervals after the warm-up, s."""
+    """The edges of the intervals after the warm-up, s."""
     return fit.corridor.interval * np.arange(fit.first, fit.corridor.measured().flow.shape[-1] + 1)
 
 

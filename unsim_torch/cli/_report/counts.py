@@ -56,7 +56,8 @@ class Comparison:
     Attributes:
         observed: (rows,), veh.
         modelled: The same for each of `DEMANDS`, and for whatever `add` was given.
-        during: (rows,), whether trips depart in the row's interval. If they do in no row's, all.
+        during: (rows,), whether trips depart in the row's interval. All true if that holds for no
+            row.
     """
 
     def __init__(self, counts: Observations, estimate: DemandEstimate) -> None:
@@ -78,7 +79,7 @@ class Comparison:
         self.during = during.any(1) | ~during.any()
 
     def add(self, name: str, counts: Any) -> None:
-        """Enter other modelled counts, one for each row of the observations. NaN is unknown."""
+        """Add other modelled counts, one for each row of the observations. NaN is unknown."""
         self.modelled[name] = array(counts).clip(0)[self._rows]
 
     def error(self, demand: str) -> float:
@@ -90,7 +91,7 @@ class Comparison:
         return float(np.sqrt(np.mean(misses[known] ** 2)) / self._days[known].mean())
 
     def scored(self, demand: str, rows: Any = None) -> np.ndarray:
-        """Those of `rows`, by default the ones during the demand, that have traffic."""
+        """Which of `rows` have traffic. By default `rows` are those in which trips depart."""
         chosen = self.during if rows is None else rows
         return chosen & has_traffic(self.observed, self.modelled[demand])
 
@@ -99,7 +100,7 @@ class Comparison:
         return scores(*((x * self.hourly)[keep] for x in (self.observed, self.modelled[demand])))
 
     def site_means(self, demand: str) -> list[SiteMean]:
-        """Over each site's intervals during the demand. GEH is NaN at a site without traffic."""
+        """Each site's mean over the intervals with departures. GEH is NaN without traffic."""
         members, modelled, found = defaultdict(list), self.modelled[demand], []
         for row in np.flatnonzero(self.during).tolist():
             members[self.places[row]].append(row)

@@ -39,7 +39,7 @@ class Scale(NamedTuple):
 
     @classmethod
     def rising(cls, values: np.ndarray, least: float) -> "Scale":
-        """Round edges from `least` up, such that the top class holds a few links."""
+        """A scale with round edges from `least` up, whose top class holds a few links."""
         large = values[values >= least]
         top = np.quantile(large, 0.95) if len(large) else least
         ladder = (least * x * 10**power for power in itertools.count() for x in (1, 2, 5))
@@ -49,7 +49,7 @@ class Scale(NamedTuple):
 
     @classmethod
     def even(cls, values: np.ndarray) -> "Scale":
-        """Round edges at equal distances of 1 or more, among the bulk of the values."""
+        """A scale with round, evenly spaced edges at least 1 apart, over the bulk of the values."""
         low, high = np.quantile(values[values >= 1], (0.1, 0.9)) if (values >= 1).any() else (1, 1)
         step = round_up(max((high - low) / 5, high / 10, 1))
         first = max(round((low + high) / 2 / step - 1.5), 1)
@@ -64,7 +64,7 @@ class Scale(NamedTuple):
         return cls(edges, "+,.12g", _DIVERGING, (1.3, 1.0, 0.7, 1.0, 1.3))
 
     def reversed(self) -> "Scale":
-        """For values of which the low ones matter."""
+        """The reversed scale, which emphasises low values."""
         return self._replace(colours=self.colours[::-1], weights=self.weights[::-1])
 
     def classes(self, values: np.ndarray) -> np.ndarray:

@@ -71,5 +71,5 @@ def _described(path: Path) -> tuple[str, int | None, str]:
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
             return str(path), file.tell(), digest
-    except OSError:  # The file is gone by now.
+    except OSError:  # The file has been removed since it was read.
         return str(path), None, "could not be read"

@@ -18,7 +18,7 @@ from unsim_torch.plot.traffic import _draw_macroscopic
 from unsim_torch.result import Result
 
 _WORST = 15
-_MOST_TRACED = 5_000_000  # A trajectory takes tables of all links and steps, so a city gets none.
+_MOST_TRACED = 5_000_000  # Trajectories need tables of links times steps, so larger runs get none.
 _KPH = PER_HOUR / PER_KM
 _LEAST_DELAY = 0.01  # veh h
 _LOAD = Scale((0.5, 0.7, 0.85, 0.95))
@@ -144,7 +144,7 @@ def _under_way(result: Result, ax: Any) -> Any:
 
 
 def _corridor(layer: TrafficLayer, delay: np.ndarray, volume: np.ndarray) -> tuple[list[str], str]:
-    """The worst link, and a path through it that follows its queue back and its traffic on."""
+    """A path through the link with the most delay, along the worst neighbours, and that link."""
     scenario = layer.scenario
     links = {name: scenario.link(name) for name in scenario.links}
     rank = dict(zip(links, zip(delay.tolist(), volume.tolist(), strict=True), strict=True))

@@ -7,7 +7,7 @@ from unsim_torch.cli._report.counts import SUMO, Comparison
 from unsim_torch.fit.demand import DemandEstimate
 
 _USUAL_SHARE = 0.85
-_TIE, _LEAST_GAP = 0.05, 0.005  # Errors this close, relatively or absolutely, are the same.
+_TIE, _LEAST_GAP = 0.05, 0.005  # Errors within this relative or absolute difference tie.
 
 
 def verdict(estimate: DemandEstimate, sets: Mapping[str, Comparison]) -> Iterator[str]:
