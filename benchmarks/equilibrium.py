@@ -78,6 +78,10 @@ def gradients(scenario):
     differences = {k: torch.stack([difference(k, x) for x in own]) for k, own in moves.items()}
     for name, values in differences.items():
         yield f"differences by {name}, veh h: {', '.join(f'{x / 3600:.2f}' for x in values)}"
+    # The differences have an error of their own, which shows when their step is halved.
+    halved = torch.stack([difference("toll", x / 2) for x in moves["toll"]])
+    cosine = torch.cosine_similarity(halved, differences["toll"], 0)
+    yield f"differences by toll, at half the step: cosine {cosine:.3f} with those above"
     for terms in (1, 40, 100):
         inputs = {name: value.clone().requires_grad_() for name, value in start.items()}
         result = ut.TrafficLayer(scenario, ut.Equilibrium(terms=terms))(**inputs)

@@ -157,7 +157,7 @@ def report(rounds: int, jobs: list[Job], data: Path, release: str) -> None:
     for _ in range(rounds):
         for worker in workers:
             worker.times += worker.ask(worker.job.calls)
-    base = statistics.median(workers[0].times)
+    base = statistics.median(workers[0].times) / dict(jobs[0].options).get("batch", 1)
     for worker in workers:
         worker.process.communicate()
         usual, batch = statistics.median(worker.times), dict(worker.job.options).get("batch", 1)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from unsim_kernels.layout import history
 from unsim_kernels.layout.clock import Settings
 from unsim_kernels.layout.history import Rows, Tables
+from unsim_kernels.layout.rows import apart
 from unsim_kernels.model import routing
 from unsim_kernels.model.parameters import Parameters
 from unsim_kernels.model.step import Frame
@@ -28,7 +29,15 @@ def find_costs(
     settings: Settings, frame: Frame, params: Parameters, tables: Tables, block: Array
 ) -> tuple[Array, Tables]:
     """The block's link costs, and the tables with the rule's next memory."""
-    cost, memory = _costs(settings, frame, params, history.reader(tables), block)
+    read = history.reader(tables)
+
+    def read_apart(name: str, at: Array) -> Array | None:
+        if name != "memory" or name not in tables:
+            return read(name, at)
+        # If XLA fused the memory's read with its write, it would copy the whole table each block.
+        return apart(get, tables[name], at)
+
+    cost, memory = _costs(settings, frame, params, read_apart, block)
     if not settings.rule.has_gradient:
         cost, memory = lax.stop_gradient((cost, memory))
     if "memory" in tables:
@@ -62,8 +71,14 @@ def undo_costs(
     d_memory = jnp.zeros_like(memory)
     if "memory" in tables:
         row, table = frame.clock.update[block] + 1, d_tables["memory"]
-        d_tables, d_memory = d_tables | {"memory": put(table, row, d_memory)}, get(table, row)
+        d_memory = apart(get, table, row)
+        # The zeros depend on the read, which lets XLA clear the row in place after reading it.
+        d_tables = d_tables | {"memory": put(table, row, d_memory - d_memory)}
     gain, d_rows = undo(routing.Costs(d_cost, d_memory))
+    if "counts" in at:  # One scatter takes XLA less time than several small ones.
+        at["counts"], d_rows["counts"] = (
+            (jnp.concatenate([x.ravel() for x in parts["counts"]]),) for parts in (at, d_rows)
+        )
     return jax.tree.map(jnp.add, d_params, gain), history.add(d_tables, at, d_rows)
 
 

@@ -61,3 +61,11 @@ def test_trips_on_given_routes_are_named():
     with pytest.warns(ut.TrafficWarning, match=r"'bridge'.*\('o', 'd'\).*GivenRoutes knows no"):
         out = bridge(ut.GivenRoutes())(inflow_capacity=closing(1))
     assert out.completed_trips() == 0
+
+
+def test_the_warning_adds_up_the_closed_exits_of_one_node():
+    links = [("west", "a", "m"), ("south", "b", "m"), ("onward", "m", "d")]
+    trips = [("a", "d", 0, 100, 0.3), ("b", "d", 0, 100, 0.2)]
+    layer = ut.TrafficLayer(build(600, links, trips), ut.FixedTurns())
+    with pytest.warns(ut.TrafficWarning, match="50 vehicles are stuck at the closed link 'west', "):
+        layer(outflow_capacity=torch.tensor([[0], [0], [torch.inf]]))

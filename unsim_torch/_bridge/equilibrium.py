@@ -83,7 +83,8 @@ class Solver(Engine):
                 recorded = None  # Free the last loading before the next one is allocated.
                 recorded = load(pace)
                 gaps.append(gap := _gap(recorded[0]["gap"]))
-                best, lowest = _where(gap > lowest, best, inputs["routes"]), np.fmin(gap, lowest)
+                best = _where((gap <= lowest) | (count == 1), inputs["routes"], best)
+                lowest = np.fmin(gap, lowest)
                 recent = np.array(gaps[-_SETTLED:])
                 going = going & (gap > (goal if count < asked else max(goal, _LAGGING_GAP)))
                 going &= (count < _SETTLED) | (recent.max(0) > _LEVEL * recent.min(0))

@@ -56,7 +56,10 @@ def warn_of_stuck(plan: Plan, inputs: dict[str, Tensor], curves: dict[str, Tenso
                 found[f"link {link.name!r}"] = node, link.name, count
     found = {place: x for place, x in found.items() if x[2] > _FEW}
     if found:
-        _say(plan, found, float(sum({node: count for node, _, count in found.values()}.values())))
+        # Several closures at one node may hold the same vehicles, which count only once.
+        nodes, _, counts = zip(*found.values(), strict=True)
+        held = torch.zeros_like(at_node).index_add(0, torch.tensor(nodes), torch.stack(counts))
+        _say(plan, found, float(held.minimum(at_node).sum()))
     return bool(found)
 
 

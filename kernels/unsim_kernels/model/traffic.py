@@ -1,6 +1,7 @@
 """The traffic at a route update, as a routing rule sees it."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -73,6 +74,10 @@ class Traffic:
 
     def exit_queue(self) -> Array:
         """Vehicles that would have left in free flow, and have not."""
+        return self._exit_queue
+
+    @cached_property
+    def _exit_queue(self) -> Array:
         lag = self._params.forward.lag[0]
         if (lags := self._read("lags", self._step)) is not None:
             lag = take(lags[0], self._network.sender_of[: len(lag)])

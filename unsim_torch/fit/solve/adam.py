@@ -66,8 +66,8 @@ def minimize(
         problem: What `loss` depends on (layers, observations, tensors, numbers, in a tuple).
             A checkpoint of another problem, start or setting is refused.
     """
-    stopping = Stopping(whole("steps", steps), seconds, patience, tolerance, score_every)
     steps, lr = whole("steps", steps), number("lr", lr, positive=True)
+    stopping = Stopping(steps, seconds, patience, tolerance, score_every)
     for name, value in (("final_lr", final_lr), ("clip", clip)):
         if value is not None:
             number(name, value, positive=True)
