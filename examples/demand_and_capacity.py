@@ -4,7 +4,7 @@
 
 The survey is poor and the map overrates the roads. A free parameter for every entry lowers the
 loss and learns neither. Priors say which errors go together: those of a zone's trips, and those
-of all the roads. The few links that reach their capacity then speak for the others.
+of all the roads. The few links that reach their capacity then determine a factor common to all.
 """
 
 import argparse

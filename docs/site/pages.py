@@ -15,7 +15,7 @@ MOVED = {
     "CONTRIBUTING.md": "contributing.md",
     "benchmarks/README.md": "benchmarks.md",
     "LICENSE": "licence.md",
-    "examples": "examples/index.md",
+    "examples/README.md": "examples.md",
 } | {f"examples/{script.name}": f"examples/{script.stem}.md" for script in EXAMPLES}
 # What public functions return, and no module exports: by the module that defines it.
 RECORDS = {
@@ -81,13 +81,10 @@ def options(name: str) -> str:
 
 
 def example_pages() -> dict[str, str]:
-    pages, rows = {}, ""
-    for script in EXAMPLES:
-        code = read(script)
-        pages[f"examples/{script.stem}.md"] = f"# {script.name}\n\n````python\n{code}````\n"
-        about = ast.get_docstring(ast.parse(code)).splitlines()[0]
-        rows += f"| [{script.name}]({script.stem}.md) | {about} |\n"
-    return pages | {"examples/index.md": f"# Examples\n\n| script | what |\n| --- | --- |\n{rows}"}
+    return {
+        f"examples/{script.stem}.md": f"# {script.name}\n\n````python\n{read(script)}````\n"
+        for script in EXAMPLES
+    }
 
 
 def site_path(path: str) -> str:

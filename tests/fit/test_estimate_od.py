@@ -220,6 +220,7 @@ def test_the_encoder_beats_the_historical_mean_on_links_without_detectors():
     assert errors["encoder"] < errors["gravity"] < errors["prior"]
 
 
+@pytest.mark.slow
 def test_the_ensembles_intervals_hold_the_truth_and_are_not_vacuous():
     for inside, width in script("examples/demand_uncertainty.py").values():
         assert inside > 0.8

@@ -46,6 +46,7 @@ def table(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_a_congested_city():
     city = synthetic.city(7, duration=5400, load=1.1, seed=3)
     counts = synthetic.simulate_counts(ut.TrafficLayer(city.scenario), noise=False, interval=900)

@@ -111,6 +111,7 @@ def test_plans_can_be_learned():
     assert layer.phase_duration.sum() < 60
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_from_its_state():
     layer, inputs = draw(0, LOGIT, family=CONTROLLED)
     whole, state = layer(**inputs), layer(**inputs, until=85).state

@@ -296,6 +296,7 @@ def test_a_batch_holds_different_times_of_day():
         )
 
 
+@pytest.mark.slow
 def test_states_of_one_time_stack_as_they_are():
     states = [LAYER(until=110, demand=k * LAYER.default("demand")).state for k in (1, 2)]
     same(LAYER(state=ut.State.stack(states)[1]).cum_in, LAYER(state=states[1]).cum_in)

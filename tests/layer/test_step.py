@@ -52,13 +52,13 @@ def slow(*values):
 @pytest.mark.parametrize(
     ("routing", "composition", "family", "backend"),
     [
-        (SMOOTH, "fifo", CONTROLLED, "auto"),
+        slow(SMOOTH, "fifo", CONTROLLED, "auto"),
         slow(LOGIT, "fifo", TOWN, "auto"),
         slow(LOGIT, "mixed", TOWN, "auto"),
         slow(ut.DUO(35), "cumulative", TOWN, "auto"),
         slow(ut.FreeFlowRoutes(), "fifo", TOWN, "auto"),
         slow(ut.FixedTurns(), "fifo", CONTROLLED, "auto"),
-        (ut.GivenRoutes(), "fifo", CONTROLLED, "auto"),
+        slow(ut.GivenRoutes(), "fifo", CONTROLLED, "auto"),
         slow(SMOOTH, "fifo", TOWN, "jax"),
         slow(ut.GivenRoutes(), "fifo", CONTROLLED, "jax"),
     ],
@@ -87,6 +87,7 @@ def test_chained_steps_equal_one_call_wherever_they_are_cut(routing, composition
             assert error <= 1e-7 * max(float(theirs.abs().max()), 1), (seed, name)
 
 
+@pytest.mark.slow
 def test_a_batch_of_episodes_from_one_start():
     start = LAYER.state_from(torch.tensor([0.02, 0.05, 0.1, 0.0]), origin_queue=torch.ones(1))
 
@@ -180,6 +181,7 @@ def test_a_state_is_as_large_as_the_traffic_under_way():
     assert sizes[0] == sizes[4] == sizes[-1] < 200 < sizes[6]
 
 
+@pytest.mark.slow
 def test_queues_outgrow_their_room(monkeypatch):
     monkeypatch.setattr("unsim_torch._parts.form._SMALL_QUEUE", 0)
     monkeypatch.setattr("unsim_torch._parts.form._QUEUE_ROOM", 0.5)

@@ -7,6 +7,7 @@ import re
 import runpy
 import subprocess
 import sys
+import tomllib
 import typing
 from pathlib import Path
 from types import SimpleNamespace
@@ -19,6 +20,7 @@ from unsim_torch import measures
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OTHERS = [ROOT / name for name in ("CONTRIBUTING.md", "benchmarks/README.md", "examples/README.md")]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 # A member has a heading of its own, or is listed among the attributes or arguments of its class.
 DESCRIBED = r'<h3 id="[\w.]*\.(\w+)"|<b><code>(?:<[^>]*>)*(\w+)'
@@ -47,13 +49,17 @@ def test_snippets_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("error:The gradient grew")
 @pytest.mark.filterwarnings("error::unsim_torch.TrafficWarning")
-def test_the_readme_loop_learns():
+def test_the_readme_names_a_toll_that_helps(capsys):
     found = run(PAGES[0])
-    start = ut.TrafficLayer(found["city"], found["layer"].routing)()
-    assert found["loss"] < 0.01 * (start.link_counts(300) - found["counts"]).square().mean()
+    link = re.search(r"on link (\S+)\.", capsys.readouterr().out)[1]
+    toll = found["layer"].default("toll")
+    toll[found["city"].link_index(link)] += 0.1
+    saved = found["hours"] - found["layer"](toll=toll).total_travel_time() / 3600
+    assert saved.item() == pytest.approx(-0.1 * found["toll"].grad.min().item(), rel=0.1)
+    assert saved > 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.parametrize("page", PAGES + OTHERS, ids=lambda p: str(p.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     prose = re.sub(r"`[^`\n]+`", "", page.read_text("utf-8"))
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
@@ -67,6 +73,16 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_index_lists_every_example():
+    listed = re.findall(r"\]\((\w+\.py)\)", (ROOT / "examples" / "README.md").read_text("utf-8"))
+    assert sorted(listed) == sorted(script.name for script in (ROOT / "examples").glob("*.py"))
+
+
+def test_the_citation_has_the_packages_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_the_faq_quotes_real_messages():
