@@ -220,6 +220,7 @@ def test_bad_input_is_named(road, options, message):
         calibrate_fd(*road, **options)
 
 
+@pytest.mark.slow
 def test_the_command_agrees_with_the_function_and_resumes(road, tmp_path):
     scenario, data = road
     folder, out = tmp_path / "road", tmp_path / "out"

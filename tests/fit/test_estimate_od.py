@@ -175,6 +175,7 @@ def test_the_command_writes_demand_that_gives_its_counts(tmp_path, capsys):
     assert main([*arguments, "--out", str(folder)]) == 2
 
 
+@pytest.mark.slow
 def test_the_demo_prints_errors_that_fall(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0

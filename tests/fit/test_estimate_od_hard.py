@@ -68,6 +68,7 @@ def freeway(trips):
     return build(4200, links, demands, dt=30)
 
 
+@pytest.mark.slow
 def test_a_flat_prior_gives_way_to_very_uneven_demand():
     large = {(0, 7): 5000, (0, 2): 1500, (3, 7): 1200, (5, 6): 900}
     truth = freeway(lambda *pair: large.get(pair, 2))
@@ -202,6 +203,7 @@ def test_speeds_or_probes_tell_how_many_wait_behind_a_full_link(queue, kind):
     assert getattr(estimate, f"{kind[:-1]}_error") < 0.02
 
 
+@pytest.mark.slow
 def test_speeds_reveal_a_bottleneck_that_the_network_lacks(queue):
     road = ut.TrafficLayer(lane_drop(0.8, 0.3), ut.FreeFlowRoutes())
     options = {"speeds": queue["speeds"], "learn_capacity": True}
@@ -220,6 +222,7 @@ def test_speeds_above_the_free_flow_speed_are_pointed_out(queue):
     assert estimate.speed_error == pytest.approx(1 / 3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_command_goes_on_with_more_steps_and_starts_afresh_for_other_data(tmp_path, capsys):
     folder, out = tmp_path / "net", tmp_path / "out"
     write_gmns(folder, fork())

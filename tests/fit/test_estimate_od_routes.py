@@ -98,6 +98,7 @@ def driveway():
     return s
 
 
+@pytest.mark.slow
 def test_an_uncounted_minor_road_gets_no_more_than_it_can_carry(driveway):
     estimate = ut.estimate_od(driveway, Observations(["on"], [0], [4000], [1000]), **QUIET)
     main, drive = (3600 * estimate.route_demand[:, 0]).tolist()

@@ -104,6 +104,7 @@ def test_light_traffic_gets_a_shorter_cycle_and_heavy_traffic_a_longer_one():
     assert [float(fit.phase_duration[:5].sum()) for fit in (light, heavy)] == [30, 100]
 
 
+@pytest.mark.slow
 def test_signals_that_gain_little_or_are_actuated_stay_exactly_as_they_were():
     layer = layer_of(street(actuated=True))
     with pytest.warns(ut.TrafficWarning, match="'B' respond to traffic"):

@@ -39,6 +39,7 @@ def test_every_vehicle_takes_its_route_however_long_it_queues(neck, backend):
 
 
 @BACKENDS
+@pytest.mark.slow
 def test_without_routes_it_gives_the_curves_of_free_flow_routing_also_in_a_queue(backend):
     given, routed = (
         ut.TrafficLayer(fork(), rule, backend=backend).double()
@@ -63,6 +64,7 @@ def test_a_route_may_loop_and_pass_its_own_destination():
 
 @BACKENDS
 @pytest.mark.parametrize("scale", [1, 0])
+@pytest.mark.slow
 def test_the_gradient_of_a_count_is_the_routes_that_pass_also_on_an_empty_network(scale, backend):
     layer = layer_of(crossing(), backend=backend)
     flow = (scale * layer.default("route_demand")).requires_grad_()

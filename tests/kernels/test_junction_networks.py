@@ -49,6 +49,7 @@ def test_costs_are_means_over_the_lanes_and_shares_add_up():
 
 @pytest.mark.parametrize("rule", ["given", "smooth"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_gradients_agree_with_differences(rule, seed):
     layer, inputs = draw(seed, EVERY_RULE[rule], family=CONTROLLED, load=0.15, closures=False)
     found, rng = gradients(layer, inputs), np.random.default_rng(seed)

@@ -121,6 +121,7 @@ def test_a_run_goes_on_from_its_state():
 
 
 @pytest.mark.parametrize("routing", [ut.DUO(), ut.SmoothDUO(0.5, 60), ut.FixedTurns()], ids=repr)
+@pytest.mark.slow
 def test_a_new_run_starts_from_the_lane_groups_of_another(routing):
     """After whole cycles, and under steady demand, the new run is the rest of the first."""
     layer = ut.TrafficLayer(signalled(), routing).double()

@@ -96,6 +96,7 @@ def assert_continues(runs, long):
     ],
     ids=["smooth", "logit", "mixed", "turns"],
 )
+@pytest.mark.slow
 def test_chained_windows_equal_one_run(routing, options):
     queues = 0
     for seed, load in enumerate([0.1, 0.4, 0.8, 1.5]):
@@ -174,6 +175,7 @@ ROUTING = ut.LogitDUO(scale=0.03, interval=50)
 LAYER = ut.TrafficLayer(scenario(), ROUTING).double()
 
 
+@pytest.mark.slow
 def test_a_started_run_can_be_cut_and_continued():
     start = LAYER(until=150).state.as_start()
     first = LAYER(state=start, until=110)
@@ -205,6 +207,7 @@ def test_rolling_in_float32_neither_grows_nor_drifts():
     assert abs(by_destination - out.unfinished()) < 0.01
 
 
+@pytest.mark.slow
 def test_a_queue_that_never_moves_has_a_bounded_state(monkeypatch):
     monkeypatch.setattr("unsim_torch._start.rebase._LONGEST_WAIT", 300)
     shut, state = torch.tensor([[1.0], [1], [0], [0]]), None
@@ -278,6 +281,7 @@ def times_of_day():
     ]
 
 
+@pytest.mark.slow
 def test_a_batch_holds_different_times_of_day():
     starts = times_of_day()
     stacked = ut.State.stack(starts)

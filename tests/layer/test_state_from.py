@@ -166,6 +166,7 @@ def loss(x):
     return out.total_travel_time() / 100 + early
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     found = gradient(loss, POINT)
     close(found, differences(loss, POINT, 1e-7), 1e-6)
@@ -185,6 +186,7 @@ def test_gradients_under_smooth_duo_with_a_limit():
     close(gradient(total, x), differences(total, x, 1e-7), 1e-6)
 
 
+@pytest.mark.slow
 def test_on_empty_links_the_gradient_is_that_of_a_first_vehicle():
     density = numbers(0, 0).requires_grad_()
     run(ROAD.state_from(density)).total_travel_time().backward()

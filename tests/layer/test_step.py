@@ -117,6 +117,7 @@ def test_a_result_covers_its_step():
         close(sum(parts), getattr(whole, total)())
 
 
+@pytest.mark.slow
 def test_periods_split_the_step_and_a_single_demand_holds_for_it():
     meter = torch.full((4, 30), torch.inf, dtype=torch.float64)
     meter[0, 12:14] = 0.1
@@ -228,6 +229,7 @@ def test_vehicles_keep_their_places_under_a_new_speed_limit(routing, backend, li
     assert float(sum(out.completed_trips() for out in results)) == pytest.approx(250, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_gradient_by_a_sequence_of_speed_limits():
     layer = motorway()
 

@@ -58,6 +58,7 @@ def test_the_problem_is_congested_and_curved(jacobian, hessian):
     assert hessian.abs().min() > 1e-4
 
 
+@pytest.mark.slow
 def test_gradcheck_in_both_modes_and_batched():
     assert torch.autograd.gradcheck(
         outputs,
@@ -131,6 +132,7 @@ def test_vectorized_jacobian_simulates_once(jacobian, runs):
     assert runs == ["record", "pull"]
 
 
+@pytest.mark.slow
 def test_jacfwd(jacobian):
     close(func.jacfwd(outputs)(point()), jacobian, 1e-7)
 

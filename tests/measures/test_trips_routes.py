@@ -137,6 +137,7 @@ def test_gradients_through_route_choice(routing, entries, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_example_prints_the_papers_tables(capsys):
     example = Path(__file__).parents[2] / "examples" / "paper_derivatives.py"
     runpy.run_path(str(example), run_name="__main__")

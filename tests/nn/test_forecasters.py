@@ -63,6 +63,7 @@ def test_a_gap_is_filled_from_before_it():
 
 
 @pytest.mark.parametrize("size", [0.1, 30])
+@pytest.mark.slow
 def test_no_parameters_or_readings_make_an_input_impossible(size):
     torch.manual_seed(0)
     ends = torch.nn.ModuleList([nn.StateEncoder(LAYER, STEADY), nn.DemandForecaster(LAYER, STEADY)])

@@ -66,6 +66,7 @@ def test_a_scenario_file_opens(name):
 
 
 @pytest.mark.parametrize("name", later.ESTIMATES)
+@pytest.mark.slow
 def test_an_estimate_of_demand_goes_on_from_its_checkpoint(name, tmp_path):
     file, before = copied(f"estimate_{name}", tmp_path)
     history = later.ESTIMATES[name](file, 12).history
@@ -81,6 +82,7 @@ def test_the_command_goes_on_from_its_checkpoint(tmp_path):
 
 
 @pytest.mark.parametrize("name", later.INTERRUPTED)
+@pytest.mark.slow
 def test_an_interrupted_batch_of_fits_goes_on(name, tmp_path):
     file, before = copied(name, tmp_path)
     fit = later.INTERRUPTED[name](make.scenario(), make.counts(), checkpoint=file, steps=6)
