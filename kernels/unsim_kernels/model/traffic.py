@@ -14,6 +14,7 @@ from unsim_kernels.model.parameters import Parameters
 from unsim_kernels.numerics import known, not_negative, take, take_or
 
 _SEGMENTS = 5
+_TIE = 64  # units of rounding, within which a mean limit counts as equal to a rate
 _CYCLE = 120.0  # s. Over this long, a signal averages to its green share and a closure to zero.
 _CLOSED = 1e-4  # veh/s, the rate that stands for zero
 
@@ -122,7 +123,8 @@ class Traffic:
             if (limits := self._limits(name, steps)) is not None:
                 limit = take(limits.mean(0), slot) / dt
                 limit = jnp.where(limit > _CLOSED, limit, _CLOSED)
-                rate = jnp.where(limit < rate, limit, rate)
+                # A mean that equals the rate may round either way, so a tie needs a margin.
+                rate = jnp.where(limit < rate * (1 - _TIE * jnp.finfo(rate.dtype).eps), limit, rate)
         return 1 / rate
 
     def _newell(self, curves: Curves, waves: Waves) -> Array:
