@@ -98,3 +98,13 @@ def test_on_a_grid_of_100_m_links_only_loop_free_keeps_to_shortest_paths():
     assert LOOPS["excess_distance"](100, [1 / 60, 0.1], loop_free=True) == pytest.approx(
         [0, 0], abs=1e-9
     )
+
+
+@pytest.mark.filterwarnings("ignore:2 links are shorter")
+def test_a_connector_of_zero_time_costs_a_step_and_so_invites_no_loops():
+    instant = {"length": 1400, "free_flow_speed": 1e5}
+    links = [("road", "o", "d"), ("in", "o", "zone", instant), ("out", "zone", "o", instant)]
+    out = ut.TrafficLayer(build(1800, links, [("o", "d", 0, 600, 0.1)], dt=30)).double()()
+    assert out.link_costs()[:, 0].tolist() == pytest.approx([50, 30, 30])
+    # The loop costs 60 s, so the logit's odds on it are exp(-0.1 * 60) at each pass.
+    assert out.cum_in[1, -1].item() == pytest.approx(60 * math.exp(-6), rel=1e-6)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 Values = Any  # a JAX array or a torch tensor
 
 _LEAST_TIME = 0.01  # steps. A smaller link cost would be lost in the rounding of a path's cost.
+_FASTEST_ROAD = 1e4  # m/s. The readers give a connector of zero time ten times this speed.
 
 
 class Ops(NamedTuple):
@@ -51,7 +52,8 @@ def waves(
 def stretch(ops: Ops, length: Values, inputs: Mapping[str, Values], dt: float) -> Values:
     """The seconds added to stretch a short link to one step, which route choice leaves out.
 
-    A connector has no length but costs the whole step, since free links would invite loops.
+    A connector, which has no length or takes no time, costs the whole step. Free links would invite
+    loops.
     """
     if "diagram_flow" in inputs:
         time = length * inputs["diagram_density"][..., 0] / inputs["diagram_flow"][..., 0]
@@ -59,8 +61,9 @@ def stretch(ops: Ops, length: Values, inputs: Mapping[str, Values], dt: float) -
         time = length / inputs["free_flow_speed"]
     if "crossing_time" in inputs:
         time = time + inputs["crossing_time"]
+    is_road = (length > 0) & (length < _FASTEST_ROAD * time)
     time = ops.where(time > _LEAST_TIME * dt, time, _LEAST_TIME * dt)
-    return ops.where((length > 0) & (time < dt * (1 - 1e-6)), dt - time, 0)
+    return ops.where(is_road & (time < dt * (1 - 1e-6)), dt - time, 0)
 
 
 def least_inflow(ops: Ops, capacity: Values, limit: Values, spillback: Values) -> Values:
