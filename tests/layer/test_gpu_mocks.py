@@ -85,6 +85,10 @@ def test_the_value_and_its_gradient_lower_for_cuda(monkeypatch, work):
     program, fixed, arrays = caught.value.args
 
     def both(fixed, arrays):
+        if not program.wanted:  # A short step keeps no tape, so its gradient simulates again.
+            outputs, _ = programs.record(program, fixed, arrays)
+            again = program._replace(wanted=frozenset(inputs))
+            return outputs, programs.derive(again, fixed, arrays, outputs)
         outputs, saved = programs.record(program, fixed, arrays)
         shapes = tuple((name, x.shape) for name, x in outputs.items())
         return outputs, programs.pull(programs.Pull(shapes, False, False), fixed, saved, outputs)

@@ -100,7 +100,7 @@ class Simulation:
         else:
             speed = self.inputs["free_flow_speed"][i]
         time = length / speed + self.crossing.get(name, 0)
-        return max(self.dt - max(time, self.dt / 100), 0) if length else 0
+        return max(self.dt - max(time, self.dt / 100), 0) if 0 < length < 1e4 * time else 0
 
     def _outlinks(self, node):
         return [name for name in self.links if self.scenario.link(name).from_node == node]
