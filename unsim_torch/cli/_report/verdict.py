@@ -19,8 +19,8 @@ def verdict(estimate: DemandEstimate, sets: Mapping[str, Comparison]) -> Iterato
 def _unseen(estimate: DemandEstimate, validation: Comparison | None) -> Iterator[str]:
     if (test := estimate.cross_validation) is None:
         yield (
-            "The estimate was not cross-validated, which takes at least four counted sites. The "
-            "fitted counts cannot tell whether it beats the prior on other roads."
+            "The estimate was not cross-validated: that was turned off, or fewer than four sites "
+            "have counts. The fitted counts cannot tell whether it beats the prior on other roads."
         )
     else:
         prior, constant = (_against(test.error, x) for x in (test.prior_error, test.constant_error))
