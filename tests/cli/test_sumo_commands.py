@@ -3,15 +3,18 @@
 import csv
 import os
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import unsim_torch as ut
+from problems import build
 from report_support import Page
 from sumo_support import ENTRY, SUMO_HOME, call, convert, elements, xml
 from unsim_torch.cli import main
+from unsim_torch.cli._trip_lengths import warn_of_detours
 from unsim_torch.io.sumo._check import find_sumo, run_sumo
 
 LOOP = '<inductionLoop id="d1" lane="in_0" pos="10" period="3600" file="loops.xml"/>'
@@ -119,6 +122,16 @@ def test_a_logits_detours_are_warned_of(folder, capsys):
     assert run(f"{line} --routing logit") == 0
     figures = f"{summary()['total_distance']:,.1f} km, where their fastest free-flow paths have"
     assert f"{figures} {direct:,.1f} km" in capsys.readouterr().err
+
+
+def test_detours_are_warned_of_when_they_add_time_but_little_distance():
+    """One of ten trips of 50 s takes a loop of two 10 m links, each a step of 50 s."""
+    loop = [("out", "o", "x", {"length": 10}), ("back", "x", "o", {"length": 10})]
+    scenario = build(600, [("road", "o", "d"), *loop], [("o", "d", 0, 100, 0.1)], dt=50)
+    with warnings.catch_warnings(action="ignore"):
+        layer = ut.TrafficLayer(scenario)
+    with pytest.warns(ut.TrafficWarning, match="0% to the distance and 20% to the free-flow time"):
+        warn_of_detours(layer, np.array([10 * 1000, 10, 10]))
 
 
 @pytest.mark.parametrize(

@@ -17,23 +17,13 @@ from reference.rules import INTERVAL
 
 pytestmark = [short_links_expected, pytest.mark.filterwarnings("ignore:.*are stuck at")]
 unconverged = pytest.mark.filterwarnings("ignore:The (equilibrium has not|routes have fallen)")
-WIDE = {"capacity": 2.0, "jam_density": 1.0}
+ROOT = Path(__file__).parents[2]
+EXACT = runpy.run_path(ROOT / "benchmarks" / "exact_equilibria.py")
+exact_total = EXACT["two_routes_total"]
 
 
 def two_routes(**options):
-    """A fast road of 100 s that lets 0.5 veh/s out, and a slow one of 300 s, under 1 veh/s."""
-    fast = {"length": 2000, "outflow_capacity": 0.5, **WIDE}
-    links = [("fast", "o", "d", fast), ("slow", "o", "d", {"length": 6000, **WIDE})]
-    s = build(2000, links, [("o", "d", 0, 1200, 1.0)])
-    return ut.TrafficLayer(s, ut.Equilibrium(**options)).double()
-
-
-def exact_total(flow=1.0, toll=0.0):
-    """The queue grows until its wait makes up the difference, and then the overflow goes round."""
-    wait = 200 - toll
-    rising = wait / (flow / 0.5 - 1)
-    rest = 1200 - rising
-    return flow * rising * (100 + wait / 2) + rest * (0.5 * (100 + wait) + (flow - 0.5) * 300)
+    return ut.TrafficLayer(EXACT["two_routes"](), ut.Equilibrium(**options)).double()
 
 
 def test_two_routes_with_a_bottleneck():
@@ -59,18 +49,24 @@ def test_gradients_are_those_of_the_exact_solution():
 
 @pytest.mark.slow
 def test_braess():
-    """With the shortcut, one queue grows to 200 s and then the other. Every route takes 550 s."""
-    short, long = {"length": 1000, "outflow_capacity": 0.5, **WIDE}, {"length": 6000, **WIDE}
-    links = [("oa", "o", "a", short), ("ad", "a", "d", long), ("ob", "o", "b", long)]
-    links += [("bd", "b", "d", short), ("ab", "a", "b", {"length": 1000, **WIDE})]
-    s = build(3000, links, [("o", "d", 0, 2000, 1.0)])
-    layer = ut.TrafficLayer(s, ut.Equilibrium()).double()
+    (scenario, with_shortcut), (_, without) = (
+        EXACT["CASES"][name] for name in ("Braess", "Braess without the shortcut")
+    )
+    layer = ut.TrafficLayer(scenario, ut.Equilibrium()).double()
     closed = layer.default("inflow_capacity")
-    closed[4] = 0
-    # Without it, half take each side, and nobody waits.
-    assert layer(inflow_capacity=closed).total_travel_time().item() == pytest.approx(7e5, rel=5e-3)
-    exact = 200 * 250 + 200 * 450 + 1600 * 550
-    assert layer().total_travel_time().item() == pytest.approx(exact, rel=5e-3)
+    closed[scenario.link_index("ab")] = 0
+    found = [layer(**x).total_travel_time().item() for x in ({}, {"inflow_capacity": closed})]
+    assert found == pytest.approx([with_shortcut, without], rel=5e-3)
+
+
+def test_an_iteration_whose_gap_is_nan_does_not_replace_the_best_routes():
+    gaps, inputs = [0.3, 0.1, 0.2, np.nan], {"routes": 0}
+
+    def load(pace):
+        now = inputs["routes"]
+        return {"gap": np.array([[gaps[now], 1.0]]), "routes": now + 1}, now
+
+    assert two_routes()._engine._iterate(load, inputs, 10, False)[1] == 1
 
 
 def reference(seed, **options):
@@ -254,6 +250,6 @@ def test_demand_is_estimated_through_the_equilibrium():
 
 @pytest.mark.slow
 def test_learned_preferences_predict_a_closure():
-    example = runpy.run_path(Path(__file__).parents[2] / "examples" / "link_preferences.py")
+    example = runpy.run_path(ROOT / "examples" / "link_preferences.py")
     *baselines, learned = example["main"](["--quick"]).values()
     assert learned < 0.6 * min(baselines)

@@ -6,11 +6,11 @@ import numpy as np
 
 from unsim_torch._core.errors import warn
 from unsim_torch._core.records import Route
-from unsim_torch._layer.topology import FreeFlowPaths
+from unsim_torch._layer.topology import FreeFlowPaths, choice_times
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.scenario import Scenario
 
-_MUCH = 0.15  # Warn above this share of added distance. Avoiding queues adds about half as much.
+_MUCH = 0.15  # Warn above this share of added distance or time. Avoiding queues adds about half.
 
 
 def route_lengths(scenario: Scenario, routes: Sequence[Route]) -> np.ndarray:
@@ -28,20 +28,34 @@ def route_lengths(scenario: Scenario, routes: Sequence[Route]) -> np.ndarray:
     return np.array([of(route) for route in routes])
 
 
-def warn_of_detours(layer: TrafficLayer, driven: float) -> None:
-    """Warn if a logit sends trips much further than their fastest paths. `driven` is in m."""
+def warn_of_detours(layer: TrafficLayer, driven: np.ndarray) -> None:
+    """Warn if a logit sends trips far beyond their fastest paths. `driven` is (links,), veh m."""
     scenario, rule = layer.scenario, layer.routing
     if not any(about.option == "logit_scale" for about in rule.options().values()):
         return
-    trips = scenario.demand_matrix() @ np.diff(np.minimum(scenario.demand_times, scenario.duration))
-    lengths = route_lengths(scenario, [Route(*pair) for pair in scenario.od_pairs])
-    direct = trips @ np.nan_to_num(lengths)
-    if driven > (1 + _MUCH) * direct > 0:
+    length = np.array([scenario.link(name).length for name in scenario.links])
+    direct = _on_fastest_paths(scenario) * length
+    if not direct.any():
+        return
+    # A link takes at least a step, so loops over short links add more time than distance.
+    pace = choice_times(scenario, stretched=True) / np.where(length > 0, length, np.inf)
+    further, longer = driven.sum() / direct.sum() - 1, (driven @ pace) / (direct @ pace) - 1
+    if max(further, longer) > _MUCH:
         loop_free = "--loop-free, " if getattr(rule, "loop_free", None) is False else ""
         warn(
-            f"Detours add {driven / direct - 1:.0%} to the distance: vehicles drive "
-            f"{driven / 1000:,.1f} km, where their fastest free-flow paths have "
-            f"{direct / 1000:,.1f} km. A logit spreads trips over all paths of similar time, and "
-            f"over loops where links are short. Try --routing duo, {loop_free}or a larger "
-            "--logit-scale."
+            f"Detours add {further:.0%} to the distance and {longer:.0%} to the free-flow time: "
+            f"vehicles drive {driven.sum() / 1000:,.1f} km, where their fastest free-flow paths "
+            f"have {direct.sum() / 1000:,.1f} km. A logit spreads trips over all paths of similar "
+            f"time, and over loops where links are short. Try --routing duo, {loop_free}or a "
+            "larger --logit-scale."
         )
+
+
+def _on_fastest_paths(scenario: Scenario) -> np.ndarray:
+    """The vehicles on each link if every trip took its free-flow path: (links,)."""
+    trips = np.zeros((len(scenario.origins), len(scenario.destinations)))
+    rows = [scenario.origin_index(origin) for origin, _ in scenario.od_pairs]
+    columns = [scenario.destination_index(str(end)) for _, end in scenario.od_pairs]
+    periods = np.diff(np.minimum(scenario.demand_times, scenario.duration))
+    trips[rows, columns] = scenario.demand_matrix() @ periods
+    return FreeFlowPaths(scenario, scenario.destinations).load(trips).sum(-1)

@@ -121,7 +121,7 @@ def run(args: argparse.Namespace) -> None:
         edges = [*(round(i * args.interval, 6) for i in range(count)), end]
         states = link_states(result, edges)
         _write_summary(job, result, states)
-        warn_of_detours(layer, states.distance.sum())
+        warn_of_detours(layer, states.distance)
         _write_intervals(job, result, states, edges)
         _write_trip_ends(job, result)
         _write_link_totals(job, result, states)

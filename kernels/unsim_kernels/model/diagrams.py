@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 Values = Any  # a JAX array or a torch tensor
 
 _LEAST_TIME = 0.01  # steps. A smaller link cost would be lost in the rounding of a path's cost.
-_FASTEST_ROAD = 1e4  # m/s. The readers give a connector of zero time ten times this speed.
+FASTEST_ROAD = 1e4  # m/s. A faster link is a connector, which stands for a time of zero.
 
 
 class Ops(NamedTuple):
@@ -61,7 +61,7 @@ def stretch(ops: Ops, length: Values, inputs: Mapping[str, Values], dt: float) -
         time = length / inputs["free_flow_speed"]
     if "crossing_time" in inputs:
         time = time + inputs["crossing_time"]
-    is_road = (length > 0) & (length < _FASTEST_ROAD * time)
+    is_road = (length > 0) & (length < FASTEST_ROAD * time)
     time = ops.where(time > _LEAST_TIME * dt, time, _LEAST_TIME * dt)
     return ops.where(is_road & (time < dt * (1 - 1e-6)), dt - time, 0)
 

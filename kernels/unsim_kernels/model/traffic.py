@@ -11,10 +11,10 @@ from unsim_kernels.layout.slots import Network
 from unsim_kernels.model import links
 from unsim_kernels.model.links import Curves, Waves
 from unsim_kernels.model.parameters import Parameters
-from unsim_kernels.numerics import known, not_negative, take, take_or
+from unsim_kernels.numerics import known, not_negative, rounding_of, take, take_or
 
 _SEGMENTS = 5
-_TIE = 64  # units of rounding, within which a mean limit counts as equal to a rate
+_TIE = 16  # A mean limit that is within this many roundings of a rate counts as equal to it.
 _CYCLE = 120.0  # s. Over this long, a signal averages to its green share and a closure to zero.
 _CLOSED = 1e-4  # veh/s, the rate that stands for zero
 
@@ -124,7 +124,7 @@ class Traffic:
                 limit = take(limits.mean(0), slot) / dt
                 limit = jnp.where(limit > _CLOSED, limit, _CLOSED)
                 # A mean that equals the rate may round either way, so a tie needs a margin.
-                rate = jnp.where(limit < rate * (1 - _TIE * jnp.finfo(rate.dtype).eps), limit, rate)
+                rate = jnp.where(limit < rate - _TIE * rounding_of(rate), limit, rate)
         return 1 / rate
 
     def _newell(self, curves: Curves, waves: Waves) -> Array:

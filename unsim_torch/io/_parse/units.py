@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from unsim_kernels.model.diagrams import FASTEST_ROAD
 from unsim_torch._core.errors import number, warn
 from unsim_torch.io._parse.text import key
 
@@ -16,7 +17,7 @@ WAVE_SPEED = 5.0
 LANE_CAPACITY = 1800.0
 STREET_SPEED = 50 / 3.6
 # Stands for "no time at all" while every value stays finite.
-CONNECTOR_SPEED = 1e5
+CONNECTOR_SPEED = 10 * FASTEST_ROAD
 
 MILE = 1609.344
 _UNITS = {
