@@ -83,7 +83,8 @@ def conservation_error(scenario: ut.Scenario, result: ut.Result) -> float:
 
 def measure(data: Path | None, name: str) -> dict[str, str]:
     scenario = load(data, name)
-    layer = ut.TrafficLayer(scenario, composition="mixed" if name in MIXED else "fifo")
+    composition = "mixed" if name in MIXED else "fifo"
+    layer = ut.TrafficLayer(scenario, composition=composition)
     demand = layer.default("demand")
     trips = scenario.demand_matrix() @ np.diff(scenario.demand_times)
     exact, stretched = (shortest_times(scenario, least) @ trips for least in (1e-9, scenario.dt))
@@ -92,6 +93,10 @@ def measure(data: Path | None, name: str) -> dict[str, str]:
     light_done = light.completed_trips().item() / (LIGHT * trips.sum())
     detour = light.total_travel_time().item() / (LIGHT * stretched) - 1
     del light
+    with torch.no_grad():
+        direct = ut.TrafficLayer(scenario, ut.LogitDUO(loop_free=True), composition=composition)
+        loop_free = direct(demand=LIGHT * demand).total_travel_time().item() / (LIGHT * stretched)
+    del direct
     light_ratio = light_slope / difference(layer, LIGHT * demand)
 
     full, slope = gradient(layer, demand)
@@ -120,6 +125,7 @@ def measure(data: Path | None, name: str) -> dict[str, str]:
         "slope ratio": f"{ratio:.3g}",
         "finished, 1/10": f"{light_done:.2%}",
         "over shortest, 1/10": f"{detour:.1%}",
+        "the same without loops": f"{loop_free - 1:.1%}",
         "slope ratio, 1/10": f"{light_ratio:.4f}",
         "failed": ", ".join(check for check, passed in checks.items() if not passed) or "none",
     }
