@@ -267,6 +267,11 @@ def test_calibration_offers_no_options_for_trips_but_still_takes_them(tmp_path, 
     assert "warning: --demand-scale has no effect" in capsys.readouterr().err
 
 
+def test_a_speed_at_the_limit_is_not_in_the_class_below():
+    speeds = np.array([59.9, 59.99999, 60, np.nan])
+    assert Scale([50, 60]).classes(speeds).tolist() == [1, 2, 2, -1]
+
+
 def test_numbers_and_times_read_plainly():
     found = [shown(x, "+,.1f") for x in (1.03e-8, -1e-8, -1234.56, np.nan)]
     assert found == ["+0.0", "+0.0", "-1,234.6", DASH]

@@ -121,6 +121,14 @@ def test_time_space_spaces_trajectories_by_vehicles(merge, ax):
     assert starts == pytest.approx([250, 750], abs=0.01)
 
 
+def test_time_space_leaves_out_a_name_that_would_overprint_another(ax):
+    links = [("1", "a", "b"), ("2", "b", "c", {"length": 10}), ("3", "c", "d")]
+    with pytest.warns(ut.TrafficWarning, match="shorter than one step"):
+        layer = ut.TrafficLayer(problems.build(200, links, [("a", "d", 0, 50, 0.2)]))
+    plot.time_space(layer(), ["1", "2", "3"], ax=ax)
+    assert [label.get_text() for label in ax.child_axes[0].get_yticklabels()] == ["a", "b", "d"]
+
+
 def test_the_shaded_area_between_cumulative_curves_is_the_delay(merge, ax):
     plot.cumulative_curves(merge, "1", ax=ax)
     assert [line.get_ydata()[-1] for line in ax.lines] == pytest.approx([450, 450])

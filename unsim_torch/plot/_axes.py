@@ -1,6 +1,7 @@
 """What the plots share: axes, arrays and labels."""
 
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 PER_HOUR, PER_KM, MINUTE = 3600.0, 1000.0, 60.0
 GREY, INK = "#b4bac4", "#1c2430"
 WARM = ("#f6c453", "#ee7f2d", "#c62f3e", "#5c1349")
+_MOST_NAMES = 28  # lines of small text that fit beside a plot
 
 # Control characters, and the surrogates that stand for bytes of an unknown code page.
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -76,6 +78,16 @@ def shortened(name: str) -> str:
     """A name on one line, short enough to leave room for the plot."""
     name = name.replace("\n", " ")
     return name if len(name) <= 24 else name[:23] + "\u2026"
+
+
+def name_places(ax: "Axes", places: np.ndarray, names: Sequence[str]) -> None:
+    """Name rising `places` on the right of `ax`, but for those that would overprint the last."""
+    room, ticks, labels = (places[-1] - places[0]) / _MOST_NAMES, list[float](), []
+    for place, name in zip(places, names, strict=True):
+        if not ticks or place - ticks[-1] >= room:
+            ticks.append(place)
+            labels.append(literal(shortened(name)))
+    ax.secondary_yaxis("right").set_ticks(ticks, labels, size=8)
 
 
 def literal(text: object) -> str:

@@ -19,7 +19,7 @@ from unsim_torch.plot._axes import (
     colours,
     from_zero,
     legend_name,
-    literal,
+    name_places,
     one_run,
     shortened,
 )
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CELLS, _MOST_TIMES = 240, 600  # of the time-space picture
-_MOST_NAMES = 16
 
 
 def time_space(
@@ -88,10 +87,7 @@ def time_space(
             t, x = map(array, result.trajectory(index.tolist(), departures, points=40))
         ax.plot(t.T / MINUTE, x / PER_KM, color=INK, lw=0.6)
     ax.set(xlim=(first / MINUTE, last / MINUTE), ylim=(0, starts[-1] / PER_KM))
-    if len(path) <= _MOST_NAMES:
-        nodes = [path[0].from_node, *(link.to_node for link in path)]
-        side = ax.secondary_yaxis("right")
-        side.set_ticks(starts / PER_KM, [literal(shortened(n)) for n in nodes], size=8)
+    name_places(ax, starts / PER_KM, [path[0].from_node, *(link.to_node for link in path)])
     bar = ax.figure.colorbar(mesh, ax=ax, label="Density / jam density", aspect=28)
     bar.ax.set_frame_on(False)
     return ax

@@ -20,12 +20,11 @@ from unsim_torch.plot._axes import (
     array,
     chart,
     colours,
-    literal,
-    shortened,
+    name_places,
 )
 
 _KPH = PER_HOUR / PER_KM
-_MOST_PLOTTED, _MOST_NAMES = 8, 20
+_MOST_PLOTTED = 8
 
 
 def add_corridor(
@@ -201,9 +200,7 @@ def _contours(report: Report, fit: CorridorFit, day: str, readings: Readings, ax
     mesh = ax.pcolormesh(edges, bands, speed, cmap=shades, vmin=0, vmax=top)
     ax.set_ylabel("Distance from the first detector (km)")
     report.clock.mark(ax, edges[0], edges[-1])
-    every = -(-len(km) // _MOST_NAMES)
-    names = [literal(shortened(name)) for name in corridor.detectors[::every]]
-    ax.secondary_yaxis("right").set_ticks((km - km[0])[::every], names, size=7)
+    name_places(ax, km - km[0], corridor.detectors)
     ax.figure.colorbar(mesh, ax=ax, label="Speed (km/h)", aspect=28).ax.set_frame_on(False)
 
 

@@ -69,12 +69,12 @@ def add_estimate(
     texts = [f"Vehicles: {change(*pair, ',.0f')}." for pair in zip(prior, volume, strict=True)]
     drawing = network.draw(volume, Scale.even(volume), texts, "")
     report.map("Volume with the estimate (vehicles)", drawing, "Over the whole run.")
-    history = estimate.history
-    report.plot(
-        "Convergence",
-        lambda ax: plot.convergence(history.loss, ylabel="Objective", kept=True, ax=ax),
-        "Step 0 is the fit of the linear model. Later steps go through the simulation.",
-    )
+    if len(loss := estimate.history.loss) > 1:
+        report.plot(
+            "Convergence",
+            lambda ax: plot.convergence(loss, ylabel="Objective", kept=True, ax=ax),
+            "Step 0 is the fit of the linear model. Later steps go through the simulation.",
+        )
 
 
 def add_times(
@@ -170,13 +170,12 @@ def _add_matrix(report: Report, scenario: Scenario, trips: np.ndarray) -> None:
     spans = map(report.clock.span, edges[:-1], edges[1:])
     periods = [*zip(spans, trips.sum(1).T, strict=True), ("All", totals.sum(1))]
     rows = ((name, *_changes(*pair)) for name, pair in periods)
-    report.table("Trips in each period", {report.clock.label: TEXT, **_CHANGE}, rows, wide=False)
+    report.table("Trips in each period", {report.clock.label: TEXT, **_CHANGE}, rows)
     largest = np.argsort(-np.abs(totals[1] - totals[0]), kind="stable")[:_LARGEST]
     report.table(
         "OD pairs whose trips changed most",
         {"Origin": TEXT, "Destination": TEXT, **_CHANGE},
         ((sides[0][cells[i, 0]], sides[1][cells[i, 1]], *_changes(*totals[:, i])) for i in largest),
-        wide=False,
     )
 
 

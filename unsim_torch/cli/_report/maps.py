@@ -16,6 +16,7 @@ from unsim_torch.scenario import Scenario
 
 RISING = ("#aab4c3", *WARM)
 _DIVERGING = ("#1f5fa8", "#7fb0dd", RISING[0], WARM[1], WARM[-1])
+_ROUNDING = 1e-4
 _NO_VALUE = "#d3d8df"
 _WIDTH, _LOWEST, _MARGIN = 600, 200, 22  # of the drawing, in its own units
 _GAP = 1.4  # between the two directions of a road, in pen widths
@@ -69,7 +70,9 @@ class Scale(NamedTuple):
 
     def classes(self, values: np.ndarray) -> np.ndarray:
         """Each value's class, or -1 for NaN."""
-        return np.where(np.isnan(values), -1, np.searchsorted(self.edges, values, side="right"))
+        # A speed limit is often an edge, so a value that rounding left just below one is on it.
+        lifted = np.where(values > 0, values * (1 + _ROUNDING), values)
+        return np.where(np.isnan(values), -1, np.searchsorted(self.edges, lifted, side="right"))
 
     def legend(self, classes: np.ndarray, missing: str) -> str:
         edges = [shown(edge, self.style) for edge in self.edges]

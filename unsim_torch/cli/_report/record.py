@@ -62,7 +62,7 @@ def _options(args: argparse.Namespace) -> Iterator[tuple[str, str]]:
 def _plain(value: Any) -> str:
     if isinstance(value, list | tuple):
         parts = (":".join(map(_plain, x)) if isinstance(x, tuple) else _plain(x) for x in value)
-        return ",".join(parts)
+        return ",".join(parts) or "none"
     return f"{value:.12g}" if isinstance(value, float) else "" if value is None else str(value)
 
 

@@ -139,7 +139,7 @@ def _under_way(result: Result, ax: Any) -> Any:
     times = array(result.times) / MINUTE
     parts = (array(x.sum(0)) for x in (result.cum_in - result.cum_out, result.origin_queue))
     chart(ax, "", "Vehicles").stackplot(times, *parts, labels=["On links", "Waiting at origins"])
-    ax.legend(frameon=False)
+    ax.legend(framealpha=1)  # The areas fill the plot, and would hide keys of their own colour.
     return ax
 
 

@@ -47,10 +47,11 @@ def add_tolls(report: Report, fit: TollFit) -> None:
     if fit.saving < _SMALL_GAIN:
         verdict = f"No tolls are recommended: the best that were found save only {saving}."
         report.summary({"Recommendation": "No tolls: they save too little"})
+    report.verdict.append(verdict)
     report.note(
-        f"{verdict} A toll is in seconds of travel time. It changes routes, but not the number of "
-        'trips or when they depart, and is not part of the total time. "Before" has the '
-        "network's own tolls."
+        "A toll is in seconds of travel time. It changes routes, but not the number of trips or "
+        'when they depart, and is not part of the total time. "Before" has the network\'s own '
+        "tolls."
     )
     report.summary(
         {
