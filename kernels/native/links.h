@@ -9,6 +9,10 @@
 
 namespace unsim {
 
+// These two are `_WITHIN_JUNCTION` and `_UNLIMITED` of `model.step`.
+constexpr int kWithinJunction = 2;
+constexpr double kUnlimited = 0.999;
+
 template <typename Number>
 Index whole(Number lag) {
   return lag < Number(1 << 30) ? static_cast<Index>(lag) : 1 << 30;
@@ -213,7 +217,7 @@ class Receiving {
     const Flag<Real> is_short = space < most - rounding;
     const Flag<Real> full = space < least + (stalled ? rounding : -rounding);
     flow = greater(is_short ? space : most, least);
-    has_room = space > -2 && !(most < capacity * Scalar<Real>(0.999));
+    has_room = space > -kWithinJunction && !(most < capacity * Scalar<Real>(kUnlimited));
     by_space_ = is_short && !full;
     by_most_ = !is_short || (full && most < overflow);
   }
