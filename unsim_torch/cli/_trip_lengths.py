@@ -10,7 +10,8 @@ from unsim_torch._layer.topology import FreeFlowPaths, choice_times
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.scenario import Scenario
 
-_MUCH = 0.15  # Warn above this share of added distance or time. Avoiding queues adds about half.
+# Warn above this share of added distance or time. Avoiding queues adds about half as much.
+_MUCH = 0.15
 
 
 def route_lengths(scenario: Scenario, routes: Sequence[Route]) -> np.ndarray:
