@@ -130,7 +130,7 @@ def test_detours_are_warned_of_when_they_add_time_but_little_distance():
     scenario = build(600, [("road", "o", "d"), *loop], [("o", "d", 0, 100, 0.1)], dt=50)
     with warnings.catch_warnings(action="ignore"):
         layer = ut.TrafficLayer(scenario)
-    with pytest.warns(ut.TrafficWarning, match="0% to the distance and 20% to the free-flow time"):
+    with pytest.warns(ut.TrafficWarning, match=" 0% to the distance and 20% to the free-flow time"):
         warn_of_detours(layer, np.array([10 * 1000, 10, 10]))
 
 

@@ -10,7 +10,8 @@ from unsim_torch._layer.topology import FreeFlowPaths, choice_times
 from unsim_torch.layer import TrafficLayer
 from unsim_torch.scenario import Scenario
 
-# Warn above this share of added distance or time. Avoiding queues adds about half as much.
+# Detours that add more than this share to the distance or the time draw a warning. It is about
+# twice the distance that drivers add by avoiding queues.
 _MUCH = 0.15
 
 
@@ -23,7 +24,7 @@ def route_lengths(scenario: Scenario, routes: Sequence[Route]) -> np.ndarray:
     def of(route: Route) -> float:
         origin, destination, links, _ = route
         if not links and paths and destination and paths.exists(origin, destination):
-            links = tuple(x.outlink for x in paths.turns(origin, destination) if x.outlink)
+            links = paths.links(origin, destination)
         return sum(length[link] for link in links) if links else np.nan
 
     return np.array([of(route) for route in routes])
@@ -35,7 +36,7 @@ def warn_of_detours(layer: TrafficLayer, driven: np.ndarray) -> None:
     if not any(about.option == "logit_scale" for about in rule.options().values()):
         return
     length = np.array([scenario.link(name).length for name in scenario.links])
-    direct = _on_fastest_paths(scenario) * length
+    direct = _on_fastest_paths(layer) * length
     if not direct.any():
         return
     # A link takes at least a step, so loops over short links add more time than distance.
@@ -52,11 +53,10 @@ def warn_of_detours(layer: TrafficLayer, driven: np.ndarray) -> None:
         )
 
 
-def _on_fastest_paths(scenario: Scenario) -> np.ndarray:
+def _on_fastest_paths(layer: TrafficLayer) -> np.ndarray:
     """The vehicles on each link if every trip took its free-flow path: (links,)."""
-    trips = np.zeros((len(scenario.origins), len(scenario.destinations)))
-    rows = [scenario.origin_index(origin) for origin, _ in scenario.od_pairs]
-    columns = [scenario.destination_index(str(end)) for _, end in scenario.od_pairs]
+    plan, scenario = layer._plan, layer.scenario
     periods = np.diff(np.minimum(scenario.demand_times, scenario.duration))
-    trips[rows, columns] = scenario.demand_matrix() @ periods
-    return FreeFlowPaths(scenario, scenario.destinations).load(trips).sum(-1)
+    trips = np.zeros((len(scenario.origins), len(plan.destinations)))
+    trips[plan.network.od_origin, plan.network.od_destination] = scenario.demand_matrix() @ periods
+    return FreeFlowPaths(scenario, plan.destinations).load(trips).sum(-1)

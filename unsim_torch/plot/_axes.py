@@ -81,7 +81,7 @@ def shortened(name: str) -> str:
 
 
 def name_places(ax: "Axes", places: np.ndarray, names: Sequence[str]) -> None:
-    """Name rising `places` on the right of `ax`, but for those that would overprint the last."""
+    """Label the right axis at `places`, which rise. A name that would overlap is left out."""
     room, ticks, labels = (places[-1] - places[0]) / _MOST_NAMES, list[float](), []
     for place, name in zip(places, names, strict=True):
         if not ticks or place - ticks[-1] >= room:

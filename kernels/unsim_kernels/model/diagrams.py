@@ -52,8 +52,8 @@ def waves(
 def stretch(ops: Ops, length: Values, inputs: Mapping[str, Values], dt: float) -> Values:
     """The seconds added to stretch a short link to one step, which route choice leaves out.
 
-    A connector, which has no length or takes no time, costs the whole step. Free links would invite
-    loops.
+    A connector, which has no length or takes no time, costs the whole step. If it cost nothing, a
+    logit would send traffic round and round it.
     """
     if "diagram_flow" in inputs:
         time = length * inputs["diagram_density"][..., 0] / inputs["diagram_flow"][..., 0]

@@ -16,7 +16,7 @@ from unsim_torch.scenario import Scenario
 
 RISING = ("#aab4c3", *WARM)
 _DIVERGING = ("#1f5fa8", "#7fb0dd", RISING[0], WARM[1], WARM[-1])
-_ROUNDING = 1e-4
+_ROUNDING = 1e-4  # The relative error that rounding may leave in a measured value.
 _NO_VALUE = "#d3d8df"
 _WIDTH, _LOWEST, _MARGIN = 600, 200, 22  # of the drawing, in its own units
 _GAP = 1.4  # between the two directions of a road, in pen widths
@@ -70,7 +70,7 @@ class Scale(NamedTuple):
 
     def classes(self, values: np.ndarray) -> np.ndarray:
         """Each value's class, or -1 for NaN."""
-        # A speed limit is often an edge, so a value that rounding left just below one is on it.
+        # A speed limit is often a class's lower edge, and a free-flow speed may round below it.
         lifted = np.where(values > 0, values * (1 + _ROUNDING), values)
         return np.where(np.isnan(values), -1, np.searchsorted(self.edges, lifted, side="right"))
 

@@ -157,7 +157,7 @@ def _crowding(loads: Tensor, free: float) -> Tensor:
 
 
 def _crowding_curvature(loads: Tensor) -> Tensor:
-    """An upper bound on the second derivative of `_crowding`, which only damps the steps."""
+    """At least the second derivative of `_crowding`. Any excess only shortens the steps."""
     power = SETTINGS.delay_power
     mild = SETTINGS.delay * power * (power - 1) * loads.clamp(max=1) ** (power - 2)
     return mild + 2 * SETTINGS.overload * (loads > SETTINGS.most_load)
